@@ -1,0 +1,75 @@
+"""Everything that a user can tell the analysis. The defaults need no tuning."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+
+class Settings(BaseModel):
+    """Settings of one analysis. A value left unset is taken from the scan or from its data."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    phases: list[str] = Field(
+        default=[],
+        description="CIF files, built-in names or cells with their space group. "
+        "Default: the sample's cell in the scan.",
+    )
+    open_beam: Path | None = Field(
+        default=None, description="A NeXus file with the open beam, in place of the scan's own."
+    )
+    regions: Path | None = Field(
+        default=None, description="A file of regions to analyse, in place of the search."
+    )
+    tilt_deg: Annotated[float, Field(ge=-90, le=90)] | None = Field(
+        default=None,
+        description="Angle by which the top of the rotation axis leans downstream, in degrees.",
+    )
+    flight_path_m: Annotated[float, Field(gt=0, le=1000)] | None = Field(
+        default=None, description="Distance from the source to the detector, in m."
+    )
+    time_offset_us: float | None = Field(
+        default=None, description="Added to every time of flight, in µs."
+    )
+    pixel_size_mm: Annotated[float, Field(gt=0, le=1000)] | None = Field(
+        default=None, description="Distance between neighbouring pixels, in mm."
+    )
+    flip_x: bool = Field(default=False, description="Mirror the detector left to right.")
+    flip_y: bool = Field(default=False, description="Mirror the detector top to bottom.")
+    centre_column: float | None = Field(
+        default=None, description="The column, counted from 0, onto which the origin projects."
+    )
+    centre_row: float | None = Field(
+        default=None, description="The row, counted from 0, onto which the origin projects."
+    )
+    pixel_binning: Annotated[int, Field(ge=1)] | None = Field(
+        default=None,
+        description="Pixels summed along each side. Default: from the counts and the memory.",
+    )
+    memory_gb: float = Field(
+        default=1.3, ge=0.001, description="Memory for the reduced scan and its working copy."
+    )
+    min_significance: float = Field(
+        default=6.0,
+        ge=4,
+        description="Standard deviations above chance that a grain must reach "
+        "without the best third of its reflections.",
+    )
+    min_completeness: float = Field(
+        default=0.6,
+        ge=0,
+        le=1,
+        description="Share of a grain's clearly expected dips that must be seen.",
+    )
+    threads: Annotated[int, Field(ge=1, le=256)] | None = Field(
+        default=None, description="Threads to use. Default: the CPUs given to the job, up to 8."
+    )
+
+    @field_validator("phases", mode="before")
+    @classmethod
+    def _one_or_many(cls, given: Any) -> Any:
+        names = [given] if isinstance(given, str | Path) else given
+        if isinstance(names, list | tuple):
+            return [str(name) if isinstance(name, Path) else name for name in names]
+        return names

@@ -1,0 +1,48 @@
+"""What to simulate."""
+
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+
+class Simulation(BaseModel):
+    """A cylinder of grains along the rotation axis, and the beamline that scans it."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    seed: int = Field(default=0, ge=0, description="Chooses the grains and the noise.")
+    phases: list[str] = Field(
+        default=["Fe-alpha"], min_length=1, description="Given to the grains in turn."
+    )
+    grains: int = Field(default=5, ge=0, le=5000, description="With 0, the sample leaves no dips.")
+    diameter_mm: float = Field(default=5.0, gt=0)
+    height_mm: float = Field(default=5.0, gt=0)
+    offset_mm: tuple[float, float, float] = Field(
+        default=(0.0, 0.0, 0.0), description="The cylinder's centre in the sample frame."
+    )
+    mosaic_deg: float = Field(default=0.15, gt=0, le=5, description="Full width at half maximum.")
+    strain: float = Field(
+        default=0.0, ge=0, le=0.02, description="Standard deviation of each strain component."
+    )
+    angles_deg: list[float] = Field(default=[10.0 * step for step in range(36)], min_length=1)
+    tilt_deg: float = Field(default=35.264, ge=-90, le=90)
+    shortest_wavelength: float = Field(default=1.2, ge=0.2, description="In Å.")
+    longest_wavelength: float = Field(default=4.4, le=30, description="In Å.")
+    bins: int = Field(default=1000, ge=32, le=20000)
+    pixels: int = Field(default=28, ge=1, le=1024, description="Along each side of the detector.")
+    counts: float = Field(
+        default=60.0, gt=0, le=1e8, description="Open-beam counts per pixel in the brightest bin."
+    )
+    resolution: float = Field(
+        default=0.001, gt=0, le=0.02, description="The pulse's Gaussian σ, over the wavelength."
+    )
+    tail: float = Field(
+        default=0.001, ge=0, le=0.02, description="The pulse's decay length, over the wavelength."
+    )
+    flight_path_m: float = Field(default=40.0, gt=1)
+
+    @model_validator(mode="after")
+    def _band_ascends(self) -> Self:
+        if self.shortest_wavelength >= self.longest_wavelength:
+            raise ValueError("shortest_wavelength must be less than longest_wavelength")
+        return self

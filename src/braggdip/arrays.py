@@ -1,0 +1,31 @@
+"""The array type that the package shares. Docstrings give shapes, units and frames."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def unit(vectors: Array) -> Array:
+    """Vectors [..., 3] scaled to length one."""
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, or zero where the denominator is not positive, as under a mask."""
+    shape = np.broadcast_shapes(numerator.shape, denominator.shape)
+    quotient = np.zeros(shape, np.result_type(numerator, denominator, np.float32))
+    return np.divide(numerator, denominator, out=quotient, where=denominator > 0)
+
+
+def spread_indices(count: int, most: int) -> Array:
+    """At most `most` of the indices below `count`, evenly spread."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def scattered_order(count: int) -> Array:
+    """The indices below `count`, ordered so that any first few are well spread."""
+    golden_ratio = (5**0.5 - 1) / 2
+    return np.argsort(np.arange(count) * golden_ratio % 1)

@@ -1,0 +1,1 @@
+"""Phases, their reflections and their symmetry. The crystal frame has x ∥ a and z ∥ c*."""

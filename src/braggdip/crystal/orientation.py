@@ -1,0 +1,54 @@
+"""What follows from a UB matrix: orientation, strain, cell and misorientation.
+
+A UB matrix has the columns a*, b*, c* in the sample frame, in 1/Å without 2π.
+"""
+
+import numpy as np
+
+from braggdip.arrays import Array, unit
+from braggdip.crystal.phase import Phase
+from braggdip.crystal.symmetry import symmetry_of
+
+
+def nearest_rotation(matrices: Array) -> Array:
+    """The proper rotations closest to matrices [..., 3, 3]."""
+    left, _, right = np.linalg.svd(matrices)
+    left[..., 2] *= np.linalg.det(left @ right)[..., None]
+    return left @ right
+
+
+def orientation_of(ub: Array, phase: Phase) -> Array:
+    """The rotation from the crystal frame to the sample frame: Bunge's matrix, transposed."""
+    return nearest_rotation(ub @ phase.basis.T)
+
+
+def strain_of(ub: Array, phase: Phase) -> Array:
+    """The strain [3, 3] against the phase, in the sample frame."""
+    deformation = np.linalg.inv(ub).T @ phase.reciprocal_basis.T
+    return deformation @ orientation_of(ub, phase).T - np.eye(3)
+
+
+def cell_of(ub: Array) -> Array:
+    """a, b, c in Å and α, β, γ in degrees."""
+    edges = np.linalg.inv(ub)
+    a, b, c = unit(edges)
+    return np.r_[np.linalg.norm(edges, axis=1), np.degrees(np.arccos([b @ c, a @ c, a @ b]))]
+
+
+def rotation_angle(rotations: Array) -> Array:
+    """The angles of rotations [..., 3, 3], in degrees, accurate near zero."""
+    chord = np.linalg.norm(rotations - np.eye(3), axis=(-2, -1)) / 8**0.5
+    return np.degrees(2 * np.arcsin(np.minimum(chord, 1)))
+
+
+def misorientation(first: Array, second: Array, phase: Phase) -> Array:
+    """The smallest angle in degrees between orientations [..., 3, 3] of one phase."""
+    between = (first.mT @ second)[..., None, :, :]
+    return rotation_angle(between @ symmetry_of(phase).rotations).min(axis=-1)
+
+
+def standard_setting(ub: Array, phase: Phase) -> Array:
+    """Of the equivalent UB matrices, the one turned least from the sample frame."""
+    symmetry = symmetry_of(phase)
+    least = rotation_angle(orientation_of(ub, phase) @ symmetry.rotations).argmin()
+    return ub @ symmetry.laue[least]

@@ -1,0 +1,1 @@
+"""The shape of Bragg dips, and their location in a pattern."""

@@ -1,0 +1,44 @@
+"""Where a pattern is sampled: one beam direction per spectrum, and the wavelength bins."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from braggdip.arrays import Array
+from braggdip.geometry.wavelengths import WavelengthAxis
+
+# Goniometers are seldom aligned better than this, so less spread than it is no information.
+_NO_SPREAD = np.radians(0.1)
+
+
+def visible_directions(beams: Array) -> Array:
+    """Orthonormal rows spanning the components of d that these beams [n, 3] can measure."""
+    variances, directions = np.linalg.eigh(beams.T @ beams / max(len(beams), 1))
+    return directions.T[variances > _NO_SPREAD**2][::-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    beams: Array  # [spectrum, 3] in the sample frame
+    axis: WavelengthAxis
+
+    @cached_property
+    def rank(self) -> int:
+        """3 for an inclined axis, 2 for one across the beam, 1 for one along it."""
+        return len(visible_directions(self.beams))
+
+    @cached_property
+    def least_seen(self) -> Array:
+        """The normal of the plane that lies closest to all the beams."""
+        return np.linalg.eigh(self.beams.T @ self.beams)[1][:, 0]
+
+    @cached_property
+    def half_turn(self) -> Array:
+        """The rotation that changes no dip when the beams lie in one plane."""
+        return 2 * np.outer(self.least_seen, self.least_seen) - np.eye(3)
+
+    @property
+    def flatness(self) -> float:
+        """The root mean square sine of the beams' angle to that plane."""
+        return float(np.sqrt(np.mean((self.beams @ self.least_seen) ** 2)))

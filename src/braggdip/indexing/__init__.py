@@ -1,0 +1,1 @@
+"""From sinusoids to a crystal: its orientation, its lattice, and whether it is real."""

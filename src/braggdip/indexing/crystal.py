@@ -1,0 +1,48 @@
+"""A crystal as the dips see it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from braggdip.arrays import Array
+from braggdip.crystal.orientation import misorientation, orientation_of, strain_of
+from braggdip.crystal.phase import Phase
+from braggdip.crystal.reflections import Reflections
+from braggdip.dips.profile import FWHM_PER_SIGMA, DipModel, DipShape
+from braggdip.geometry.sampling import Sampling
+
+_CLOSEST_GRAINS_DEG = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    reflections: Reflections
+    ub: Array
+    shape: DipShape
+
+    @property
+    def phase(self) -> Phase:
+        return self.reflections.phase
+
+    @property
+    def model(self) -> DipModel:
+        return DipModel(self.reflections.hkl @ self.ub.T, self.reflections.power, self.shape)
+
+    @property
+    def orientation(self) -> Array:
+        return orientation_of(self.ub, self.phase)
+
+    @property
+    def largest_strain(self) -> float:
+        return float(np.abs(np.linalg.eigvalsh(strain_of(self.ub, self.phase))).max())
+
+    def same_as(self, orientations: Array, sampling: Sampling) -> Array:
+        """Which orientations [n, 3, 3] of its phase have dips that cannot be told from its own."""
+        shape = self.shape
+        blur = np.linalg.norm([shape.mosaic, shape.resolution, shape.tail]) * FWHM_PER_SIGMA
+        tolerance = max(_CLOSEST_GRAINS_DEG, 1.5 * float(np.degrees(blur)))
+        own = [self.orientation]
+        if sampling.flatness < np.radians(tolerance):
+            own.append(sampling.half_turn @ own[0])
+        angles = [misorientation(one, orientations, self.phase) for one in own]
+        return np.min(angles, axis=0) < tolerance

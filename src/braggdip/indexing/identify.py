@@ -1,0 +1,89 @@
+"""Find the clearest crystal in one pattern."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from braggdip.arrays import Array
+from braggdip.crystal.reflections import Reflections
+from braggdip.dips.profile import DipShape, invert
+from braggdip.indexing.ambiguity import NEARLY_FLAT
+from braggdip.indexing.crystal import Crystal
+from braggdip.indexing.refine import fit_lattice
+from braggdip.indexing.significance import significance
+from braggdip.indexing.vectors import propose
+from braggdip.sinusoids.detect import detect_freely, detect_with_lengths, score_curves
+from braggdip.sinusoids.evidence import Evidence
+
+_SEARCHED_PAIRS, _MAX_SEARCHED_FAMILIES = 16, 10
+_SINUSOIDS, _PROPOSALS, _POLISHED = 14, 24, 2
+_JUDGING_PAIRS = 40
+_TOLERANCE, _WIDE_TOLERANCE = 0.008, 0.015
+
+
+def identify(
+    evidence: Evidence,
+    phases: Sequence[Reflections],
+    shape: DipShape,
+    dilation: float | None = None,
+) -> tuple[Crystal | None, float]:
+    """The most significant crystal of any of the phases, and its significance.
+
+    `dilation` is the size of the real cell over the phase's. Where it is not yet known,
+    sinusoids are also sought with their length free.
+    """
+    free = None if dilation else detect_freely(evidence, 2 * _SINUSOIDS)
+    best: tuple[Crystal | None, float] = None, -np.inf
+    for reflections in phases:
+        lengths = _searched_lengths(reflections) * (dilation or 1)
+        attempts = [(detect_with_lengths(evidence, lengths, _SINUSOIDS), _TOLERANCE)]
+        if free is not None and evidence.sampling.rank == 3:
+            attempts.append((free, _WIDE_TOLERANCE))
+        for d, tolerance in attempts:
+            for ub in _orientations(evidence, d, reflections, tolerance, dilation or 1):
+                crystal = polish(evidence, Crystal(reflections, ub, shape))
+                sigmas = significance(evidence, crystal)
+                if sigmas > best[1]:
+                    best = crystal, sigmas
+    return best
+
+
+def _searched_lengths(reflections: Reflections) -> Array:
+    """|d| of the clearest families, enough of them for any orientation to show several."""
+    lengths: list[float] = []
+    for length in 2 * reflections.spacing[:_SEARCHED_PAIRS]:
+        if all(abs(length / other - 1) > 3e-4 for other in lengths):
+            lengths.append(length)
+    return np.array(lengths[:_MAX_SEARCHED_FAMILIES])
+
+
+def _orientations(
+    evidence: Evidence, d: Array, reflections: Reflections, tolerance: float, dilation: float
+) -> Iterator[Array]:
+    sampling = evidence.sampling
+    if len(d) < 2:
+        return
+    if sampling.flatness < NEARLY_FLAT:  # each sinusoid may be its own mirror image
+        d = np.stack([d, d @ sampling.half_turn], axis=1).reshape(-1, 3)
+    proposals = propose(invert(d) * dilation, reflections, tolerance, _PROPOSALS)
+    if not proposals:
+        return
+    ubs = np.array([proposal.ub for proposal in proposals]) / dilation
+    curves = invert(reflections.hkl[:_JUDGING_PAIRS] @ ubs.mT)
+    scores = score_curves(curves.reshape(-1, 3), sampling, evidence.strength)
+    yield from ubs[np.argsort(-scores.reshape(len(ubs), -1).sum(axis=1))[:_POLISHED]]
+
+
+def polish(evidence: Evidence, crystal: Crystal, rounds: int = 2) -> Crystal:
+    """Fit the lattice to the peaks that lie near its clearest sinusoids."""
+    beams, ub = evidence.sampling.beams, crystal.ub
+    hkl = crystal.reflections.hkl[:_JUDGING_PAIRS]
+    for _ in range(rounds):
+        signed = beams @ invert(hkl @ ub.T).T
+        strength, peak = evidence.along(np.abs(signed))
+        spectrum, reflection = found = np.nonzero(peak > 0)
+        errors = evidence.peak_error / strength[found].clip(0.5, 2)
+        indices = hkl[reflection] * np.sign(signed[found]).astype(int)[:, None]
+        ub = fit_lattice(ub, crystal.phase, indices, beams[spectrum], peak[found], errors).ub
+    return replace(crystal, ub=ub)

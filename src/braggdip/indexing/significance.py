@@ -1,0 +1,44 @@
+"""Whether a crystal's dips are more than chance, and more than another crystal's."""
+
+import numpy as np
+
+from braggdip.arrays import ratio
+from braggdip.dips.profile import predict
+from braggdip.indexing.crystal import Crystal
+from braggdip.schemas import Settings
+from braggdip.sinusoids.evidence import Evidence
+
+MAX_STRAIN = 0.012
+_LEFT_OUT_SHARE, _LEFT_OUT_AT_LEAST = 1 / 3, 2
+
+
+def significance(evidence: Evidence, crystal: Crystal) -> float:
+    """Standard deviations above chance, without the best third of the reflections.
+
+    A wrong orientation can share a few sinusoids with a real crystal: those that proposed it, or
+    the third that a twin has in common. Only a real one is borne out by the rest.
+    """
+    dips = predict(crystal.model, evidence.sampling)
+    bins = evidence.sampling.axis.bin_of(dips.centre)
+    strength = evidence.strength[dips.spectrum, bins] * (bins >= 0)
+    expected = dips.area / dips.width / evidence.noise[bins] * (bins >= 0)
+    # Dips in one cell are one piece of evidence.
+    cell = dips.spectrum * len(evidence.noise) + (bins / (2 * evidence.width)).astype(int)
+    in_cell = np.bincount(np.maximum(cell, 0), expected)[np.maximum(cell, 0)]
+    total = np.bincount(dips.reflection, expected * strength)
+    variance = np.bincount(dips.reflection, expected * in_cell)
+
+    best_first = np.argsort(-ratio(total, np.sqrt(variance)))
+    before = np.cumsum(variance[best_first]) - variance[best_first]
+    rest = before >= _LEFT_OUT_SHARE * variance.sum()
+    rest[:_LEFT_OUT_AT_LEAST] = False
+    kept = best_first[rest]
+    return float(total[kept].sum() / np.sqrt(variance[kept].sum() + 1e-30))
+
+
+def is_real(crystal: Crystal, sigmas: float, completeness: float, settings: Settings) -> bool:
+    return (
+        sigmas >= settings.min_significance
+        and completeness >= settings.min_completeness
+        and crystal.largest_strain <= MAX_STRAIN
+    )

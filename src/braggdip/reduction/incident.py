@@ -1,0 +1,66 @@
+"""The incident beam as a spectrum times an image, far less noisy than pixel by pixel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from braggdip.arrays import Array, ratio, spread_indices
+from braggdip.errors import InputError
+from braggdip.reduction.masks import bad_pixels, readout_gaps
+from braggdip.scans.counts import Binning, Summed
+from braggdip.scans.scan import Scan
+
+_STAND_IN_ANGLES = 15
+
+
+@dataclass(frozen=True, eq=False)
+class IncidentBeam:
+    spectrum: Array  # [bin] counts of the whole detector; 0 in readout gaps
+    image: Array  # [row, column] counts
+    dead: Array  # [row, column]
+    hot: Array  # [row, column]
+    measured: bool  # otherwise the sample's own spectra stand in for the open beam
+
+    @property
+    def good(self) -> Array:
+        return ~(self.dead | self.hot)
+
+
+def measure_incident_beam(scan: Scan) -> IncidentBeam:
+    chosen = spread_indices(len(scan.exposures), _STAND_IN_ANGLES)
+    exposures = scan.open_beams or [scan.exposures[n] for n in chosen]
+    totals = [exposure.totals() for exposure in exposures]
+    image = np.sum([image for _, image in totals], axis=0)
+    dead, hot = bad_pixels(image)
+    if scan.dead_pixels is not None:
+        dead |= scan.dead_pixels
+    good = ~(dead | hot)
+    spectra = np.array([spectrum for spectrum, _ in totals])
+    if image[~good].any():
+        whole = Binning(max(good.shape), good)
+        spectra = np.array([exposure.binned(whole)[:, 0, 0] for exposure in exposures], float)
+    if scan.darks:
+        dark = Summed(scan.darks).binned(Binning(max(good.shape), good))[:, 0, 0]
+        spectra -= dark / len(scan.darks)
+    if not np.isfinite(spectra).all() or not spectra.sum() > 0:
+        what = "open beam" if scan.open_beams else "scan"
+        raise InputError(scan.path, f"the {what} holds no counts", "Check that the beam was on")
+
+    spectrum = spectra.sum(axis=0) if scan.open_beams else _without_dips(spectra)
+    spectrum = np.maximum(spectrum, 0)
+    spectrum[readout_gaps(spectrum) | (scan.axis.edges[:-1] <= 0)] = 0
+    return IncidentBeam(spectrum, np.where(good, image, 0), dead, hot, bool(scan.open_beams))
+
+
+def _without_dips(spectra: Array) -> Array:
+    """What spectra [angle, bin] have in common: dips move with the angle, and the source does not."""
+    exposures = spectra.sum(axis=1, keepdims=True)
+    lit = exposures[:, 0] > 0.2 * exposures.max()
+    shapes = ratio(spectra, exposures)[lit]
+    common = np.median(shapes, axis=0) * exposures.sum()
+    if len(shapes) >= 5:
+        return common
+    # Too few angles to outvote a dip, so take the spectrum's own running median.
+    reach = max(10, len(common) // 60)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(common, reach, "edge"), 2 * reach + 1)
+    return np.median(windows, axis=1) * (common > 0)

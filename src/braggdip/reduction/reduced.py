@@ -1,0 +1,116 @@
+"""A reduced scan, and the (φ, λ) patterns that are drawn from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from braggdip.arrays import Array, ratio
+from braggdip.compiled import kernel
+from braggdip.geometry.detector import PixelGrid
+from braggdip.geometry.goniometer import beams_in_sample
+from braggdip.geometry.sampling import Sampling
+from braggdip.geometry.wavelengths import WavelengthAxis
+from braggdip.reduction.baseline import Baseline
+
+SIGNAL_STEP = 1 / 2048  # of the dip signal, stored as int16
+
+
+@dataclass(frozen=True, eq=False)
+class Masks:
+    """What the reduction left out."""
+
+    dead_pixels: Array  # [raw row, raw column]
+    hot_pixels: Array  # [raw row, raw column]
+    gaps: Array  # [bin]
+    beam_off: Array  # [exposure of the scan]
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """One small image per spectrum, each at its own place on the binned detector."""
+
+    corners: Array  # [spectrum, 2] row and column of the first pixel
+    values: Array  # [spectrum, row, column] float32, always wholly on the detector
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The dip signal of one region: 1 − counts / baseline, so that dips are positive."""
+
+    sampling: Sampling
+    signal: Array  # [spectrum, bin]
+    weight: Array  # [spectrum, bin] 1 / counting variance at the baseline; 0 where masked
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """The spectra are the scan's exposures that had beam."""
+
+    axis: WavelengthAxis
+    angles_deg: Array  # [spectrum]
+    poses: Array  # [spectrum, 4, 4]
+    pixels: PixelGrid  # binned
+    binning: int
+    signal: Array  # [spectrum, row, column, bin] in units of SIGNAL_STEP
+    levels: Array  # [spectrum, row, column, block] baseline counts over `flux`
+    flux: Array  # [spectrum, bin] incident spectrum, of mean 1; 0 where masked
+    flux_variance: Array  # [bin] relative
+    masks: Masks
+    warnings: tuple[str, ...]
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        return Sampling(beams_in_sample(self.poses), self.axis)
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        return Baseline.over(self.axis)
+
+    @cached_property
+    def projections(self) -> Array:
+        """[spectrum, 2, 4], from a sample point to (row, column)."""
+        return self.pixels.projections(self.poses)
+
+    @property
+    def is_image(self) -> bool:
+        """Whether there are pixels enough to tell places in the sample apart."""
+        return min(self.pixels.shape) >= 4
+
+    def whole_detector(self) -> Patches:
+        spectra = len(self.signal)
+        return Patches(np.zeros((spectra, 2), int), np.ones(self.signal.shape[:3], np.float32))
+
+    def pattern(self, footprint: Patches) -> Pattern:
+        """The mean signal under a footprint of weights, each pixel counting as its counts do."""
+        signal = np.zeros(self.flux.shape, np.float32)
+        variance = np.zeros((len(signal), self.levels.shape[-1]), np.float32)
+        _average(self.signal, self.levels, footprint.corners, footprint.values, signal, variance)
+        per_flux = self.baseline.join(variance).clip(variance.min(axis=1, keepdims=True) / 2)
+        weight = ratio(self.flux, per_flux + self.flux * self.flux_variance) * (per_flux > 0)
+        return Pattern(self.sampling, signal, weight)
+
+
+@kernel
+def _average(
+    cube: Array, levels: Array, corners: Array, weights: Array, signal: Array, variance: Array
+) -> None:
+    spectra, rows, columns = weights.shape
+    for a in range(spectra):
+        total, mean, spread = 0.0, signal[a], variance[a]
+        for y in range(rows):
+            for x in range(columns):
+                if weights[a, y, x] <= 0:
+                    continue
+                level = levels[a, corners[a, 0] + y, corners[a, 1] + x]
+                pixel = cube[a, corners[a, 0] + y, corners[a, 1] + x]
+                weight = np.float32(weights[a, y, x] * level.mean())
+                total += weight
+                for b in range(len(mean)):
+                    mean[b] += weight * np.float32(pixel[b])
+                for block in range(len(level)):
+                    if level[block] > 0:
+                        spread[block] += weight * weight / level[block]
+        if total > 0:
+            mean *= np.float32(SIGNAL_STEP / total)
+            spread /= np.float32(total * total)

@@ -1,0 +1,1 @@
+"""Find the places in the sample where grains are, and the pattern of each."""

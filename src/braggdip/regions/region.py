@@ -1,0 +1,28 @@
+"""What the search hands on."""
+
+from dataclasses import dataclass
+
+from braggdip.dips.comparison import Detail
+from braggdip.indexing.crystal import Crystal
+from braggdip.reduction.reduced import Pattern
+from braggdip.regions.bodies import Body
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A place in the sample, its pattern, and the crystal that guides the reading of it."""
+
+    name: str
+    pattern: Pattern
+    dip_width: float  # typical, in bins
+    crystal: Crystal | None = None  # provisional, until the indexing stage accepts it
+    body: Body | None = None
+
+    def detail(self) -> Detail:
+        return Detail.of(self.pattern, self.dip_width)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    regions: tuple[Region, ...]
+    explained: float  # share of the dip signal's power that the crystals account for

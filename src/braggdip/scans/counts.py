@@ -1,0 +1,139 @@
+"""Raw counts, streamed one exposure at a time however a file stores them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from braggdip.arrays import Array
+from braggdip.compiled import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """Sum squares of `factor` pixels, leaving out those that are not `good` [row, column]."""
+
+    factor: int
+    good: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.good.shape
+        return -(-rows // self.factor), -(-columns // self.factor)
+
+    def apply(self, image: Array) -> Array:
+        binned = np.zeros((1, *self.shape), np.float32)
+        _add_binned(image.astype(np.float32)[None], self.good, self.factor, 0, 0, binned)
+        return binned[0]
+
+
+class Block(NamedTuple):
+    """Counts [bin, row, column] and the index of their first element in the exposure."""
+
+    corner: tuple[int, int, int]
+    values: Array
+
+
+class Exposure(ABC):
+    """The counts of one exposure. It holds no open file, so it can cross threads and processes."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int, int]:
+        """Time bins, rows, columns."""
+
+    @abstractmethod
+    def binned(self, binning: Binning) -> Array:
+        """Counts [bin, binned row, binned column] as float32."""
+
+    @abstractmethod
+    def totals(self) -> tuple[Array, Array]:
+        """Counts summed to a spectrum [bin] and to an image [row, column]."""
+
+
+class BlockExposure(Exposure):
+    """An exposure that is read in blocks. Subclasses give `shape` and `blocks`."""
+
+    @abstractmethod
+    def blocks(self) -> Iterator[Block]:
+        """Blocks that cover the exposure once, each small enough to hold."""
+
+    def binned(self, binning: Binning) -> Array:
+        binned = np.zeros((self.shape[0], *binning.shape), np.float32)
+        for (first, row, column), values in self.blocks():
+            part = binned[first : first + len(values)]
+            _add_binned(_compilable(values), binning.good, binning.factor, row, column, part)
+        return binned
+
+    def totals(self) -> tuple[Array, Array]:
+        spectrum, image = np.zeros(self.shape[0]), np.zeros(self.shape[1:])
+        for (first, row, column), values in self.blocks():
+            _add_totals(_compilable(values), row, column, spectrum[first:], image)
+        return spectrum, image
+
+
+@dataclass(frozen=True, eq=False)
+class Summed(Exposure):
+    """Several exposures taken as one."""
+
+    parts: Sequence[Exposure]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.parts[0].shape
+
+    def binned(self, binning: Binning) -> Array:
+        total = self.parts[0].binned(binning)
+        for part in self.parts[1:]:
+            total += part.binned(binning)
+        return total
+
+    def totals(self) -> tuple[Array, Array]:
+        spectrum, image = self.parts[0].totals()
+        for more_spectrum, more_image in (part.totals() for part in self.parts[1:]):
+            spectrum, image = spectrum + more_spectrum, image + more_image
+        return spectrum, image
+
+
+def _compilable(values: Array) -> Array:
+    """One of two array types, so that the kernels are compiled only twice."""
+    small = values.dtype.kind == "u" and values.dtype.itemsize <= 2
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.require(values, np.uint16 if small else np.float32, ["C", "W", "A"])
+
+
+@kernel
+def _add_binned(
+    values: Array, good: Array, factor: int, first_row: int, first_column: int, binned: Array
+) -> None:
+    bins, rows, columns = values.shape
+    line = np.zeros(columns, np.float32)
+    target = (np.arange(columns) + first_column) // factor
+    for b in range(bins):
+        for y in range(rows):
+            row = first_row + y
+            counts, keep = values[b, y], good[row, first_column : first_column + columns]
+            for x in range(columns):
+                line[x] += np.float32(counts[x]) if keep[x] else np.float32(0)
+            if (row + 1) % factor == 0 or y == rows - 1:
+                sums = binned[b, row // factor]
+                for x in range(columns):
+                    sums[np.uint32(target[x])] += line[x]
+                line[:] = 0
+
+
+@kernel
+def _add_totals(
+    values: Array, first_row: int, first_column: int, spectrum: Array, image: Array
+) -> None:
+    bins, rows, columns = values.shape
+    for b in range(bins):
+        total = 0.0
+        for y in range(rows):
+            counts, sums = values[b, y], image[first_row + y, first_column:]
+            for x in range(columns):
+                sums[x] += counts[x]
+                total += counts[x]
+        spectrum[b] += total

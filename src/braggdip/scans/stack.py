@@ -1,0 +1,143 @@
+"""NeXus entries whose counts are a histogram: one field over time, pixels and perhaps angles."""
+
+import math
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from braggdip.arrays import Array
+from braggdip.geometry.wavelengths import edges_from_centres
+from braggdip.scans import hdf5
+from braggdip.scans.dimensions import Signal
+from braggdip.scans.instrument import describe_instrument, describe_pixels
+from braggdip.scans.limits import check_shape
+from braggdip.scans.recording import Recording
+from braggdip.scans.stored import COLUMN, FRAME, ROW, TIME, StoredExposure
+from braggdip.scans.transformations import chain_poses, read_chain, scanned_angles
+from braggdip.scans.units import ANGSTROM, conversion
+
+_SAMPLE, _OPEN_BEAM, _DARK = 0, 1, 2  # values of image_key
+_MAX_CHUNK_BYTES = 2**32
+
+
+def read_stack(path: Path, entry: h5py.Group, signal: Signal) -> Recording:
+    counts, frames = signal.counts, signal.size(FRAME)
+    image_shape = signal.size(ROW), signal.size(COLUMN)
+    check_shape(path, frames, signal.size(TIME), *image_shape)
+    if counts.dtype.kind not in "iuf":
+        raise hdf5.fault(counts, "holds no numbers", "Check that it is the field with the counts")
+    if math.prod(counts.chunks or ()) * counts.dtype.itemsize > _MAX_CHUNK_BYTES:
+        raise hdf5.fault(counts, "has chunks of over 4 GB", "Repack it with smaller chunks")
+    recording = Recording(path, "NeXus histograms", _files_of(path, counts))
+    recording.sources["counts"] = f"{signal.path} as [{', '.join(signal.roles)}]"
+
+    keys = _image_keys(entry, signal, frames)
+    recording.exposures, recording.open_beams, recording.darks = (
+        [
+            StoredExposure(path, signal.path, signal.roles, counts.shape, int(frame))
+            for frame in np.flatnonzero(keys == key)
+        ]
+        for key in (_SAMPLE, _OPEN_BEAM, _DARK)
+    )
+    _describe_time(recording, signal)
+    _describe_rotation(recording, entry, signal, keys == _SAMPLE)
+    _describe_monitor(recording, entry, keys == _SAMPLE)
+    describe_instrument(recording, entry, signal.detector, signal.group)
+    axes = signal.axes.get(ROW), signal.axes.get(COLUMN)
+    describe_pixels(recording, image_shape, signal.detector, axes)
+    recording.dead_pixels = _dead_pixels(entry, signal)
+    return recording
+
+
+def _files_of(path: Path, counts: h5py.Dataset) -> list[Path]:
+    """The scan and the files that hold its counts. HDF5 would read a missing one as zeros."""
+    holder = Path(counts.file.filename)
+    files = [path, holder]
+    for part in counts.virtual_sources() if counts.is_virtual else ():
+        source = holder if part.file_name == "." else holder.parent / part.file_name
+        if not source.is_file():
+            raise hdf5.fault(
+                counts, f"is drawn from {source}, which is missing", "Keep that file with the scan"
+            )
+        files.append(source)
+    return list(dict.fromkeys(files))
+
+
+def _image_keys(entry: h5py.Group, signal: Signal, frames: int) -> Array:
+    for holder in (signal.detector, signal.group, entry):
+        if (item := hdf5.field(holder, "image_key")) is not None:
+            return _per_frame(item, hdf5.numbers(item), np.ones(frames, bool))
+    return np.full(frames, _SAMPLE)
+
+
+def _per_frame(item: h5py.HLObject, values: Array, chosen: Array) -> Array:
+    """One value for each chosen frame, from one for all, one for each, or one for each frame."""
+    values = values.ravel()
+    if len(values) == len(chosen):
+        return values[chosen]
+    if len(values) == chosen.sum():
+        return values
+    if np.ptp(values) == 0:
+        return np.full(chosen.sum(), values[0])
+    raise hdf5.fault(
+        item, f"has {len(values)} values for {len(chosen)} frames", "Store one value per frame"
+    )
+
+
+def _describe_time(recording: Recording, signal: Signal) -> None:
+    axis, bins = signal.axes[TIME], signal.size(TIME)
+    if axis.size not in (bins, bins + 1):
+        raise hdf5.fault(
+            axis, f"has {axis.size} values for {bins} bins", "Store the bins' edges or centres"
+        )
+    is_wavelength = conversion(hdf5.units_of(axis), "length") is not None
+    values = hdf5.measured(axis, "length" if is_wavelength else "time").ravel()
+    edges = values if len(values) > bins else edges_from_centres(values)
+    if is_wavelength:
+        recording.wavelength_edges = edges / ANGSTROM
+    else:
+        recording.time_edges_us = edges
+    recording.sources["wavelengths"] = axis.name
+
+
+def _describe_rotation(
+    recording: Recording, entry: h5py.Group, signal: Signal, chosen: Array
+) -> None:
+    if not chosen.any():
+        return
+    sample = hdf5.first_group(entry, "NXsample")
+    steps = read_chain(sample)
+    values = [_per_frame(step.item, step.values, chosen) for step in steps]
+    if sample is not None and (angles := scanned_angles(steps, values)) is not None:
+        recording.angles_deg, recording.poses = angles, chain_poses(steps, values)
+        recording.sources["angles"] = recording.sources["tilt_deg"] = f"{sample.name}/depends_on"
+        return
+    axis = signal.axes.get(FRAME)
+    if axis is None or not conversion(hdf5.units_of(axis), "angle"):
+        axis = hdf5.field(sample, "rotation_angle") or axis
+    if axis is not None:
+        angles = hdf5.measured(axis, "angle")
+        if hdf5.attribute(axis, "axis_mode") == "edges":
+            angles = (angles[1:] + angles[:-1]) / 2
+        recording.angles_deg = _per_frame(axis, angles, chosen)
+        recording.sources["angles"] = axis.name
+
+
+def _describe_monitor(recording: Recording, entry: h5py.Group, chosen: Array) -> None:
+    monitors = [hdf5.field(group, "data", "integral") for group in hdf5.groups(entry, "NXmonitor")]
+    for item in [*monitors, hdf5.field(entry, "proton_charge")]:
+        if item is not None and (item.shape or (1,))[0] == len(chosen):
+            recording.monitor = hdf5.numbers(item).reshape(len(chosen), -1).sum(axis=1)[chosen]
+            recording.sources["monitor"] = item.name
+            return
+
+
+def _dead_pixels(entry: h5py.Group, signal: Signal) -> Array | None:
+    item = hdf5.field(entry, "pixel_masks/dead") or hdf5.field(signal.detector, "pixel_mask")
+    stored = [role for role in signal.roles if role in (ROW, COLUMN)]
+    if item is None or item.shape != tuple(signal.size(role) for role in stored):
+        return None
+    dead = hdf5.numbers(item) != 0
+    dead = dead.T if stored == [COLUMN, ROW] else dead
+    return dead.reshape(signal.size(ROW), signal.size(COLUMN))

@@ -1,0 +1,1 @@
+"""Find the curves λ = k̂·d in a pattern, and fit d to their dips."""

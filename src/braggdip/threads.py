@@ -1,0 +1,30 @@
+"""Run independent pieces of work on the CPUs that this job was given."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+# Beyond this the work is bound by memory traffic and by the GIL.
+_MOST_BY_DEFAULT = 8
+
+
+def thread_count(requested: int | None) -> int:
+    if requested:
+        return requested
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(allowed or 1, _MOST_BY_DEFAULT)
+
+
+def map_in_threads(
+    function: Callable[[Item], Outcome], items: Iterable[Item], threads: int | None
+) -> list[Outcome]:
+    """The outcomes in the order of the items, so that the thread count changes no number."""
+    pool = ThreadPoolExecutor(thread_count(threads))
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
