@@ -22,6 +22,13 @@ class Settings(BaseModel):
     regions: Path | None = Field(
         default=None, description="A file of regions to analyse, in place of the search."
     )
+    angles: Path | None = Field(
+        default=None, description="A table of rotation angles, in place of the scan's own."
+    )
+    wavelength_table: Path | None = Field(
+        default=None,
+        description="A table from time of flight to wavelength, in place of the flight path.",
+    )
     tilt_deg: Annotated[float, Field(ge=-90, le=90)] | None = Field(
         default=None,
         description="Angle by which the top of the rotation axis leans downstream, in degrees.",
@@ -62,6 +69,12 @@ class Settings(BaseModel):
         le=1,
         description="Share of a grain's clearly expected dips that must be seen.",
     )
+    cache_gb: float = Field(
+        default=10.0,
+        ge=0,
+        description="Disk space for reduced scans, which spare a rerun the raw counts. 0: none.",
+    )
+    report: bool = Field(default=False, description="Write an HTML report beside each result.")
     threads: Annotated[int, Field(ge=1, le=256)] | None = Field(
         default=None, description="Threads to use. Default: the CPUs given to the job, up to 8."
     )

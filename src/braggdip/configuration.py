@@ -38,7 +38,7 @@ def configure(
     configuration = base or Configuration()
     if file is not None:
         file = file.absolute()
-        configuration = configuration.overridden(read_table(file), f"settings file {file}", file.parent)
+        configuration = configuration.overridden(read_keys(file), f"settings file {file}", file.parent)
     given = settings.model_dump(exclude_defaults=True) if settings else {}
     return configuration.overridden(given, "flag or parameter", Path.cwd())
 
@@ -62,7 +62,7 @@ def _is_file(path: Path) -> bool:
         return False
 
 
-def read_table(path: Path) -> dict[str, Any]:
+def read_keys(path: Path) -> dict[str, Any]:
     """The keys and values of a TOML, YAML or JSON file."""
     import yaml
 

@@ -9,12 +9,11 @@ import gemmi
 import numpy as np
 
 from braggdip.crystal.catalogue import BUILT_IN
-from braggdip.crystal.phase import TYPICAL_DISPLACEMENT, Phase, Site
+from braggdip.crystal.phase import CELL_TAGS, TYPICAL_DISPLACEMENT, Phase, Site
 from braggdip.errors import InputError
 from braggdip.text import closest, read_text
 
 MAX_CELL_EDGE = 100.0  # Å
-_CELL_TAGS = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
 _CELL_AND_GROUP = re.compile(r"\s*((?:[\d.]+[\s,;]+){6})(\S.*)")
 _CELL_EXAMPLE = "'3.615 3.615 3.615 90 90 90 Fm-3m'"
 
@@ -32,7 +31,7 @@ def load_phase(given: str | Path) -> Phase:
             raise InputError(text, "not a cell", f"Write it like {_CELL_EXAMPLE}") from error
         return phase_from_cell(cell, match[2], source=text)
     if text.lower().endswith(".cif") or Path(text).is_file():
-        return _read_cif(Path(text))
+        return parse_cif(read_text(Path(text)), Path(text))
     guess = closest(text, BUILT_IN)
     raise InputError(
         text,
@@ -52,9 +51,9 @@ def phase_from_cell(cell: Sequence[float], space_group: str, source: Path | str)
     return _assemble(group.xhm(), cell, group, (), source)
 
 
-def _read_cif(path: Path) -> Phase:
+def parse_cif(text: str, path: Path) -> Phase:
     try:
-        document = gemmi.cif.read_string(read_text(path))
+        document = gemmi.cif.read_string(text)
     except (ValueError, RuntimeError) as error:
         raise InputError(path, f"not a valid CIF ({error})", "Export the file again") from error
     blocks = [block for block in document if block.find_value("_cell_length_a")]
@@ -64,7 +63,7 @@ def _read_cif(path: Path) -> Phase:
         )
     block = blocks[0]
     # The CIF dictionary takes an angle that is left out as 90°.
-    defaults = {tag: "90" if tag.startswith("angle") else "?" for tag in _CELL_TAGS}
+    defaults = {tag: "90" if tag.startswith("angle") else "?" for tag in CELL_TAGS}
     cell = [
         gemmi.cif.as_number(block.find_value(f"_cell_{tag}") or default)
         for tag, default in defaults.items()

@@ -22,6 +22,17 @@ def orientation_of(ub: Array, phase: Phase) -> Array:
     return nearest_rotation(ub @ phase.basis.T)
 
 
+def euler_angles_of(ub: Array, phase: Phase) -> Array:
+    """Bunge's φ₁, Φ, φ₂ in degrees: the orientation is Rz(φ₁) Rx(Φ) Rz(φ₂)."""
+    r = orientation_of(ub, phase)
+    sine = np.hypot(r[2, 0], r[2, 1])
+    if sine < 1e-9:  # only the sum or difference of φ₁ and φ₂ matters
+        first, second = np.arctan2(r[1, 0], r[0, 0]), 0.0
+    else:
+        first, second = np.arctan2(r[0, 2], -r[1, 2]), np.arctan2(r[2, 0], r[2, 1])
+    return np.degrees([first, np.arctan2(sine, r[2, 2]), second]) % 360
+
+
 def strain_of(ub: Array, phase: Phase) -> Array:
     """The strain [3, 3] against the phase, in the sample frame."""
     deformation = np.linalg.inv(ub).T @ phase.reciprocal_basis.T

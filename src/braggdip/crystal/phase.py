@@ -1,5 +1,6 @@
 """A crystalline phase: cell, space group and, where known, atoms."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +11,8 @@ import numpy as np
 from braggdip.arrays import Array
 
 TYPICAL_DISPLACEMENT = 0.007  # Å², a metal at room temperature
+CELL_TAGS = "length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"
+_SITE_TAGS = "label", "type_symbol", "fract_x", "fract_y", "fract_z", "occupancy", "U_iso_or_equiv"
 _FEMTOMETRE = 1e-5  # Å
 _TYPICAL_SCATTERING_DENSITY = 5e-6  # 1/Å²
 _SAME_SITE = 0.05  # Å
@@ -44,6 +47,17 @@ class Phase:
     def reciprocal_basis(self) -> Array:
         """Columns a*, b*, c* in the crystal frame, 1/Å, without 2π."""
         return np.linalg.inv(self.basis).T
+
+    def as_cif(self) -> str:
+        """The phase as a CIF that `load_phase` reads back without loss."""
+        lines = [f"data_{re.sub(r'[^!-~]', '_', self.name)}"]
+        lines += [f"_cell_{tag} {value!r}" for tag, value in zip(CELL_TAGS, self.cell, strict=True)]
+        lines.append(f"_space_group_name_H-M_alt '{self.space_group}'")
+        if self.sites:
+            lines += ["loop_", *(f"_atom_site_{tag}" for tag in _SITE_TAGS)]
+        for n, site in enumerate(self.sites, 1):
+            lines.append(" ".join([f"{site.element}{n}", *map(str, site)]))
+        return "\n".join(lines) + "\n"
 
     def operations(self) -> gemmi.GroupOps:
         return gemmi.SpaceGroup(self.space_group).operations()

@@ -29,6 +29,11 @@ class Reflections:
         return len(self.hkl)
 
 
+def hkl_codes(hkl: Array) -> Array:
+    """One distinct integer for each triple of indices [..., 3]."""
+    return hkl @ np.array([2**24, 2**12, 1])
+
+
 def friedel_pairs(phase: Phase, min_spacing: float) -> Array:
     """Indices [n, 3] of one of each pair of lattice planes at least `min_spacing` apart."""
     limits = (np.array(phase.cell[:3]) / min_spacing).astype(int)

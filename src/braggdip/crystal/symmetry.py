@@ -8,7 +8,7 @@ import numpy as np
 
 from braggdip.arrays import Array
 from braggdip.crystal.phase import Phase
-from braggdip.crystal.reflections import friedel_pairs
+from braggdip.crystal.reflections import friedel_pairs, hkl_codes
 
 # A lattice this close to a higher symmetry can be indexed in the wrong setting, with a strain.
 _PSEUDO_SYMMETRY_DEG = 1.0
@@ -27,9 +27,9 @@ class Symmetry:
 @lru_cache(maxsize=64)
 def symmetry_of(phase: Phase) -> Symmetry:
     """Found from the structure as well as the space group, since CIFs often say just P1."""
-    declared = _proper(phase.operations())
+    declared = proper_operations(phase.operations())
     centring = gemmi.SpaceGroup(phase.space_group).centring_type()
-    of_lattice = _proper(
+    of_lattice = proper_operations(
         gemmi.find_lattice_symmetry(gemmi.UnitCell(*phase.cell), centring, _PSEUDO_SYMMETRY_DEG)
     )
     extra = [op for op in of_lattice if not _among(op, declared)]
@@ -41,7 +41,17 @@ def symmetry_of(phase: Phase) -> Symmetry:
     return Symmetry(laue, _cartesian(phase, laue), np.array(settings)[1:])
 
 
-def _proper(group: gemmi.GroupOps) -> Array:
+def family_leaders(hkl: Array, phase: Phase) -> Array:
+    """A mask on hkl [n, 3] that picks the first of each set that the Laue rotations relate."""
+    images = np.rint(symmetry_of(phase).laue @ hkl.T).astype(int)
+    family = hkl_codes(images.mT).max(axis=0)
+    leaders = np.zeros(len(hkl), bool)
+    leaders[np.unique(family, return_index=True)[1]] = True
+    return leaders
+
+
+def proper_operations(group: gemmi.GroupOps) -> Array:
+    """The rotations of a group, and those made proper by inversion, as operations on hkl."""
     matrices = np.array([op.rot for op in group.sym_ops]).transpose(0, 2, 1) / gemmi.Op.DEN
     return np.unique(matrices * np.sign(np.linalg.det(matrices))[:, None, None] + 0.0, axis=0)
 

@@ -40,7 +40,7 @@ class Detail:
         return background_reach(self.width)
 
     def subset(self, spectra: Array) -> "Detail":
-        sampling = Sampling(self.sampling.beams[spectra], self.sampling.axis)
+        sampling = replace(self.sampling, beams=self.sampling.beams[spectra])
         return Detail(sampling, self.signal[spectra], self.weight[spectra], self.width)
 
     def excess_variance(self, significance: Array) -> Array:

@@ -38,7 +38,16 @@ class Dips:
 @dataclass(frozen=True, eq=False)
 class Located:
     dips: Dips
-    completeness: float  # dips seen over dips that should have been clear
+    amplitude: Array  # [predicted dip] depth found in its place, over the depth predicted
+    clarity: Array  # [predicted dip] predicted depth over noise
+
+    @property
+    def completeness(self) -> float:
+        """Dips seen over dips that should have been clear."""
+        if not len(self.clarity):
+            return 0.0
+        threshold = min(_CLEAR_SIGNAL_TO_NOISE, np.sort(self.clarity)[-_LEAST_CLEAR_DIPS:][0])
+        return float((self.amplitude[self.clarity >= threshold] > _SEEN_SHARE).mean())
 
 
 def locate(comparison: Comparison) -> Located:
@@ -77,14 +86,7 @@ def locate(comparison: Comparison) -> Located:
     # Judged against the mean coverage, so that a grain missing at some angles is incomplete.
     relative = comparison.coverage[dips.spectrum] / comparison.mean_coverage
     in_place = (1 + ratio(dr, dd)) * relative
-    return Located(found.select(usable), _completeness(in_place, clarity / relative))
-
-
-def _completeness(amplitude: Array, clarity: Array) -> float:
-    if not len(clarity):
-        return 0.0
-    threshold = min(_CLEAR_SIGNAL_TO_NOISE, np.sort(clarity)[-_LEAST_CLEAR_DIPS:][0])
-    return float((amplitude[clarity >= threshold] > _SEEN_SHARE).mean())
+    return Located(found.select(usable), in_place, clarity / relative)
 
 
 @kernel

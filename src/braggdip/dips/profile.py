@@ -37,6 +37,10 @@ class DipModel:
     power: Array  # [reflection] |F|²/V², 1/Å⁴
     shape: DipShape
 
+    @classmethod
+    def empty(cls) -> "DipModel":
+        return cls(np.zeros((0, 3)), np.zeros(0), DipShape(1.0, 1e-3, 1e-3, 1e-3))
+
 
 @dataclass(frozen=True, eq=False)
 class Profiles:

@@ -22,6 +22,12 @@ def visible_directions(beams: Array) -> Array:
 class Sampling:
     beams: Array  # [spectrum, 3] in the sample frame
     axis: WavelengthAxis
+    lean_known: bool = True  # a tilt that only the dips revealed may lean either way
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether every orientation fits as well after `half_turn`."""
+        return self.rank == 2 or not self.lean_known
 
     @cached_property
     def rank(self) -> int:

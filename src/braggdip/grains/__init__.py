@@ -1,0 +1,1 @@
+"""From regions to accepted grains, their map and their neighbours."""

@@ -11,7 +11,7 @@ from braggdip.dips.comparison import Detail, compare
 from braggdip.indexing.crystal import Crystal
 from braggdip.indexing.refine import refine
 
-NEARLY_FLAT = np.radians(3)
+_EXACTLY_FLAT, NEARLY_FLAT = 1e-6, np.radians(3)
 _USUAL_STRAIN = 1e-3
 _DECISIVE_CHI_SQUARED = 25.0
 # The data must also lie this far toward one model, from halfway between the two. A grain that is
@@ -28,13 +28,13 @@ class Choice:
 def choose_setting(detail: Detail, crystal: Crystal) -> Choice:
     sampling = detail.sampling
     alternative = None
-    if sampling.rank == 3 and sampling.flatness < NEARLY_FLAT:
+    if _EXACTLY_FLAT < sampling.flatness < NEARLY_FLAT:
         turned = replace(crystal, ub=sampling.half_turn @ crystal.ub)
         choice = _choose(detail, [crystal, refine(detail, turned, rounds=2).crystal])
         crystal, alternative = choice.crystal, choice.alternative
     twins = [replace(crystal, ub=crystal.ub @ law) for law in symmetry_of(crystal.phase).twin_laws]
     choice = _choose(detail, [crystal, *twins])
-    if sampling.rank == 2:
+    if sampling.is_ambiguous:
         alternative = sampling.half_turn @ choice.crystal.ub
     return choice if alternative is None else Choice(choice.crystal, alternative)
 

@@ -36,13 +36,17 @@ class Crystal:
     def largest_strain(self) -> float:
         return float(np.abs(np.linalg.eigvalsh(strain_of(self.ub, self.phase))).max())
 
+    def hkl_of(self, reflection: Array, sign: Array) -> Array:
+        """Signed indices [n, 3] for rows of the model."""
+        return self.reflections.hkl[reflection] * sign[:, None]
+
     def same_as(self, orientations: Array, sampling: Sampling) -> Array:
         """Which orientations [n, 3, 3] of its phase have dips that cannot be told from its own."""
         shape = self.shape
         blur = np.linalg.norm([shape.mosaic, shape.resolution, shape.tail]) * FWHM_PER_SIGMA
         tolerance = max(_CLOSEST_GRAINS_DEG, 1.5 * float(np.degrees(blur)))
         own = [self.orientation]
-        if sampling.flatness < np.radians(tolerance):
+        if sampling.flatness < np.radians(tolerance) or sampling.is_ambiguous:
             own.append(sampling.half_turn @ own[0])
         angles = [misorientation(one, orientations, self.phase) for one in own]
         return np.min(angles, axis=0) < tolerance

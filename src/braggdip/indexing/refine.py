@@ -10,12 +10,13 @@ from braggdip.crystal.phase import Phase
 from braggdip.dips.comparison import Comparison, Detail, compare, fit_shape
 from braggdip.dips.locate import Dips, Located, locate
 from braggdip.indexing.crystal import Crystal
+from braggdip.indexing.robust import solve_robustly
 
 # Only what the geometry leaves undetermined feels these priors.
 STRAIN_PRIOR, _ROTATION_PRIOR = 0.005, 0.05
-_OUTLIER_SIGMAS = 2.5
 _TRANSPOSE = np.eye(9)[np.arange(9).reshape(3, 3).T.ravel()]
 SYMMETRIC_PART, ANTISYMMETRIC_PART = (np.eye(9) + _TRANSPOSE) / 2, (np.eye(9) - _TRANSPOSE) / 2
+LATTICE_PRIOR = SYMMETRIC_PART / STRAIN_PRIOR**2 + ANTISYMMETRIC_PART / _ROTATION_PRIOR**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,38 +48,15 @@ def fit_lattice(
     ub: Array, phase: Phase, hkl: Array, beams: Array, wavelengths: Array, errors: Array
 ) -> LatticeFit:
     """Robust least squares on dips, each with its signed hkl [n, 3] and its beam [n, 3]."""
-    prior = SYMMETRIC_PART / STRAIN_PRIOR**2 + ANTISYMMETRIC_PART / _ROTATION_PRIOR**2
     predicted, jacobian = wavelengths_and_jacobian(hkl @ ub.T, beams)
-    jacobian, start = jacobian / errors[:, None], (wavelengths - predicted) / errors
     # The reciprocal lattice shrinks as the crystal stretches, so E = strain undoes the strain.
-    pull = prior @ strain_of(ub, phase).ravel()
-    change, misses = np.zeros(9), start
-    for _ in range(4):
-        scatter = max(1.483 * float(np.median(np.abs(misses))), 0.5) if len(misses) else 1.0
-        closeness = 1 / (1 + (misses / (_OUTLIER_SIGMAS * scatter)) ** 2)
-        weighted = jacobian.T * (closeness / scatter**2)
-        inverse = np.linalg.inv(weighted @ jacobian + prior)
-        change = inverse @ (weighted @ start + pull)
-        misses = start - jacobian @ change
-
-    # Errors that a reflection repeats from angle to angle do not average out, so the
-    # covariance is also estimated from whole reflections, and the larger estimate stands.
-    _, reflection = np.unique(hkl @ [10**6, 10**3, 1], return_inverse=True)
-    pulls = np.zeros((reflection.max(initial=0) + 1, 9))
-    np.add.at(pulls, reflection, weighted.T * misses[:, None])
-    # A robust loss responds less to its data than its weights say.
-    response = (weighted * (2 * closeness - 1).clip(0)) @ jacobian + prior
-    spread = np.linalg.inv(response)
-    clustered = spread @ (pulls.T @ pulls) @ spread
-    excess = np.trace(clustered @ np.linalg.inv(inverse)) / 9
-    weight = closeness / errors**2
-    residual = np.sqrt(weight @ (misses * errors) ** 2 / weight.sum()) if len(misses) else np.nan
-    refined = (np.eye(3) + change.reshape(3, 3)) @ ub
-    return LatticeFit(refined, inverse * max(excess, 1), float(residual))
+    unstrained = strain_of(ub, phase).ravel()
+    fit = solve_robustly(jacobian, wavelengths - predicted, errors, hkl, LATTICE_PRIOR, unstrained)
+    return LatticeFit((np.eye(3) + fit.change.reshape(3, 3)) @ ub, fit.covariance, fit.residual)
 
 
 def fit_to_dips(crystal: Crystal, dips: Dips, beams: Array) -> LatticeFit:
-    hkl = crystal.reflections.hkl[dips.reflection] * dips.sign[:, None]
+    hkl = crystal.hkl_of(dips.reflection, dips.sign)
     return fit_lattice(
         crystal.ub, crystal.phase, hkl, beams[dips.spectrum], dips.wavelength, dips.error
     )
@@ -102,5 +80,20 @@ def refine(detail: Detail, crystal: Crystal, rounds: int = 1) -> Refinement:
 
 def refine_with_shape(detail: Detail, crystal: Crystal, pulse_too: bool) -> Refinement:
     first = refine(detail, crystal)
+    if not crystal.phase.sites:
+        first = refine(detail, _with_measured_strengths(first))
     shape = fit_shape(detail, first.crystal.model, first.comparison.weight, pulse_too)
     return refine(detail, replace(first.crystal, shape=shape))
+
+
+def _with_measured_strengths(fitted: Refinement) -> Crystal:
+    """Without atoms, each family's strength can only come from its own dips."""
+    crystal, located = fitted.crystal, fitted.located
+    reflections = crystal.reflections
+    _, family = np.unique(np.round(np.log(reflections.spacing), 6), return_inverse=True)
+    of_dip, weight = family[fitted.comparison.dips.reflection], located.clarity**2
+    total = np.bincount(of_dip, weight, family.max() + 1)
+    depth = (np.bincount(of_dip, weight * located.amplitude, len(total)) + 4) / (total + 4)
+    # Saturation makes depth answer slowly to strength, so the step is taken a little further.
+    power = reflections.power * depth.clip(0.02, 3)[family] ** 1.5
+    return replace(crystal, reflections=replace(reflections, power=power))

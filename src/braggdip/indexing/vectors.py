@@ -11,7 +11,7 @@ from braggdip.compiled import kernel
 from braggdip.crystal.orientation import nearest_rotation, standard_setting
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import Reflections, list_reflections
-from braggdip.crystal.symmetry import symmetry_of
+from braggdip.crystal.symmetry import family_leaders
 
 _MAX_PAIRS = 400  # Friedel pairs to match against
 _MAX_PROPOSALS = 4000
@@ -89,11 +89,7 @@ def propose(
 def _candidates(reflections: Reflections, pairs: int) -> tuple[Array, Array, Array]:
     """hkl of both signs, their vectors in the crystal frame, and a mark on one of each family."""
     hkl = np.r_[reflections.hkl[:pairs], -reflections.hkl[:pairs]]
-    images = np.rint(symmetry_of(reflections.phase).laue @ hkl.T).astype(int)
-    family = np.einsum("i,oin->on", [10**6, 10**3, 1], images).max(axis=0)
-    leading = np.zeros(len(hkl), bool)
-    leading[np.unique(family, return_index=True)[1]] = True
-    return hkl, hkl @ reflections.phase.reciprocal_basis.T, leading
+    return hkl, hkl @ reflections.phase.reciprocal_basis.T, family_leaders(hkl, reflections.phase)
 
 
 def _fit(g: Array, h: Array) -> tuple[Array, float]:

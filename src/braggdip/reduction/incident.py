@@ -19,7 +19,6 @@ class IncidentBeam:
     image: Array  # [row, column] counts
     dead: Array  # [row, column]
     hot: Array  # [row, column]
-    measured: bool  # otherwise the sample's own spectra stand in for the open beam
 
     @property
     def good(self) -> Array:
@@ -27,6 +26,7 @@ class IncidentBeam:
 
 
 def measure_incident_beam(scan: Scan) -> IncidentBeam:
+    """From the open beam or, without one, from a spread of the sample's own exposures."""
     chosen = spread_indices(len(scan.exposures), _STAND_IN_ANGLES)
     exposures = scan.open_beams or [scan.exposures[n] for n in chosen]
     totals = [exposure.totals() for exposure in exposures]
@@ -49,7 +49,7 @@ def measure_incident_beam(scan: Scan) -> IncidentBeam:
     spectrum = spectra.sum(axis=0) if scan.open_beams else _without_dips(spectra)
     spectrum = np.maximum(spectrum, 0)
     spectrum[readout_gaps(spectrum) | (scan.axis.edges[:-1] <= 0)] = 0
-    return IncidentBeam(spectrum, np.where(good, image, 0), dead, hot, bool(scan.open_beams))
+    return IncidentBeam(spectrum, np.where(good, image, 0), dead, hot)
 
 
 def _without_dips(spectra: Array) -> Array:

@@ -8,11 +8,11 @@ import numpy as np
 from braggdip.arrays import Array, ratio
 from braggdip.compiled import kernel
 from braggdip.errors import InputError
-from braggdip.progress import Progress, silent
+from braggdip.progress import Progress
 from braggdip.reduction.baseline import Baseline
 from braggdip.reduction.incident import IncidentBeam, measure_incident_beam
 from braggdip.reduction.masks import beam_off, lost_bins
-from braggdip.reduction.reduced import SIGNAL_STEP, Masks, Reduction
+from braggdip.reduction.reduced import SIGNAL_STEP, Masks, ReducedCounts, Reduction
 from braggdip.scans.counts import Binning, Summed
 from braggdip.scans.scan import Scan
 from braggdip.schemas import Settings
@@ -24,7 +24,7 @@ _MIN_PIXELS_ACROSS, _MAX_PIXELS_ACROSS = 8, 128
 _BYTES_PER_VALUE = 4  # int16, and the search's working copy
 
 
-def reduce_scan(scan: Scan, settings: Settings, progress: Progress = silent) -> Reduction:
+def reduce_counts(scan: Scan, settings: Settings, progress: Progress) -> ReducedCounts:
     incident = measure_incident_beam(scan)
     binning = Binning(choose_binning(scan, incident, settings), incident.good)
     baseline = Baseline.over(scan.axis)
@@ -63,19 +63,27 @@ def reduce_scan(scan: Scan, settings: Settings, progress: Progress = silent) -> 
     for place, n in enumerate(kept):  # closes the holes without a second copy of the signal
         if place != n:
             signal[place] = signal[n]
-    masks = Masks(incident.dead, incident.hot, incident_flux == 0, off)
+    return ReducedCounts(
+        signal[: len(kept)], levels[kept], flux[kept], incident.spectrum, np.array(binning.factor),
+        incident.dead, incident.hot, off,
+    )  # fmt: skip
+
+
+def assemble_reduction(scan: Scan, counts: ReducedCounts) -> Reduction:
+    spectrum, kept = counts.incident_spectrum, ~counts.beam_off
+    masks = Masks(counts.dead_pixels, counts.hot_pixels, spectrum == 0, counts.beam_off)
     return Reduction(
         axis=scan.axis,
         angles_deg=scan.angles_deg[kept],
         poses=scan.poses[kept],
-        pixels=scan.pixels.binned(binning.factor),
-        binning=binning.factor,
-        signal=signal[: len(kept)],
-        levels=levels[kept],
-        flux=flux[kept],
-        flux_variance=ratio(np.ones(bins), incident.spectrum).astype(np.float32),
+        pixels=scan.pixels.binned(int(counts.binning)),
+        binning=int(counts.binning),
+        signal=counts.signal,
+        levels=counts.levels,
+        flux=counts.flux,
+        flux_variance=ratio(np.ones(1), spectrum).astype(np.float32),
         masks=masks,
-        warnings=_warnings(scan, incident, masks),
+        warnings=_warnings(scan, masks),
     )
 
 
@@ -101,9 +109,9 @@ def choose_binning(scan: Scan, incident: IncidentBeam, settings: Settings) -> in
     return factor
 
 
-def _warnings(scan: Scan, incident: IncidentBeam, masks: Masks) -> tuple[str, ...]:
+def _warnings(scan: Scan, masks: Masks) -> tuple[str, ...]:
     warnings = []
-    if not incident.measured:
+    if not scan.open_beams:
         warnings.append("There is no open beam, so the spectra's own baseline stands in for it.")
     if masks.dead_pixels.any() or masks.hot_pixels.any():
         dead, hot = masks.dead_pixels.sum(), masks.hot_pixels.sum()

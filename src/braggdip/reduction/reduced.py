@@ -27,6 +27,20 @@ class Masks:
 
 
 @dataclass(frozen=True, eq=False)
+class ReducedCounts:
+    """All of a `Reduction` that takes the raw counts to make. Only arrays, so it can be cached."""
+
+    signal: Array
+    levels: Array
+    flux: Array
+    incident_spectrum: Array
+    binning: Array
+    dead_pixels: Array
+    hot_pixels: Array
+    beam_off: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Patches:
     """One small image per spectrum, each at its own place on the binned detector."""
 
@@ -58,10 +72,11 @@ class Reduction:
     flux_variance: Array  # [bin] relative
     masks: Masks
     warnings: tuple[str, ...]
+    lean_known: bool = True
 
     @cached_property
     def sampling(self) -> Sampling:
-        return Sampling(beams_in_sample(self.poses), self.axis)
+        return Sampling(beams_in_sample(self.poses), self.axis, self.lean_known)
 
     @cached_property
     def baseline(self) -> Baseline:

@@ -45,20 +45,32 @@ class Peeler:
     def peel(self, footprint: Patches, centre: Array, radius: float) -> Peeled | None:
         """Find and take out a new crystal that shows under a footprint around a ball."""
         detail = self._detail(footprint)
+        glimpse = self.glimpse(detail)
+        if glimpse is None:
+            return None
+        if (known := self.index_of(glimpse.crystal)) is not None:
+            self._extend(known, centre, radius)
+            return None
+        return self.adopt(glimpse, detail, centre, radius)
+
+    def glimpse(self, detail: Detail) -> Refinement | None:
+        """The clearest crystal of a pattern, if it is worth a closer look."""
         shape = self._usual_shape() or first_guess_of_shape(detail)
         crystal, sigmas = identify(weigh_evidence(detail), self.phases, shape, self._dilation())
         if crystal is None or sigmas < _WORTH_TRACING * self.settings.min_significance:
             return None
-        pulse_too = len(self.peeled) < _PULSE_GRAINS
-        glimpse = refine_with_shape(detail, crystal, True) if pulse_too else refine(detail, crystal)
-        if (known := self.index_of(glimpse.crystal)) is not None:
-            self._extend(known, centre, radius)
-            return None
+        if len(self.peeled) < _PULSE_GRAINS:
+            return refine_with_shape(detail, crystal, pulse_too=True)
+        return refine(detail, crystal)
 
+    def adopt(
+        self, glimpse: Refinement, detail: Detail, centre: Array, radius: float
+    ) -> Peeled | None:
+        """Trace a crystal's body and, if its own pattern bears it out, take it out."""
         _, body = self._trace(glimpse, detail, centre, radius + 4 * self.rest.pixels.pitch)
         detail = self._detail(body.footprint)
         crystal = choose_setting(detail, glimpse.crystal).crystal
-        fitted = refine_with_shape(detail, crystal, pulse_too)
+        fitted = refine_with_shape(detail, crystal, len(self.peeled) < _PULSE_GRAINS)
         sigmas = significance(weigh_evidence(detail), fitted.crystal)
         real = is_real(fitted.crystal, sigmas, fitted.located.completeness, self.settings)
         if not real or self.index_of(fitted.crystal) is not None:

@@ -1,8 +1,10 @@
 """What the search hands on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from braggdip.arrays import Array
 from braggdip.dips.comparison import Detail
+from braggdip.geometry.sampling import Sampling
 from braggdip.indexing.crystal import Crystal
 from braggdip.reduction.reduced import Pattern
 from braggdip.regions.bodies import Body
@@ -17,6 +19,7 @@ class Region:
     dip_width: float  # typical, in bins
     crystal: Crystal | None = None  # provisional, until the indexing stage accepts it
     body: Body | None = None
+    centre: Array | None = None  # in the sample frame, for a region that was placed there
 
     def detail(self) -> Detail:
         return Detail.of(self.pattern, self.dip_width)
@@ -25,4 +28,12 @@ class Region:
 @dataclass(frozen=True, eq=False)
 class Survey:
     regions: tuple[Region, ...]
-    explained: float  # share of the dip signal's power that the crystals account for
+    explained: float  # share of the dip signal's power that the crystals account for, or NaN
+
+    def sampled_as(self, sampling: Sampling) -> "Survey":
+        """The same patterns, under slightly corrected beam directions."""
+        regions = (
+            replace(region, pattern=replace(region.pattern, sampling=sampling))
+            for region in self.regions
+        )
+        return replace(self, regions=tuple(regions))

@@ -15,6 +15,8 @@ from braggdip.reduction.filters import running_mean
 from braggdip.reduction.reduced import SIGNAL_STEP, Patches, Reduction
 
 _THICKNESS_STEP = 0.5  # in the logarithm
+# Dividing by a baseline drawn from the same counts anticorrelates them, by this much per block.
+_BASELINE_BIAS = 0.85
 _RIDGE = 0.01  # weak dips keep their shape at any thickness, which leaves `skew` undetermined
 
 
@@ -93,7 +95,15 @@ def dip_power(reduction: Reduction) -> Patches:
     power = np.empty(reduction.signal.shape[:3], np.float32)
     weight = ratio(reduction.flux, reduction.flux.sum(axis=1, keepdims=True))
     _neighbour_products(reduction.signal, weight, power)
+    per_flux = ratio(np.ones(1, np.float32), reduction.levels).sum(axis=-1)
+    power += _BASELINE_BIAS * ratio(per_flux, reduction.flux.sum(axis=1)[:, None, None])
     return Patches(np.zeros((len(power), 2), int), power)
+
+
+def power_noise(reduction: Reduction) -> float:
+    """The standard deviation of the sum of `dip_power`."""
+    counts = reduction.levels.mean(axis=-1) * reduction.flux.sum(axis=1)[:, None, None]
+    return float(np.sqrt(ratio(np.array(len(reduction.axis)), counts.astype(float) ** 2).sum()))
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""The result of an analysis: its types, and its NeXus file."""

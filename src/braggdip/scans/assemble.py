@@ -9,12 +9,14 @@ from braggdip.arrays import Array
 from braggdip.configuration import Configuration
 from braggdip.crystal.loading import load_phase
 from braggdip.errors import InputError
+from braggdip.files import fingerprint
 from braggdip.geometry import goniometer
 from braggdip.geometry.detector import PixelGrid
 from braggdip.geometry.wavelengths import MICROSECONDS_PER_METRE_ANGSTROM, WavelengthAxis
 from braggdip.scans.counts import Exposure
 from braggdip.scans.nexus import read_nexus
 from braggdip.scans.recording import Recording
+from braggdip.scans.regions import read_regions
 from braggdip.scans.scan import Scan
 
 _PLAUSIBLE_WAVELENGTHS = 0.3, 100.0  # Å, for the longest of a scan
@@ -33,9 +35,14 @@ def read_scan(path: Path, configuration: Configuration) -> Scan:
     if settings.open_beam:
         other = read_nexus(settings.open_beam)
         open_beams, files = _matching_open_beams(other, recording), files + other.files
+    count_files = dict.fromkeys([*files, *filter(None, (settings.angles, settings.wavelength_table))])
+    cifs = [Path(phase) for phase in settings.phases if Path(phase).is_absolute()]
+    all_files = (*count_files, *filter(None, [settings.regions]), *cifs)
     return Scan(
         path=path,
-        files=tuple(dict.fromkeys(files)),
+        count_files=tuple(count_files),
+        files=all_files,
+        fingerprint=fingerprint(all_files),
         sample=recording.sample,
         instrument=recording.instrument,
         exposures=tuple(recording.exposures),
@@ -48,6 +55,7 @@ def read_scan(path: Path, configuration: Configuration) -> Scan:
         pixels=pixels,
         dead_pixels=recording.dead_pixels,
         phases=tuple(dict.fromkeys(map(load_phase, assembly.phases()))),
+        regions=read_regions(settings.regions, pixels, angles) if settings.regions else (),
         values=assembly.values,
         warnings=tuple(assembly.warnings),
     )

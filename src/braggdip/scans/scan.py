@@ -8,12 +8,15 @@ from braggdip.crystal.phase import Phase
 from braggdip.geometry.detector import PixelGrid
 from braggdip.geometry.wavelengths import WavelengthAxis
 from braggdip.scans.counts import Exposure
+from braggdip.scans.regions import GivenRegion
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
     path: Path
-    files: tuple[Path, ...]  # every file that the counts come from
+    count_files: tuple[Path, ...]  # those that the reduction depends on
+    files: tuple[Path, ...]  # all that the result depends on
+    fingerprint: list[tuple[str, int, int]]  # of `files`, when they were opened
     sample: str
     instrument: str
     exposures: tuple[Exposure, ...]  # one per spectrum
@@ -26,5 +29,6 @@ class Scan:
     pixels: PixelGrid
     dead_pixels: Array | None
     phases: tuple[Phase, ...]
+    regions: tuple[GivenRegion, ...]
     values: dict[str, tuple[str, str]]  # quantity → its value, and where that came from
     warnings: tuple[str, ...]

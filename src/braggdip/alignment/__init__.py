@@ -1,0 +1,1 @@
+"""Measure the beamline from the crystals: the tilt of the axis, the flight path, the time offset."""

@@ -1,0 +1,98 @@
+"""The grain map: each grain's body rebuilt from its path lengths, and space shared among them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from braggdip.arrays import Array, ratio, scattered_order
+from braggdip.grains.stages import Census
+from braggdip.reduction.reduced import Reduction
+from braggdip.regions import voxels
+from braggdip.regions.bodies import Body
+from braggdip.regions.region import Survey
+from braggdip.schemas import Settings
+from braggdip.threads import map_in_threads
+
+_PASSES = 3
+_MAX_SPLIT_VOXELS = 128**3  # below this many, each voxel is split in eight to smooth the edges
+_FILLED = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Territories:
+    labels: Array  # [x, y, z] grain, or −1
+    origin: Array  # [3] centre of the first voxel, mm
+    voxel: float  # mm
+    positions: Array  # [grain, 3] NaN for a grain that has no place
+    volumes: Array  # [grain]
+
+
+@dataclass(frozen=True, eq=False)
+class _Occupancy:
+    corner: Array  # [3] index of the first voxel
+    values: Array  # [x, y, z] from 0 to 1
+
+
+def map_grains(
+    reduction: Reduction, survey: Survey, census: Census, settings: Settings
+) -> Territories:
+    bodies = [survey.regions[grain.region].body for grain in census.grains]
+    placed = {n: body for n, body in enumerate(bodies) if body is not None and len(body.hull)}
+    positions, volumes = np.full((len(bodies), 3), np.nan), np.full(len(bodies), np.nan)
+    if not placed or not reduction.pixels.in_mm:
+        return Territories(np.zeros((0, 0, 0), np.int32), np.zeros(3), np.nan, positions, volumes)
+
+    rebuilt = map_in_threads(lambda body: _rebuild(reduction, body), placed.values(), settings.threads)
+    first = np.min([part.corner for part in rebuilt], axis=0)
+    extent = np.max([part.corner + part.values.shape for part in rebuilt], axis=0) - first
+    split = 2 if extent.prod() * 8 <= _MAX_SPLIT_VOXELS else 1
+    labels = np.full(extent * split, -1, np.int32)
+    strongest, total = np.zeros((2, *labels.shape), np.float32)
+    for grain, part in zip(placed, rebuilt, strict=True):
+        values = ndimage.zoom(part.values, split, order=1, mode="nearest", grid_mode=True)
+        start = (part.corner - first) * split
+        box = tuple(slice(at, at + size) for at, size in zip(start, values.shape, strict=True))
+        labels[box][values > strongest[box]] = grain
+        strongest[box] = np.maximum(strongest[box], values)
+        total[box] += values
+    labels[total < _FILLED] = -1
+
+    voxel = reduction.pixels.pitch / split
+    origin = first * reduction.pixels.pitch - voxel * (split - 1) / 2
+    filled = np.nonzero(labels >= 0)
+    counts = np.bincount(labels[filled], minlength=len(bodies))
+    mapped = counts > 0
+    for axis, indices in enumerate(filled):
+        mean = ratio(np.bincount(labels[filled], indices, len(bodies)), counts)
+        positions[mapped, axis] = origin[axis] + voxel * mean[mapped]
+    volumes[mapped] = counts[mapped] * voxel**3
+    return Territories(labels, origin, voxel, positions, volumes)
+
+
+def _rebuild(reduction: Reduction, body: Body) -> _Occupancy:
+    """Outlines alone leave a cone on every face that no beam grazes. Path lengths remove it."""
+    corner = body.hull.min(axis=0) - 2
+    allowed = np.zeros(body.hull.max(axis=0) + 3 - corner, bool)
+    allowed[tuple((body.hull - corner).T)] = True
+    inside = allowed.copy()
+    allowed = ndimage.binary_dilation(allowed, np.ones((3, 3, 3)))
+    points = (np.argwhere(allowed) + corner) * reduction.pixels.pitch
+
+    paths = body.shadow.thickness
+    totals = paths.sum(axis=(1, 2))
+    # Every angle that sees the whole grain sees the same volume.
+    usual = np.median(totals)
+    paths = paths * np.clip(ratio(usual[None], totals), 0.8, 1.25)[:, None, None]
+    paths = (paths * ratio(inside.sum()[None], usual[None])).astype(np.float32)
+    matrices = voxels.local_projections(reduction, body.shadow.corners)
+    order = scattered_order(len(paths))
+    density, plateau = inside[allowed].astype(np.float32), 2.0
+    for _ in range(_PASSES):
+        voxels.reconstruct(matrices, paths, points, density, 1.15 * plateau, order)
+        # The level above which half of the mass lies: the grain's interior.
+        ranked = np.sort(density)
+        plateau = float(ranked[np.searchsorted(np.cumsum(ranked), 0.6 * ranked.sum())]) or 1.0
+    values = np.zeros(allowed.shape, np.float32)
+    values[allowed] = density / plateau
+    return _Occupancy(corner, ndimage.gaussian_filter(values, 0.5))

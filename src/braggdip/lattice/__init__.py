@@ -1,0 +1,1 @@
+"""Find a lattice that nobody named."""

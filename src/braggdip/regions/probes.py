@@ -1,0 +1,65 @@
+"""First looks at a sample, for stages that need a clear crystal before anything is known."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from braggdip.dips.comparison import Detail
+from braggdip.reduction.reduced import Patches, Pattern, Reduction
+from braggdip.regions import voxels
+from braggdip.regions.region import Region, Survey
+from braggdip.regions.seeds import Territory, aperture_radii, rank_places
+from braggdip.regions.shadows import dip_power, power_noise
+from braggdip.sinusoids.evidence import typical_dip_width
+
+_MEASURABLE_SIGMAS = 20
+
+
+class Overview:
+    """Where on the detector the dips are, and how wide."""
+
+    def __init__(self, reduction: Reduction) -> None:
+        self.reduction, self.power = reduction, dip_power(reduction)
+
+    @cached_property
+    def footprint(self) -> Patches:
+        """The whole detector, with the pixels that the sample never covers played down."""
+        mean = np.maximum(self.power.values.mean(axis=0), 0)
+        if not mean.any() or not self.reduction.is_image:
+            return self.reduction.whole_detector()
+        weights = np.minimum(2 * mean / mean.max(), 1).astype(np.float32)
+        return Patches(self.power.corners, np.repeat(weights[None], len(self.power.values), axis=0))
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return self.reduction.pattern(self.footprint)
+
+    @cached_property
+    def dip_width(self) -> float:
+        return typical_dip_width(self.pattern)
+
+    @cached_property
+    def total_power(self) -> float:
+        """NaN where it is too faint against the noise to take shares of."""
+        total = float(self.power.values.sum())
+        return total if total > _MEASURABLE_SIGMAS * power_noise(self.reduction) else np.nan
+
+    def explained(self, left: Patches) -> float:
+        """The share of the dip signal that is gone from `left`."""
+        return float(np.clip(1 - left.values.sum() / self.total_power, 0, 1))
+
+    def without_crystals(self) -> Survey:
+        return Survey((Region("whole sample", self.pattern, self.dip_width),), 0.0)
+
+    def probes(self, per_aperture: int) -> Iterator[Detail]:
+        """The whole sample's pattern, then those of the brightest places in ever finer apertures."""
+        reduction = self.reduction
+        yield Detail.of(self.pattern, self.dip_width)
+        for radius in aperture_radii(reduction) if reduction.is_image else ():
+            territory = Territory(reduction)
+            seeds = territory.free(rank_places(reduction, self.power, radius))
+            for _, seed in zip(range(per_aperture), seeds, strict=False):
+                territory.take_ball(seed, 3 * radius)
+                pattern = reduction.pattern(voxels.aperture(reduction, seed, radius))
+                yield Detail.of(pattern, self.dip_width)

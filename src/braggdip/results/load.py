@@ -1,0 +1,122 @@
+"""Read a result file of this or any earlier format version."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from braggdip.crystal.loading import parse_cif
+from braggdip.errors import InputError
+from braggdip.results.columns import columns_of
+from braggdip.results.layout import FORMAT_VERSION, TABLES
+from braggdip.results.model import Grain, GrainMap, Patterns, Result
+from braggdip.scans.hdf5 import open_hdf5
+from braggdip.schemas import Settings
+from braggdip.schemas.provenance import InputFile, Provenance, StageRun, Value
+
+
+def load_result(path: str | Path) -> Result:
+    """Read a result file."""
+    return read_result(Path(path), with_patterns=True)
+
+
+def read_result(path: Path, with_patterns: bool) -> Result:
+    """Without its patterns, which are most of the file, a result is quick to read."""
+    with open_hdf5(path) as file:
+        entry = _checked_entry(file, path)
+        summary, stored = _fields(entry["summary"]), _fields(entry["phases"])
+        phases = tuple(
+            replace(parse_cif(cif, path), name=str(name))
+            for name, cif in zip(stored["name"], stored["cif"], strict=True)
+        )
+        columns = _fields(entry["grains"])
+        grains = tuple(
+            Grain(phases[phase], **{name: _plain(columns[name][n]) for name in columns_of(Grain)})
+            for n, phase in enumerate(columns["phase"])
+        )
+        patterns, regions = entry["patterns"], slice(None if with_patterns else 0)
+        return Result(
+            verdict=summary["verdict"],
+            warnings=tuple(map(str, summary["warnings"])),
+            sample=summary["sample"],
+            instrument=summary["instrument"],
+            grains=grains,
+            phases=phases,
+            grain_map=GrainMap(**_fields(entry["grain_map"])),
+            patterns=Patterns(
+                patterns["transmission"][regions],
+                patterns["transmission_errors"][regions],
+                patterns["wavelength"][()],
+            ),
+            provenance=_provenance(entry),
+            **{name: table(**_fields(entry[name])) for name, table in TABLES.items()},
+        )
+
+
+def read_provenance(path: Path) -> Provenance:
+    with open_hdf5(path) as file:
+        return _provenance(_checked_entry(file, path))
+
+
+def is_result(file: h5py.File) -> bool:
+    return "entry/summary/format_version" in file
+
+
+def _checked_entry(file: h5py.File, path: Path) -> h5py.Group:
+    if not is_result(file):
+        raise InputError(path, "not a braggdip result", "Give a file that `braggdip process` wrote")
+    version = file["entry/summary/format_version"][()]
+    if version > FORMAT_VERSION:
+        raise InputError(path, f"it has the newer format version {version}", "Upgrade braggdip")
+    return file["entry"]
+
+
+def _fields(group: h5py.Group) -> dict[str, Any]:
+    return {
+        name: _plain((item.asstr() if h5py.check_string_dtype(item.dtype) else item)[()])
+        for name, item in group.items()
+        if isinstance(item, h5py.Dataset)
+    }
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _provenance(entry: h5py.Group) -> Provenance:
+    group = entry["provenance"]
+    top, inputs, values, libraries = (
+        _fields(group[name]) for name in (".", "inputs", "quantities", "libraries")
+    )
+    stages = [entry[name] for name in sorted(entry) if name.startswith("stage_")]
+    return Provenance(
+        scan=top["scan"],
+        identity=top["identity"],
+        version=entry["program_name"].attrs["version"],
+        settings=Settings.model_validate_json(top["settings"]),
+        values={
+            name: Value(value=value, source=source)
+            for name, value, source in zip(
+                values["quantity"], values["value"], values["source"], strict=True
+            )
+        },
+        inputs=[
+            InputFile(path=file, sha256=digest)
+            for file, digest in zip(inputs["path"], inputs["sha256"], strict=True)
+        ],
+        stages=[_stage(stage) for stage in stages],
+        libraries=dict(zip(libraries["library"], libraries["version"], strict=True)),
+        flow_run_id=top["flow_run_id"],
+    )
+
+
+def _stage(process: h5py.Group) -> StageRun:
+    parameters = _fields(process["parameters"])
+    return StageRun(
+        name=parameters["stage"],
+        date=_fields(process)["date"],
+        seconds=None if np.isnan(parameters["duration"]) else parameters["duration"],
+        task_run_id=parameters["task_run_id"],
+    )

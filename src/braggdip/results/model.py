@@ -1,0 +1,210 @@
+"""A result in memory. Vectors are in the sample frame, and what is unknown is NaN."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from braggdip.arrays import Array
+from braggdip.crystal.orientation import orientation_of
+from braggdip.crystal.phase import Phase
+from braggdip.results.columns import DIMENSIONLESS, column
+from braggdip.schemas.provenance import Provenance
+
+if TYPE_CHECKING:
+    from scipy.spatial.transform import Rotation
+
+_ANGSTROM, _PER_ANGSTROM = "angstrom", "1/angstrom"
+_MATRIX = (3, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Grain:
+    """One accepted grain."""
+
+    phase: Phase
+    ub_matrix: Array = column(
+        "Columns a*, b*, c* of the refined conventional cell, without 2π", _PER_ANGSTROM, shape=_MATRIX
+    )
+    euler_angles: Array = column("Bunge angles, in the setting of ub_matrix", "deg", shape=(3,))
+    orientation_errors: float = column("Root mean square misorientation from the truth", "deg")
+    cell_lengths: Array = column("Refined a, b, c", _ANGSTROM, shape=(3,))
+    cell_lengths_errors: Array = column("Their standard deviations", _ANGSTROM, shape=(3,))
+    cell_angles: Array = column("Refined α, β, γ", "deg", shape=(3,))
+    cell_angles_errors: Array = column("Their standard deviations", "deg", shape=(3,))
+    strain: Array = column(
+        "Against the given phase; NaN where the scan cannot fix it", DIMENSIONLESS, shape=_MATRIX
+    )
+    strain_errors: Array = column("Its standard deviations", DIMENSIONLESS, shape=_MATRIX)
+    position: Array = column("Centre of mass", "mm", shape=(3,))
+    volume: float = column("Volume in the grain map", "mm^3")
+    mosaic_spread: float = column("Full width at half maximum", "deg")
+    completeness: float = column("Dips seen over dips clearly expected", DIMENSIONLESS)
+    residual: float = column("Weighted root mean square misfit of the dip centres", _ANGSTROM)
+    significance: float = column("Standard deviations above chance", DIMENSIONLESS)
+    dip_count: int = column("Dips that the refinement used", dtype=int)
+    ambiguous: bool = column("True where a second orientation fits as well", dtype=bool)
+    alternative_ub_matrix: Array = column("That second orientation", _PER_ANGSTROM, shape=_MATRIX)
+    region: int = column("Row in regions of the pattern that it was refined on", dtype=int)
+
+    @property
+    def orientation(self) -> Array:
+        """The rotation matrix [3, 3] from the crystal frame to the sample frame."""
+        return orientation_of(self.ub_matrix, self.phase)
+
+    def to_scipy(self) -> "Rotation":
+        """`orientation` as a scipy rotation, which takes crystal vectors to the sample frame."""
+        from scipy.spatial.transform import Rotation
+
+        return Rotation.from_matrix(self.orientation)
+
+    def to_orix(self) -> Any:
+        """An `orix.quaternion.Orientation`, which takes sample vectors to the crystal frame."""
+        from braggdip.crystal.orix_bridge import orix_orientations
+
+        return orix_orientations(self.orientation, self.phase)
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """One row for each region."""
+
+    name: Array = column("As the user named it, or how it was found", dtype=str)
+    grain: Array = column("Row in grains, or -1", dtype=int)
+    phase: Array = column("Row in phases, or -1", dtype=int)
+    position: Array = column("Its centre", "mm", shape=(3,))
+    beam_direction: Array = column(
+        "In the crystal frame, for a scan with only one", DIMENSIONLESS, shape=(3,)
+    )
+    beam_direction_errors: Array = column("Root mean square angle from the truth", "deg")
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """One row for each exposure that had beam."""
+
+    rotation_angle: Array = column("The position of the motor that moved most", "deg")
+    beam: Array = column("The beam's direction, as used", DIMENSIONLESS, shape=(3,))
+
+
+@dataclass(frozen=True, eq=False)
+class Dips:
+    """One row for each located dip."""
+
+    region: Array = column("Row in regions", dtype=int)
+    spectrum: Array = column("Row in spectra", dtype=int)
+    sinusoid: Array = column("Row in sinusoids, or -1", dtype=int)
+    wavelength: Array = column("Its centroid", _ANGSTROM)
+    wavelength_errors: Array = column("Its standard deviation", _ANGSTROM, np.float32)
+    width: Array = column("The standard deviation of its profile", _ANGSTROM, np.float32)
+    depth: Array = column("At its deepest bin, over the baseline", DIMENSIONLESS, np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Sinusoids:
+    """One row for each curve λ = k̂·d, fitted to its own dips alone."""
+
+    region: Array = column("Row in regions", dtype=int)
+    d: Array = column("Only its part in the beams' plane, if they lie in one", _ANGSTROM, shape=(3,))
+    d_covariance: Array = column("The covariance of d", "angstrom^2", shape=_MATRIX)
+    g: Array = column("-2 d / |d|^2; NaN if the beams lie in one plane", _PER_ANGSTROM, shape=(3,))
+    hkl: Array = column("In the setting of its grain; zeros without one", dtype=int, shape=(3,))
+    residual: Array = column("Root mean square misfit of its dips", _ANGSTROM)
+    dip_count: Array = column("Dips on it", dtype=int)
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """One row for each pair of grains that touch in the map."""
+
+    grains: Array = column("Two rows in grains", dtype=int, shape=(2,))
+    area: Array = column("Of the voxel faces that they share", "mm^2")
+    misorientation: Array = column("NaN between phases or beside an ambiguous grain", "deg")
+    sigma3: Array = column("True within 2 degrees of a cubic Σ3 twin", dtype=bool)
+
+
+@dataclass(frozen=True, eq=False)
+class Lattices:
+    """One row for each lattice found from the data alone, the best first."""
+
+    bravais: Array = column("Such as 'cubic F'", dtype=str)
+    cell_lengths: Array = column("Conventional a, b, c", _ANGSTROM, shape=(3,))
+    cell_lengths_errors: Array = column("Their standard deviations", _ANGSTROM, shape=(3,))
+    cell_angles: Array = column("Conventional α, β, γ", "deg", shape=(3,))
+    cell_angles_errors: Array = column("Their standard deviations", "deg", shape=(3,))
+    distortion: Array = column("Largest strain needed for this symmetry", DIMENSIONLESS)
+    indexed: Array = column("Sinusoids that it explains", dtype=int)
+    matches: Array = column("Built-in phases with this cell, separated by spaces", dtype=str)
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    """Figures for the whole scan."""
+
+    explained: float = column("Share of the dip signal that the grains explain", DIMENSIONLESS)
+    poor: bool = column("True with no grain, or with much signal unexplained", dtype=bool)
+    recorded_tilt: float = column("Tilt of the axis by the file or the settings", "deg")
+    refined_tilt: float = column("Tilt of the axis by the dips", "deg")
+    refined_tilt_errors: float = column("Its standard deviation", "deg")
+    used_tilt: float = column("The one of the two that the grains rest on", "deg")
+    pixel_binning: int = column("Pixels summed along each side", dtype=int)
+
+
+@dataclass(frozen=True, eq=False)
+class Masked:
+    """What the reduction left out."""
+
+    dead_pixels: Array = column("Row and column of each", dtype=int, shape=(2,))
+    hot_pixels: Array = column("Row and column of each", dtype=int, shape=(2,))
+    gap_bins: Array = column("Time bins in readout gaps", dtype=int)
+    beam_off_angles: Array = column("Angles without beam", "deg")
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """Transmission over its smooth baseline, [region, spectrum, bin]."""
+
+    transmission: Array
+    errors: Array
+    wavelength_edges: Array  # [bin + 1] Å
+
+
+@dataclass(frozen=True, eq=False)
+class GrainMap:
+    """`grain[z, y, x]` is a row in the grains, or −1. The axes ascend, in mm."""
+
+    grain: Array
+    x: Array
+    y: Array
+    z: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """All that was learnt from one scan."""
+
+    verdict: str
+    warnings: tuple[str, ...]
+    sample: str
+    instrument: str
+    grains: tuple[Grain, ...]
+    phases: tuple[Phase, ...]
+    grain_map: GrainMap
+    neighbours: Neighbours
+    regions: Regions
+    patterns: Patterns
+    spectra: Spectra
+    dips: Dips
+    sinusoids: Sinusoids
+    lattices: Lattices
+    quality: Quality
+    masked: Masked
+    provenance: Provenance
+
+    @property
+    def scan(self) -> Path:
+        return self.provenance.scan
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.scan.name}: {self.verdict}>"

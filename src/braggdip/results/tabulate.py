@@ -1,0 +1,184 @@
+"""Turn the stages' findings into a `Result`."""
+
+import numpy as np
+
+from braggdip.crystal.orientation import cell_of, euler_angles_of, standard_setting, strain_of
+from braggdip.dips.profile import FWHM_PER_SIGMA
+from braggdip.grains.mapping import Territories
+from braggdip.grains.neighbours import contacts, relations
+from braggdip.grains.stages import Indexed
+from braggdip.indexing.refine import STRAIN_PRIOR
+from braggdip.results import model
+from braggdip.results.findings import Findings
+from braggdip.results.verdict import MUCH_UNEXPLAINED, verdict_of, warnings_of
+from braggdip.schemas.provenance import Provenance
+
+# Beyond this a strain says more about its prior than about the grain.
+_LARGEST_STRAIN_ERROR = 0.25 * STRAIN_PRIOR
+
+
+def tabulate(findings: Findings, provenance: Provenance) -> model.Result:
+    reduction, masks, tilt = findings.reduction, findings.reduction.masks, findings.tilt
+    grains = tuple(_grain(findings, n, one) for n, one in enumerate(findings.census.grains))
+    answered = bool(grains) or any(findings.beam_directions)
+    return model.Result(
+        verdict=verdict_of(findings, grains),
+        warnings=warnings_of(findings, grains),
+        sample=findings.scan.sample,
+        instrument=findings.scan.instrument,
+        grains=grains,
+        phases=tuple(findings.phases),
+        grain_map=_grain_map(findings.territories),
+        neighbours=_neighbours(findings),
+        regions=_regions(findings),
+        patterns=_patterns(findings),
+        spectra=model.Spectra(reduction.angles_deg, reduction.sampling.beams),
+        dips=_dips(findings),
+        sinusoids=_sinusoids(findings, grains),
+        lattices=_lattices(findings),
+        quality=model.Quality(
+            explained=findings.survey.explained,
+            poor=not answered or (bool(grains) and findings.survey.explained < 1 - MUCH_UNEXPLAINED),
+            recorded_tilt=tilt.recorded,
+            refined_tilt=tilt.refined,
+            refined_tilt_errors=tilt.error,
+            used_tilt=tilt.refined if tilt.disagrees else tilt.recorded,
+            pixel_binning=reduction.binning,
+        ),
+        masked=model.Masked(
+            dead_pixels=np.argwhere(masks.dead_pixels),
+            hot_pixels=np.argwhere(masks.hot_pixels),
+            gap_bins=np.flatnonzero(masks.gaps),
+            beam_off_angles=findings.scan.angles_deg[masks.beam_off],
+        ),
+        provenance=provenance,
+    )
+
+
+def _grain(findings: Findings, row: int, indexed: Indexed) -> model.Grain:
+    phase, fit, alternative = indexed.crystal.phase, indexed.fit, indexed.alternative_ub
+    ub = standard_setting(fit.ub, phase)
+    cell = cell_of(ub)
+    deviations = np.linalg.cholesky(fit.covariance).T.reshape(9, 3, 3)
+    cell_errors = np.linalg.norm([cell_of(ub + change @ ub) - cell for change in deviations], axis=0)
+    # A lattice that was found from these very grains is no reference for their strain.
+    fixed = (fit.strain_errors < _LARGEST_STRAIN_ERROR) & bool(findings.scan.phases)
+    return model.Grain(
+        phase=phase,
+        ub_matrix=ub,
+        euler_angles=euler_angles_of(ub, phase),
+        orientation_errors=fit.orientation_error,
+        cell_lengths=cell[:3],
+        cell_lengths_errors=cell_errors[:3],
+        cell_angles=cell[3:],
+        cell_angles_errors=cell_errors[3:],
+        strain=np.where(fixed, strain_of(ub, phase), np.nan),
+        strain_errors=np.where(fixed, fit.strain_errors, np.nan),
+        position=findings.territories.positions[row],
+        volume=float(findings.territories.volumes[row]),
+        mosaic_spread=float(np.degrees(indexed.crystal.shape.mosaic) * FWHM_PER_SIGMA),
+        completeness=indexed.completeness,
+        residual=fit.residual,
+        significance=indexed.significance,
+        dip_count=indexed.dip_count,
+        ambiguous=alternative is not None,
+        alternative_ub_matrix=ub * np.nan if alternative is None else standard_setting(alternative, phase),
+        region=indexed.region,
+    )
+
+
+def _grain_map(territories: Territories) -> model.GrainMap:
+    x, y, z = (
+        start + territories.voxel * np.arange(size)
+        for start, size in zip(territories.origin, territories.labels.shape, strict=True)
+    )
+    return model.GrainMap(np.ascontiguousarray(territories.labels.T), x, y, z)
+
+
+def _neighbours(findings: Findings) -> model.Neighbours:
+    pairs, faces = contacts(findings.territories.labels)
+    angles, twinned = relations(findings.census.grains, pairs)
+    return model.Neighbours(pairs, faces * findings.territories.voxel**2, angles, twinned)
+
+
+def _regions(findings: Findings) -> model.Regions:
+    regions, grain_of = findings.survey.regions, findings.census.grain_of_region
+    positions, directions = np.full((2, len(regions), 3), np.nan)
+    phases, errors = np.full(len(regions), -1), np.full(len(regions), np.nan)
+    for n, (region, beam) in enumerate(zip(regions, findings.beam_directions, strict=True)):
+        if grain_of[n] >= 0:
+            positions[n] = findings.territories.positions[grain_of[n]]
+            phases[n] = findings.phases.index(findings.census.grains[grain_of[n]].crystal.phase)
+        if region.centre is not None and findings.reduction.pixels.in_mm:
+            positions[n] = region.centre
+        if beam:
+            phases[n] = findings.phases.index(beam[0])
+            directions[n], errors[n] = beam[1].direction, beam[1].error_deg
+    names = np.array([region.name for region in regions], object)
+    return model.Regions(names, grain_of, phases, positions, directions, errors)
+
+
+def _patterns(findings: Findings) -> model.Patterns:
+    regions, reduction = findings.survey.regions, findings.reduction
+    transmission, errors = np.full((2, len(regions), *reduction.flux.shape), np.nan, np.float32)
+    for n, region in enumerate(regions):
+        signal, weight = region.pattern.signal, region.pattern.weight
+        np.subtract(1, signal, out=transmission[n], where=weight > 0)
+        # Counting variance goes as the counts; the floor keeps an empty bin from looking exact.
+        np.divide(np.maximum(1 - signal, 0.05), weight, out=errors[n], where=weight > 0)
+    return model.Patterns(transmission, np.sqrt(errors, out=errors), reduction.axis.edges)
+
+
+def _dips(findings: Findings) -> model.Dips:
+    dips = [found.dips for found in findings.located]
+    starts = np.cumsum([0, *map(len, findings.sinusoids)])
+    rows = [
+        np.where(curves.of_dip < 0, -1, curves.of_dip + start)
+        for curves, start in zip(findings.sinusoids, starts, strict=False)
+    ]
+    return model.Dips(
+        region=np.repeat(np.arange(len(dips)), list(map(len, dips))),
+        spectrum=np.concatenate([part.spectrum for part in dips]),
+        sinusoid=np.concatenate(rows),
+        wavelength=np.concatenate([part.wavelength for part in dips]),
+        wavelength_errors=np.concatenate([part.error for part in dips], dtype=np.float32),
+        width=np.concatenate([part.width for part in dips], dtype=np.float32),
+        depth=np.concatenate([part.depth for part in dips], dtype=np.float32),
+    )
+
+
+def _sinusoids(findings: Findings, grains: tuple[model.Grain, ...]) -> model.Sinusoids:
+    curves, indices = findings.sinusoids, []
+    for region, part, row in zip(
+        findings.survey.regions, curves, findings.census.grain_of_region, strict=True
+    ):
+        hkl = np.zeros((len(part), 3), int)
+        if region.crystal and row >= 0:
+            g = region.crystal.hkl_of(part.reflection, part.sign) @ region.crystal.ub.T
+            hkl = np.rint(np.linalg.solve(grains[row].ub_matrix, g.T).T).astype(int)
+        indices.append(hkl)
+    return model.Sinusoids(
+        region=np.repeat(np.arange(len(curves)), list(map(len, curves))),
+        d=np.concatenate([part.d for part in curves]),
+        d_covariance=np.concatenate([part.covariance for part in curves]),
+        g=np.concatenate([part.g for part in curves]),
+        hkl=np.concatenate(indices),
+        residual=np.concatenate([part.residual for part in curves]),
+        dip_count=np.concatenate([part.dip_count for part in curves]),
+    )
+
+
+def _lattices(findings: Findings) -> model.Lattices:
+    lattices = findings.lattices
+    cells = np.reshape([lattice.cell for lattice in lattices], (-1, 6))
+    errors = np.reshape([lattice.cell_errors for lattice in lattices], (-1, 6))
+    return model.Lattices(
+        bravais=np.array([lattice.bravais for lattice in lattices], object),
+        cell_lengths=cells[:, :3],
+        cell_lengths_errors=errors[:, :3],
+        cell_angles=cells[:, 3:],
+        cell_angles_errors=errors[:, 3:],
+        distortion=np.array([lattice.distortion for lattice in lattices], float),
+        indexed=np.array([lattice.indexed for lattice in lattices], int),
+        matches=np.array([" ".join(lattice.matches) for lattice in lattices], object),
+    )

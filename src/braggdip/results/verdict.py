@@ -1,0 +1,127 @@
+"""Say in plain words what was found, why not more, and what to beware of."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from braggdip.results.findings import Findings
+from braggdip.results.model import Grain
+
+MUCH_UNEXPLAINED = 0.15
+_SUSPECT_DILATION = 0.002
+_SEVERAL_SINUSOIDS = 3
+
+
+def count_of(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def verdict_of(findings: Findings, grains: Sequence[Grain]) -> str:
+    if not grains:
+        return _why_no_grain(findings)
+    counts = [(sum(grain.phase is phase for grain in grains), phase) for phase in findings.phases]
+    found = " and ".join(f"{count_of(n, 'grain')} of {phase.name}" for n, phase in counts if n)
+    error = np.median([grain.orientation_errors for grain in grains])
+    verdict = f"Found {found}, oriented to {'about ' if len(grains) > 1 else ''}{error:.1g}°."
+    if not findings.scan.phases:
+        verdict += f" No phase was given; the dips show {_best_lattice(findings)}."
+    return verdict
+
+
+def _best_lattice(findings: Findings) -> str:
+    lattice = findings.lattices[0]
+    edges = ", ".join(dict.fromkeys(f"{edge:.4f}" for edge in lattice.cell[:3]))
+    matches = f", like {' or '.join(lattice.matches)}" if lattice.matches else ""
+    return f"a {lattice.bravais} lattice of {edges} Å{matches}"
+
+
+def _why_no_grain(findings: Findings) -> str:
+    sampling, phases = findings.reduction.sampling, findings.scan.phases
+    if sampling.rank == 1:
+        found = sum(beam is not None for beam in findings.beam_directions)
+        why = "The scan has one angle" if len(sampling.beams) == 1 else "The axis lies along the beam"
+        outcome = (
+            f"It was found in {found} of {count_of(len(findings.survey.regions), 'region')}."
+            if phases
+            else "Give --phase to find it."
+        )
+        return f"No grain. {why}, so only a beam direction can be had, not an orientation. {outcome}"
+    if len(sampling.beams) < 3:
+        return "No grain. An orientation takes at least three angles, and six to be sure of it."
+    if not phases and sampling.rank == 2:
+        return (
+            "No grain. With the axis across the beam a sinusoid does not show how far its g vector "
+            "lies along the axis, so a lattice cannot be found from the dips. "
+            "Give --phase, or incline the axis by about 35°."
+        )
+    names = " or ".join(phase.name for phase in phases)
+    if findings.lattices and phases:
+        return (
+            f"No grain of {names}, but the dips fit {_best_lattice(findings)}. "
+            "The phase or the flight path is probably wrong."
+        )
+    curves = max((len(curves) for curves in findings.sinusoids), default=0)
+    if curves >= _SEVERAL_SINUSOIDS:
+        return (
+            f"No grain. The dips trace {curves} sinusoids, but those fit {names or 'no lattice'}"
+            f"{' in no orientation' if names else ''}. "
+            "Check the phase, the flight path, the time offset and the tilt."
+        )
+    return (
+        "No grain. No dip moves with the angle: the sample may be a powder or too finely grained, "
+        "or there may be too few counts."
+    )
+
+
+def warnings_of(findings: Findings, grains: Sequence[Grain]) -> tuple[str, ...]:
+    reduction, tilt = findings.reduction, findings.tilt
+    warnings = [*findings.scan.warnings, *reduction.warnings]
+    if tilt.disagrees:
+        warnings.append(
+            f"The dips put the tilt of the axis at {tilt.refined:.3f}° ± {tilt.error:.3f}°, "
+            f"not the recorded {tilt.recorded:.3f}°. The refined tilt was used."
+        )
+    if not grains:
+        return tuple(warnings)
+    if reduction.sampling.is_ambiguous:
+        warnings.append(
+            "With the axis across the beam, each grain fits as well when turned by 180° about it. "
+            "Both orientations are given. Incline the axis to tell them apart."
+        )
+    elif ambiguous := sum(grain.ambiguous for grain in grains):
+        warnings.append(
+            f"For {count_of(ambiguous, 'grain')} the depths of the dips cannot decide between two "
+            "orientations. Both are given."
+        )
+    if findings.survey.explained < 1 - MUCH_UNEXPLAINED:
+        warnings.append(
+            f"The grains explain only {findings.survey.explained:.0%} of the dip signal. "
+            "There may be another phase, a powder, or grains too small to find."
+        )
+    unplaced = sum(np.isnan(grain.volume) for grain in grains)
+    if reduction.is_image and not reduction.pixels.in_mm:
+        warnings.append("The pixel size is unknown, so there is no grain map. Give --pixel-size.")
+    elif reduction.is_image and unplaced:
+        warnings.append(
+            f"For {count_of(unplaced, 'grain')} the shadows meet in no place. Check that the "
+            "detector is centred on the axis and not mirrored."
+        )
+    if findings.scan.phases:
+        warnings += _strain_warnings(grains)
+    return tuple(warnings)
+
+
+def _strain_warnings(grains: Sequence[Grain]) -> list[str]:
+    warnings = []
+    if unfixed := sum(np.isnan(grain.strain).any() for grain in grains):
+        warnings.append(
+            f"For {count_of(unfixed, 'grain')} the angles do not fix every component of the "
+            "strain. Those components are NaN."
+        )
+    dilation = float(np.median([np.trace(grain.strain) / 3 for grain in grains]))
+    if abs(dilation) > _SUSPECT_DILATION:
+        warnings.append(
+            f"The cells are {abs(dilation):.2%} {'larger' if dilation > 0 else 'smaller'} than "
+            "the phase's. An error in the flight path looks just like such a hydrostatic strain."
+        )
+    return warnings

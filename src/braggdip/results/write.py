@@ -1,0 +1,159 @@
+"""Write a result as NeXus."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from nexusformat import nexus as nx
+
+from braggdip.files import atomic_path, check_space
+from braggdip.results.columns import DIMENSIONLESS, Column, columns_of
+from braggdip.results.layout import DEFINITION, FORMAT_VERSION, TABLES
+from braggdip.results.model import Grain, GrainMap, Result
+from braggdip.schemas.provenance import Provenance
+
+_STRUCTURE_BYTES = 2**20
+
+
+def write_result(result: Result, path: Path) -> None:
+    """The file appears whole or not at all."""
+    root = nx.NXroot(entry=_entry(result))
+    root.attrs["default"], root.attrs["file_name"] = "entry", _storable(path.name)
+    size = sum(item.nbytes for item in root.walk() if isinstance(item, nx.NXfield))
+    with atomic_path(path) as temporary:
+        # HDF5 cannot close a file cleanly on a full disk, so find that out first.
+        check_space(temporary, size + _STRUCTURE_BYTES)
+        try:
+            with nx.NXFile(temporary, "w") as file:
+                file.writefile(root)
+        except (nx.NeXusError, RuntimeError) as error:
+            raise OSError(str(error)) from error
+
+
+def _entry(result: Result) -> nx.NXentry:
+    provenance = result.provenance
+    entry = nx.NXentry()
+    entry.attrs["default"] = "patterns"
+    entry["title"] = _text(f"braggdip analysis of {provenance.scan.name}")
+    entry["definition"] = nx.NXfield(DEFINITION, attrs={"version": str(FORMAT_VERSION)})
+    entry["program_name"] = nx.NXfield("braggdip", attrs={"version": provenance.version})
+    entry["summary"] = nx.NXcollection(
+        format_version=FORMAT_VERSION,
+        verdict=_text(result.verdict),
+        warnings=_text(result.warnings),
+        sample=_text(result.sample),
+        instrument=_text(result.instrument),
+    )
+    rows = {name: [getattr(grain, name) for grain in result.grains] for name in columns_of(Grain)}
+    entry["grains"] = _table(columns_of(Grain), rows)
+    entry["grains/phase"] = np.array([result.phases.index(g.phase) for g in result.grains], int)
+    entry["phases"] = nx.NXcollection(
+        cif=_text([phase.as_cif() for phase in result.phases])
+    )
+    entry["phases/name"] = _text([phase.name for phase in result.phases])
+    for name, table in TABLES.items():
+        entry[name] = _table(columns_of(table), vars(getattr(result, name)))
+    entry["patterns"] = _patterns(result)
+    entry["grain_map"] = _grain_map(result.grain_map)
+    entry["provenance"] = _provenance(provenance)
+    for index, stage in enumerate(provenance.stages, 1):
+        parameters = nx.NXparameters(
+            stage=stage.name,
+            settings=_text(provenance.settings.model_dump_json(exclude_defaults=True)),
+            duration=nx.NXfield(np.nan if stage.seconds is None else stage.seconds, units="s"),
+            task_run_id=_text(stage.task_run_id),
+        )
+        entry[f"stage_{index:02d}_{stage.name.replace('-', '_')}"] = nx.NXprocess(
+            program="braggdip",
+            version=provenance.version,
+            date=stage.date,
+            sequence_index=np.uint32(index),
+            parameters=parameters,
+        )
+    return entry
+
+
+def _storable(text: object) -> str:
+    """HDF5 can store neither NUL nor the bytes of an undecodable file name."""
+    return str(text).replace("\0", "").encode(errors="backslashreplace").decode()
+
+
+def _text(value: Any) -> nx.NXfield:
+    if isinstance(value, str):
+        return nx.NXfield(_storable(value), dtype=h5py.string_dtype())
+    texts = np.array([_storable(text) for text in value], h5py.string_dtype())
+    return nx.NXfield(texts, shape=texts.shape, dtype=texts.dtype)
+
+
+def _table(columns: Mapping[str, Column], values: Mapping[str, Any]) -> nx.NXcollection:
+    group = nx.NXcollection()
+    for name, column in columns.items():
+        if column.dtype is str:
+            group[name] = _text(values[name])
+        else:
+            data = np.asarray(values[name], column.dtype)
+            group[name] = _numbers(data.reshape(-1, *column.shape) if data.ndim else data, column.units)
+        group[name].attrs["description"] = column.doc
+    return group
+
+
+def _numbers(values: Any, units: str | None) -> nx.NXfield:
+    # nexusformat would gzip every large field, which takes longer than the analysis.
+    plain = {"compression": None, "chunks": None, "shuffle": None} if np.ndim(values) else {}
+    return nx.NXfield(values, attrs={"units": units} if units else {}, **plain)
+
+
+def _plot(signal: str, axes: list[str], **fields: nx.NXfield) -> nx.NXdata:
+    group = nx.NXdata()
+    for name, field in fields.items():
+        group[name] = field
+    group.attrs["signal"], group.attrs["axes"] = signal, axes
+    for dimension, axis in enumerate(axes):
+        group.attrs[f"{axis}_indices"] = dimension
+    return group
+
+
+def _patterns(result: Result) -> nx.NXdata:
+    patterns = result.patterns
+    return _plot(
+        "transmission",
+        ["region", "rotation_angle", "wavelength"],
+        transmission=_numbers(patterns.transmission, DIMENSIONLESS),
+        transmission_errors=_numbers(patterns.errors, DIMENSIONLESS),
+        region=_numbers(np.arange(len(patterns.transmission)), None),
+        rotation_angle=_numbers(result.spectra.rotation_angle, "deg"),
+        wavelength=_numbers(patterns.wavelength_edges, "angstrom"),
+    )
+
+
+def _grain_map(grain_map: GrainMap) -> nx.NXdata:
+    axes = {name: _numbers(getattr(grain_map, name), "mm") for name in "zyx"}
+    return _plot("grain", list(axes), grain=_numbers(grain_map.grain, None), **axes)
+
+
+def _provenance(provenance: Provenance) -> nx.NXcollection:
+    def table(**columns: Any) -> nx.NXcollection:
+        group = nx.NXcollection()
+        for name, texts in columns.items():
+            group[name] = _text(texts)
+        return group
+
+    values, inputs = provenance.values, provenance.inputs
+    group = table(
+        scan=str(provenance.scan),
+        identity=provenance.identity,
+        settings=provenance.settings.model_dump_json(),
+        flow_run_id=provenance.flow_run_id,
+    )
+    group["inputs"] = table(path=[f.path for f in inputs], sha256=[f.sha256 for f in inputs])
+    group["quantities"] = table(
+        quantity=list(values),
+        value=[item.value for item in values.values()],
+        source=[item.source for item in values.values()],
+    )
+    group["libraries"] = table(
+        library=list(provenance.libraries), version=list(provenance.libraries.values())
+    )
+    return group
