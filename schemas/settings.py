@@ -1,7 +1,7 @@
 """Everything that a user can tell the analysis. The defaults need no tuning."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
@@ -17,7 +17,7 @@ class Settings(BaseModel):
         "Default: the sample's cell in the scan.",
     )
     open_beam: Path | None = Field(
-        default=None, description="A NeXus file with the open beam, in place of the scan's own."
+        default=None, description="A file or folder with the open beam, in place of the scan's own."
     )
     regions: Path | None = Field(
         default=None, description="A file of regions to analyse, in place of the search."
@@ -49,6 +49,37 @@ class Settings(BaseModel):
     )
     centre_row: float | None = Field(
         default=None, description="The row, counted from 0, onto which the origin projects."
+    )
+    entry: str | None = Field(default=None, description="The NXentry to read, among several.")
+    counts_path: str | None = Field(
+        default=None, description="The HDF5 path of the counts, where no attribute marks them."
+    )
+    dimensions: list[Literal["frame", "time", "row", "column"]] | None = Field(
+        default=None, description="What each dimension of the counts is, slowest first."
+    )
+    time_path: str | None = Field(
+        default=None, description="The HDF5 path of the time-of-flight or wavelength axis."
+    )
+    time_units: str | None = Field(default=None, description="The units of that axis.")
+    angle_path: str | None = Field(
+        default=None, description="The HDF5 path of the rotation angles, as a field or an NXlog."
+    )
+    angle_units: str | None = Field(default=None, description="The units of those angles.")
+    time_bin_us: Annotated[float, Field(gt=0)] | None = Field(
+        default=None,
+        description="Bin width for events, in µs. Default: 0.1% of the middle time of flight.",
+    )
+    frame_start_us: Annotated[float, Field(ge=0)] | None = Field(
+        default=None,
+        description="For events, the shortest true time of flight in µs. Earlier events belong "
+        "to a previous pulse. Default: the quiet part of the frame, if the band wraps around.",
+    )
+    spectra_times: Literal["starts", "ends"] = Field(
+        default="starts", description="Which edge of its bin a time in a _Spectra.txt file marks."
+    )
+    overlap_correction: bool | None = Field(
+        default=None,
+        description="Whether to correct MCP frames for overlap. Default: if they are still raw.",
     )
     pixel_binning: Annotated[int, Field(ge=1)] | None = Field(
         default=None,

@@ -5,12 +5,14 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
 from braggdip.arrays import Array
 from braggdip.errors import InputError
 from braggdip.text import read_text
+from braggdip.units import Quantity, conversion
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 _PAIR_OR_DECIMAL = re.compile(r"[+-]?\d+,\d+")
@@ -48,6 +50,20 @@ class Table:
                 )
             values.append(value)
         return np.array(values)
+
+    def measured(
+        self, column: int, quantity: Quantity, default_unit: str = "", allow_nan: bool = False
+    ) -> Array:
+        """A column in µs, mm or degrees, by the unit in its heading."""
+        unit = (self.units[column] if self.units else "") or default_unit
+        factor = conversion(unit, quantity)
+        if factor is None:
+            raise InputError(
+                self.path,
+                f"column {column + 1} has no unit of {quantity}" + (f" but '{unit}'" if unit else ""),
+                "Put the unit in brackets after the column's name",
+            )
+        return self.numbers(column, allow_nan) * factor
 
 
 def read_table(path: Path) -> Table:
@@ -137,4 +153,8 @@ def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]]) -> None:
 def _heading(cell: str) -> tuple[str, str]:
     match = _UNIT_IN_HEADING.fullmatch(cell)
     name, unit = (match[1], match[2] or match[3] or "") if match else (cell, "")
-    return re.sub(r"[\s-]+", "_", name.strip().lower()), unit
+    name = re.sub(r"[\s-]+", "_", name.strip().lower())
+    stem, _, suffix = name.rpartition("_")
+    if stem and not unit and any(conversion(suffix, kind) for kind in get_args(Quantity)):
+        return stem, suffix
+    return name, unit

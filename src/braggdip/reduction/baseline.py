@@ -1,5 +1,6 @@
 """The smooth part of a spectrum: its means over blocks of bins, joined by straight lines."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,29 +17,44 @@ _MIN_BLOCK_BINS = 24
 class Baseline:
     starts: Array  # [block + 1] first bin of each block, then the number of bins
     left: Array  # [bin] the block whose centre starts this bin's line
+    right: Array  # [bin] the block whose centre ends it
     share: Array  # [bin] position along that line, beyond 0 to 1 only at the ends
 
     @classmethod
-    def over(cls, axis: WavelengthAxis) -> "Baseline":
-        starts = [0]
-        while starts[-1] < len(axis):
-            end = axis.edges[starts[-1]] * (1 + _BLOCK_SHARE_OF_WAVELENGTH)
-            starts.append(max(int(np.searchsorted(axis.edges, end)), starts[-1] + _MIN_BLOCK_BINS))
-        # The last block is cut short, so it joins the one before.
-        bounds = np.array([*(starts[:-2] if len(starts) > 3 else [0, len(axis) // 2]), len(axis)])
-        centres = (bounds[1:] + bounds[:-1] - 1) / 2
-        bins = np.arange(len(axis))
-        left = np.clip(np.searchsorted(centres, bins) - 1, 0, len(centres) - 2)
-        share = (bins - centres[left]) / np.diff(centres)[left]
-        return cls(bounds, left, share.astype(np.float32))
+    def over(cls, axis: WavelengthAxis, gaps: Array) -> "Baseline":
+        """No line crosses a gap, because the counts step between shutter windows."""
+        windows = [0]
+        for reopening in np.flatnonzero(gaps[:-1] & ~gaps[1:]) + 1:
+            if min(reopening - windows[-1], len(axis) - reopening) >= _MIN_BLOCK_BINS:
+                windows.append(reopening)
+        starts: list[int] = []
+        left, right, share = np.zeros((3, len(axis)))
+        for first, end in itertools.pairwise([*windows, len(axis)]):
+            bounds = np.array(_block_bounds(axis, first, end))
+            centres, bins = (bounds[1:] + bounds[:-1] - 1) / 2, np.arange(first, end)
+            before = np.clip(np.searchsorted(centres, bins) - 1, 0, max(len(centres) - 2, 0))
+            after = np.minimum(before + 1, len(centres) - 1)
+            left[bins], right[bins] = before + len(starts), after + len(starts)
+            share[bins] = ratio(bins - centres[before], centres[after] - centres[before])
+            starts += bounds[:-1].tolist()
+        return cls(np.array([*starts, len(axis)]), left.astype(int), right.astype(int), share.astype("f4"))
 
-    def block_sums(self, values: Array, axis: int = -1) -> Array:
-        return np.add.reduceat(values, self.starts[:-1], axis=axis)
+    def block_sums(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.starts[:-1], axis=-1)
 
     def join(self, levels: Array) -> Array:
         """Spectra [..., bin] through levels [..., block]."""
-        return levels[..., self.left] * (1 - self.share) + levels[..., self.left + 1] * self.share
+        return levels[..., self.left] * (1 - self.share) + levels[..., self.right] * self.share
 
     def smooth(self, values: Array, weights: Array) -> Array:
         """The baseline of spectra [..., bin]."""
         return self.join(ratio(self.block_sums(values * weights), self.block_sums(weights)))
+
+
+def _block_bounds(axis: WavelengthAxis, first: int, end: int) -> list[int]:
+    bounds = [first]
+    while bounds[-1] < end:
+        reach = axis.edges[bounds[-1]] * (1 + _BLOCK_SHARE_OF_WAVELENGTH)
+        bounds.append(max(int(np.searchsorted(axis.edges, reach)), bounds[-1] + _MIN_BLOCK_BINS))
+    # Shrunk to fit, so that the last block is no scrap.
+    return sorted({first + round((at - first) * (end - first) / (bounds[-1] - first)) for at in bounds})

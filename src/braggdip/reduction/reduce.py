@@ -27,7 +27,7 @@ _BYTES_PER_VALUE = 4  # int16, and the search's working copy
 def reduce_counts(scan: Scan, settings: Settings, progress: Progress) -> ReducedCounts:
     incident = measure_incident_beam(scan)
     binning = Binning(choose_binning(scan, incident, settings), incident.good)
-    baseline = Baseline.over(scan.axis)
+    baseline = Baseline.over(scan.axis, incident.spectrum == 0)
     exposures, bins = len(scan.exposures), len(scan.axis)
     incident_flux = (incident.spectrum / incident.spectrum.mean()).astype(np.float32)
     dark = Summed(scan.darks).binned(binning) / len(scan.darks) if scan.darks else None
@@ -50,7 +50,7 @@ def reduce_counts(scan: Scan, settings: Settings, progress: Progress) -> Reduced
         spectrum = counts.sum(axis=(1, 2), dtype=float)
         flux[n] = incident_flux * ~lost_bins(spectrum, incident_flux * spectrum.mean())
         _divide_out_baseline(
-            counts, flux[n], baseline.starts, baseline.left, baseline.share, levels[n], signal[n]
+            counts, flux[n], baseline.starts, baseline.left, baseline.right, baseline.share, levels[n], signal[n]
         )
         progress("Reducing", next(finished) / exposures)
         return float(spectrum.sum())
@@ -130,6 +130,7 @@ def _divide_out_baseline(
     flux: Array,
     starts: Array,
     left: Array,
+    right: Array,
     share: Array,
     levels: Array,
     signal: Array,
@@ -155,7 +156,7 @@ def _divide_out_baseline(
             elif block:
                 sums[:] = level[block - 1]
         for b in range(bins):
-            lower, upper, row, out = level[left[b]], level[left[b] + 1], counts[b, y], line[b]
+            lower, upper, row, out = level[left[b]], level[right[b]], counts[b, y], line[b]
             along, incident = share[b], flux[b]
             for x in range(columns):
                 smooth = max(lower[x] + along * (upper[x] - lower[x]), half * min(lower[x], upper[x]))

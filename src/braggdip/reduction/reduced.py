@@ -80,7 +80,7 @@ class Reduction:
 
     @cached_property
     def baseline(self) -> Baseline:
-        return Baseline.over(self.axis)
+        return Baseline.over(self.axis, self.masks.gaps)
 
     @cached_property
     def projections(self) -> Array:

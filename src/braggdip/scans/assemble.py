@@ -13,28 +13,30 @@ from braggdip.files import fingerprint
 from braggdip.geometry import goniometer
 from braggdip.geometry.detector import PixelGrid
 from braggdip.geometry.wavelengths import MICROSECONDS_PER_METRE_ANGSTROM, WavelengthAxis
+from braggdip.scans.angles import angle_in_name, read_angles
 from braggdip.scans.counts import Exposure
-from braggdip.scans.nexus import read_nexus
+from braggdip.scans.readers import read_recording
 from braggdip.scans.recording import Recording
 from braggdip.scans.regions import read_regions
 from braggdip.scans.scan import Scan
+from braggdip.scans.wavelength_table import wavelengths_by_table
 
 _PLAUSIBLE_WAVELENGTHS = 0.3, 100.0  # Å, for the longest of a scan
-_SAME_EDGE = 0.05  # of a bin
+_STILL_DEG = 0.05
+_NOT_FOR_OPEN_BEAMS = {"angle_path": None, "entry": None}
+_LIKE_SCAN = "Give an open beam that was recorded like the scan"
+_NARROWEST_BAND = 0.02  # of the longest wavelength
 
 
 def read_scan(path: Path, configuration: Configuration) -> Scan:
     """Read all but the counts."""
     settings = configuration.settings
-    recording = read_nexus(path)
+    recording = read_recording(path, settings)
     if not recording.exposures:
         raise InputError(path, "no frame shows the sample", "Check image_key: 0 marks the sample")
     assembly = Assembly(recording, configuration)
     axis, (angles, poses), pixels = assembly.axis(), assembly.rotation(), assembly.pixels()
-    open_beams, files = recording.open_beams, recording.files
-    if settings.open_beam:
-        other = read_nexus(settings.open_beam)
-        open_beams, files = _matching_open_beams(other, recording), files + other.files
+    open_beams, files = assembly.open_beams()
     count_files = dict.fromkeys([*files, *filter(None, (settings.angles, settings.wavelength_table))])
     cifs = [Path(phase) for phase in settings.phases if Path(phase).is_absolute()]
     all_files = (*count_files, *filter(None, [settings.regions]), *cifs)
@@ -57,7 +59,7 @@ def read_scan(path: Path, configuration: Configuration) -> Scan:
         phases=tuple(dict.fromkeys(map(load_phase, assembly.phases()))),
         regions=read_regions(settings.regions, pixels, angles) if settings.regions else (),
         values=assembly.values,
-        warnings=tuple(assembly.warnings),
+        warnings=(*recording.warnings, *assembly.warnings),
     )
 
 
@@ -72,21 +74,21 @@ class Assembly:
 
     def axis(self) -> WavelengthAxis:
         recording, edges = self.recording, self.recording.wavelength_edges
-        if edges is None:
+        if self.settings.wavelength_table and recording.time_edges_us is not None:
+            edges = wavelengths_by_table(self.settings.wavelength_table, self._times())
+        elif edges is None:
             flight_path = self._choose("flight_path_m", recording.flight_path_m)
             if recording.time_edges_us is None or not flight_path or not flight_path > 0:
                 raise InputError(
                     recording.path, "the flight path is not in the file", "Give --flight-path"
                 )
-            offset = self._choose("time_offset_us", recording.time_offset_us) or 0.0
-            times = recording.time_edges_us + offset
-            edges = times / (MICROSECONDS_PER_METRE_ANGSTROM * flight_path)
+            edges = self._times() / (MICROSECONDS_PER_METRE_ANGSTROM * flight_path)
         if not (np.diff(edges) > 0).all():
             raise InputError(
                 recording.path, "the time or wavelength axis does not ascend", "Correct that axis"
             )
         lowest, highest = _PLAUSIBLE_WAVELENGTHS
-        if not lowest < edges[-1] < highest or np.ptp(edges) < 1e-3 * edges[-1]:
+        if not lowest < edges[-1] < highest or np.ptp(edges) < _NARROWEST_BAND * edges[-1]:
             raise InputError(
                 recording.path,
                 f"the wavelengths come out as {edges[0]:.4g} to {edges[-1]:.4g} Å",
@@ -97,21 +99,14 @@ class Assembly:
 
     def rotation(self) -> tuple[Array, Array]:
         """The angles and the poses."""
-        recording = self.recording
-        angles, poses = recording.angles_deg, recording.poses
-        if len(recording.exposures) == 1 and angles is None:
-            angles = np.zeros(1)
-        if angles is None:
-            raise InputError(
-                recording.path,
-                "the rotation angles are not in the file",
-                "Give the sample a depends_on chain or a rotation_angle",
-            )
+        recording, angles = self.recording, self._angles()
+        chain = recording.chain
+        poses = chain.poses(angles) if chain and chain.scanned is not None else None
         if len(angles) > 1 and np.ptp(angles) == 0:
             raise InputError(
                 recording.path,
                 f"all {len(angles)} angles are {angles[0]:g}°",
-                "Check that the rotation motor was recorded",
+                "Give the true angles in a table with --angles",
             )
         self._note("angles", f"{len(angles)} from {angles.min():g}° to {angles.max():g}°")
         tilt = self._choose("tilt_deg", None if poses is None else goniometer.tilt_of(poses))
@@ -151,6 +146,55 @@ class Assembly:
             self._note("phases", "; ".join(phases))
         return phases
 
+    def open_beams(self) -> tuple[list[Exposure], list[Path]]:
+        """The open beam's exposures, and the files of those and of the scan."""
+        recording, path = self.recording, self.settings.open_beam
+        if path is None:
+            if recording.open_beams:
+                self._note("open_beam", f"{len(recording.open_beams)} exposures")
+            return recording.open_beams, recording.files
+        other = read_recording(path, self.settings.model_copy(update=_NOT_FOR_OPEN_BEAMS))
+        other.rebin_like(recording)
+        exposures = other.open_beams or other.exposures
+        if not exposures or not other.same_bins(recording):
+            raise InputError(path, "the open beam is on other time bins than the scan", _LIKE_SCAN)
+        ours, theirs = recording.exposures[0].shape[1:], exposures[0].shape[1:]
+        if ours != theirs:
+            raise InputError(path, f"the open beam has {theirs} pixels, the scan {ours}", _LIKE_SCAN)
+        self._note("open_beam", f"{len(exposures)} exposures in {path}")
+        return exposures, recording.files + other.files
+
+    def _times(self) -> Array:
+        offset = self._choose("time_offset_us", self.recording.time_offset_us)
+        return np.asarray(self.recording.time_edges_us) + (offset or 0.0)
+
+    def _angles(self) -> Array:
+        recording, chain = self.recording, self.recording.chain
+        if self.settings.angles:
+            return read_angles(self.settings.angles, len(recording.exposures), recording.names)
+        if recording.angles_deg is not None:
+            return recording.angles_deg
+        if chain and chain.scanned is not None:
+            recording.sources["angles"] = chain.steps[chain.scanned].path
+            return chain.positions[chain.scanned]
+        moved = [name for name, angles in recording.motors.items() if np.ptp(angles) > _STILL_DEG]
+        if len(moved) > 1:
+            raise InputError(
+                recording.path, f"{' and '.join(moved)} all moved", "Name one as angle_path"
+            )
+        if moved:
+            recording.sources["angles"] = moved[0]
+            return recording.motors[moved[0]]
+        named = [angle_in_name(name) for name in recording.names]
+        if named and None not in named:
+            recording.sources["angles"] = "the names of the files or folders"
+            return np.array(named)
+        if len(recording.exposures) == 1:
+            return np.zeros(1)
+        raise InputError(
+            recording.path, "no rotation angles were found", "Give them in a table with --angles"
+        )
+
     def _choose(self, name: str, in_scan: float | None) -> float | None:
         given: float | None = getattr(self.settings, name)
         value = in_scan if given is None else given
@@ -161,27 +205,3 @@ class Assembly:
     def _note(self, name: str, value: str) -> None:
         in_scan = f"scan file: {self.recording.sources.get(name, 'implied')}"
         self.values[name] = value, self.configuration.origins.get(name, in_scan)
-
-
-def _matching_open_beams(other: Recording, scan: Recording) -> list[Exposure]:
-    exposures = other.open_beams or other.exposures
-    ours, theirs = (
-        part.wavelength_edges if part.time_edges_us is None else part.time_edges_us
-        for part in (scan, other)
-    )
-    if not exposures or exposures[0].shape != scan.exposures[0].shape:
-        raise InputError(
-            other.path,
-            f"the open beam has [bins, rows, columns] {exposures[0].shape if exposures else 0}, "
-            f"but the scan has {scan.exposures[0].shape}",
-            "Give an open beam that was recorded like the scan",
-        )
-    assert ours is not None
-    assert theirs is not None
-    if np.abs(ours - theirs).max() > _SAME_EDGE * np.median(np.diff(ours)):
-        raise InputError(
-            other.path,
-            "the open beam is on other time bins than the scan",
-            "Give an open beam that was recorded like the scan",
-        )
-    return exposures

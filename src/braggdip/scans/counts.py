@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,12 @@ class Binning:
     def shape(self) -> tuple[int, int]:
         rows, columns = self.good.shape
         return -(-rows // self.factor), -(-columns // self.factor)
+
+    @cached_property
+    def targets(self) -> Array:
+        """For each raw pixel in turn, the flat index of its binned pixel, or −1."""
+        rows, columns = (np.arange(size, dtype=np.int32) // self.factor for size in self.good.shape)
+        return np.where(self.good, rows[:, None] * self.shape[1] + columns, -1).ravel()
 
     def apply(self, image: Array) -> Array:
         binned = np.zeros((1, *self.shape), np.float32)
@@ -51,6 +58,10 @@ class Exposure(ABC):
     @abstractmethod
     def totals(self) -> tuple[Array, Array]:
         """Counts summed to a spectrum [bin] and to an image [row, column]."""
+
+    def rebinned(self, time_edges_us: Array) -> "Exposure | None":
+        """The same counts on other evenly spaced bins, which only events allow."""
+        return None
 
 
 class BlockExposure(Exposure):

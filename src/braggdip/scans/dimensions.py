@@ -1,13 +1,16 @@
 """Find the counts in a NeXus entry, and tell which of their dimensions is which."""
 
+import posixpath
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import h5py
 
 from braggdip.scans import hdf5
 from braggdip.scans.stored import COLUMN, FRAME, ROW, TIME
-from braggdip.scans.units import conversion
+from braggdip.units import conversion
+from braggdip.schemas import Settings
 
 TIME_NAMES = ("time_of_flight", "tof", "wavelength")
 _ROLE_BY_NAME = {
@@ -34,8 +37,10 @@ class Signal:
         return self.counts.shape[self.roles.index(role)] if role in self.roles else 1
 
 
-def find_signal(entry: h5py.Group) -> Signal | None:
-    """The entry's default counts with a time or wavelength axis, else the largest such."""
+def find_signal(
+    entry: h5py.Group, time_axis: h5py.Dataset | None, dimensions: Sequence[str] | None
+) -> Signal | None:
+    """The entry's largest counts that have a time or wavelength axis."""
     detectors = hdf5.groups(entry, "NXdetector")
     monitors = [monitor.name + "/" for monitor in hdf5.groups(entry, "NXmonitor")]
     found = []
@@ -46,9 +51,24 @@ def find_signal(entry: h5py.Group) -> Signal | None:
             continue
         owners = [item for item in detectors if item.get("data") == counts]
         detector = next(iter(owners or detectors), None)
-        if signal := describe_signal(group, f"{group.name}/{name}", counts, detector):
+        if signal := describe_signal(group, f"{group.name}/{name}", counts, detector, time_axis, dimensions):
             found.append(signal)
     return max(found, key=lambda signal: signal.counts.size, default=None)
+
+
+def named_signal(entry: h5py.Group, settings: Settings) -> Signal | None:
+    """The counts as the settings describe them, or else as `find_signal` finds them."""
+    time_axis = settings.time_path and hdf5.named(entry.file, settings.time_path, "time_path")
+    if not settings.counts_path:
+        return find_signal(entry, time_axis or None, settings.dimensions)
+    counts = hdf5.named(entry.file, settings.counts_path, "counts_path")
+    if not isinstance(counts, h5py.Dataset) or not counts.shape:
+        raise hdf5.fault(counts, "is no array", "Correct counts_path in the settings")
+    group = entry.file[posixpath.dirname(settings.counts_path) or "/"]
+    detector = hdf5.first_group(entry, "NXdetector")
+    return describe_signal(
+        group, settings.counts_path, counts, detector, time_axis or None, settings.dimensions
+    )
 
 
 def _signal_name(group: h5py.Group) -> str:
@@ -65,7 +85,8 @@ def describe_signal(
     path: str,
     counts: h5py.Dataset,
     detector: h5py.Group | None,
-    time_axis: h5py.Dataset | None = None,
+    time_axis: h5py.Dataset | None,
+    dimensions: Sequence[str] | None,
 ) -> Signal | None:
     """The signal with a role for each dimension, or None if none of them is time."""
     roles: dict[int, str] = {}
@@ -82,6 +103,12 @@ def describe_signal(
     if time_axis is None:
         return None
     axes[TIME] = time_axis
+    if dimensions:
+        if not len(set(dimensions)) == len(dimensions) == counts.ndim or TIME not in dimensions:
+            raise hdf5.fault(
+                counts, f"has {counts.ndim} dimensions", "Name each once in dimensions, time included"
+            )
+        roles = dict(enumerate(dimensions))
     if TIME not in roles.values():
         roles[_time_dimension(counts, time_axis, taken=set(roles))] = TIME
     return Signal(group, path, counts, detector, _complete(roles, counts, group), axes)
@@ -125,7 +152,7 @@ def _time_dimension(counts: h5py.Dataset, time_axis: h5py.Dataset, taken: set[in
             counts,
             f"has shape {counts.shape}, and {len(fitting)} of its dimensions "
             f"fit the {time_axis.size} values of {time_axis.name}",
-            "Correct the time axis, or name the dimensions in an axes attribute",
+            "Correct the time axis, or set dimensions",
         )
     return fitting[0]
 

@@ -11,11 +11,12 @@ import numpy as np
 
 from braggdip.arrays import Array
 from braggdip.errors import InputError, NotReadyError
-from braggdip.scans.units import Quantity, conversion
+from braggdip.units import Quantity, conversion
 
 MAX_DEPTH = 32
 MAX_METADATA_VALUES = 10**8
 _EXAMPLE_UNITS = {"time": "us", "length": "mm", "angle": "deg"}
+_UNIT_SETTINGS = {"time": ", or set time_units", "length": "", "angle": ", or set angle_units"}
 # What h5py raises on a damaged file depends on where the damage lies.
 _DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError, OverflowError)
 
@@ -96,6 +97,14 @@ def member(group: h5py.Group, path: str) -> h5py.HLObject | None:
     return item
 
 
+def named(file: h5py.File, path: str, setting: str) -> h5py.HLObject:
+    """The item that a setting names."""
+    item = member(file, path)
+    if item is None:
+        raise InputError(file.filename, f"it has no {path}", f"Correct {setting} in the settings")
+    return item
+
+
 def text_field(group: h5py.Group | None, *names: str) -> str:
     item = field(group, *names)
     return "" if item is None or (item.size or 0) > 1 else next(iter(as_texts(item[()])), "")
@@ -148,7 +157,7 @@ def factor_to(item: h5py.HLObject, quantity: Quantity, spelling: str | None = No
         raise fault(
             item,
             f"has units '{spelling}', which is no {quantity}" if spelling else "has no units",
-            f"Give it a units attribute such as '{_EXAMPLE_UNITS[quantity]}'",
+            f"Give it a units attribute such as '{_EXAMPLE_UNITS[quantity]}'{_UNIT_SETTINGS[quantity]}",
         )
     return factor
 

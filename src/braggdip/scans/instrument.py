@@ -8,7 +8,7 @@ from braggdip.geometry.detector import PixelGrid
 from braggdip.scans import hdf5
 from braggdip.scans.recording import Recording
 from braggdip.scans.transformations import resting_pose
-from braggdip.scans.units import ANGSTROM, conversion
+from braggdip.units import ANGSTROM, conversion
 
 
 def describe_instrument(

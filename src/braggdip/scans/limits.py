@@ -8,11 +8,10 @@ MAX_EXPOSURES = 20_000
 MAX_BINS = 200_000
 MIN_BINS = 16
 MAX_PIXELS = 8192**2
-MAX_VALUES = 10**13
 
 
 def check_shape(path: Path, exposures: int, bins: int, rows: int, columns: int) -> None:
-    if not exposures * rows * columns or bins < MIN_BINS:
+    if min(exposures, rows, columns) < 1 or bins < MIN_BINS:
         raise InputError(
             path,
             f"the counts have {exposures} frames, {bins} time bins and {rows} × {columns} pixels",
@@ -22,7 +21,6 @@ def check_shape(path: Path, exposures: int, bins: int, rows: int, columns: int) 
         (exposures, MAX_EXPOSURES, "frames"),
         (bins, MAX_BINS, "time bins"),
         (rows * columns, MAX_PIXELS, "pixels"),
-        (exposures * bins * rows * columns, MAX_VALUES, "values"),
     ):
         if size > limit:
             raise InputError(

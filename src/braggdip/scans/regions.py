@@ -8,7 +8,6 @@ import numpy as np
 from braggdip.arrays import Array
 from braggdip.errors import InputError
 from braggdip.geometry.detector import PixelGrid
-from braggdip.scans.units import conversion
 from braggdip.tables import Table, read_table
 
 MAX_REGIONS = 2000
@@ -80,11 +79,7 @@ def _points(table: Table, pixels: PixelGrid) -> list[GivenRegion]:
         raise InputError(table.path, "points need the pixel size", "Give --pixel-size")
 
     def millimetres(name: str) -> Array:
-        column = table.names.index(name)
-        factor = conversion(table.units[column] or "mm", "length")
-        if factor is None:
-            raise InputError(table.path, f"'{table.units[column]}' is no length", "Give mm")
-        return table.numbers(column, allow_nan=name == "radius") * factor
+        return table.measured(table.names.index(name), "length", "mm", allow_nan=name == "radius")
 
     centres = np.stack([millimetres(name) for name in "xyz"], axis=1)
     radii = millimetres("radius") if "radius" in table.names else np.zeros(len(centres))
@@ -100,7 +95,7 @@ def _points(table: Table, pixels: PixelGrid) -> list[GivenRegion]:
 def _boxes(table: Table, shape: tuple[int, int], angles_deg: Array) -> list[GivenRegion]:
     boxes = np.stack([table.numbers(table.names.index(name)) for name in _BOX_COLUMNS], axis=1)
     column = table.find("angle")
-    angles = np.full(len(boxes), np.nan) if column is None else table.numbers(column, True)
+    angles = np.full(len(boxes), np.nan) if column is None else table.measured(column, "angle", "deg", True)
     applies = ~(np.abs(angles[:, None] - angles_deg) > _SAME_ANGLE_DEG)
     for (line, _), (top, bottom, left, right), used in zip(table.rows, boxes, applies, strict=True):
         if not (0 <= top <= bottom < shape[0] and 0 <= left <= right < shape[1]):

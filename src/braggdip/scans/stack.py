@@ -14,14 +14,15 @@ from braggdip.scans.instrument import describe_instrument, describe_pixels
 from braggdip.scans.limits import check_shape
 from braggdip.scans.recording import Recording
 from braggdip.scans.stored import COLUMN, FRAME, ROW, TIME, StoredExposure
-from braggdip.scans.transformations import chain_poses, read_chain, scanned_angles
-from braggdip.scans.units import ANGSTROM, conversion
+from braggdip.scans.transformations import Chain, read_chain
+from braggdip.units import ANGSTROM, conversion
+from braggdip.schemas import Settings
 
 _SAMPLE, _OPEN_BEAM, _DARK = 0, 1, 2  # values of image_key
-_MAX_CHUNK_BYTES = 2**32
+_MAX_CHUNK_BYTES, _MAX_COMPRESSION = 2**32, 10**5
 
 
-def read_stack(path: Path, entry: h5py.Group, signal: Signal) -> Recording:
+def read_stack(path: Path, entry: h5py.Group, signal: Signal, settings: Settings) -> Recording:
     counts, frames = signal.counts, signal.size(FRAME)
     image_shape = signal.size(ROW), signal.size(COLUMN)
     check_shape(path, frames, signal.size(TIME), *image_shape)
@@ -29,6 +30,9 @@ def read_stack(path: Path, entry: h5py.Group, signal: Signal) -> Recording:
         raise hdf5.fault(counts, "holds no numbers", "Check that it is the field with the counts")
     if math.prod(counts.chunks or ()) * counts.dtype.itemsize > _MAX_CHUNK_BYTES:
         raise hdf5.fault(counts, "has chunks of over 4 GB", "Repack it with smaller chunks")
+    stored = counts.nbytes if counts.is_virtual else counts.id.get_storage_size()
+    if counts.nbytes > _MAX_COMPRESSION * stored:
+        raise hdf5.fault(counts, "was laid out but never filled", "Check that the scan ran")
     recording = Recording(path, "NeXus histograms", _files_of(path, counts))
     recording.sources["counts"] = f"{signal.path} as [{', '.join(signal.roles)}]"
 
@@ -40,8 +44,8 @@ def read_stack(path: Path, entry: h5py.Group, signal: Signal) -> Recording:
         ]
         for key in (_SAMPLE, _OPEN_BEAM, _DARK)
     )
-    _describe_time(recording, signal)
-    _describe_rotation(recording, entry, signal, keys == _SAMPLE)
+    _describe_time(recording, signal, settings.time_units)
+    _describe_rotation(recording, entry, signal, keys == _SAMPLE, settings)
     _describe_monitor(recording, entry, keys == _SAMPLE)
     describe_instrument(recording, entry, signal.detector, signal.group)
     axes = signal.axes.get(ROW), signal.axes.get(COLUMN)
@@ -85,14 +89,15 @@ def _per_frame(item: h5py.HLObject, values: Array, chosen: Array) -> Array:
     )
 
 
-def _describe_time(recording: Recording, signal: Signal) -> None:
+def _describe_time(recording: Recording, signal: Signal, units: str | None) -> None:
     axis, bins = signal.axes[TIME], signal.size(TIME)
     if axis.size not in (bins, bins + 1):
         raise hdf5.fault(
             axis, f"has {axis.size} values for {bins} bins", "Store the bins' edges or centres"
         )
-    is_wavelength = conversion(hdf5.units_of(axis), "length") is not None
-    values = hdf5.measured(axis, "length" if is_wavelength else "time").ravel()
+    units = units or hdf5.units_of(axis)
+    is_wavelength = conversion(units, "length") is not None
+    values = hdf5.numbers(axis).ravel() * hdf5.factor_to(axis, "length" if is_wavelength else "time", units)
     edges = values if len(values) > bins else edges_from_centres(values)
     if is_wavelength:
         recording.wavelength_edges = edges / ANGSTROM
@@ -102,22 +107,27 @@ def _describe_time(recording: Recording, signal: Signal) -> None:
 
 
 def _describe_rotation(
-    recording: Recording, entry: h5py.Group, signal: Signal, chosen: Array
+    recording: Recording, entry: h5py.Group, signal: Signal, chosen: Array, settings: Settings
 ) -> None:
     if not chosen.any():
         return
     sample = hdf5.first_group(entry, "NXsample")
-    steps = read_chain(sample)
-    values = [_per_frame(step.item, step.values, chosen) for step in steps]
-    if sample is not None and (angles := scanned_angles(steps, values)) is not None:
-        recording.angles_deg, recording.poses = angles, chain_poses(steps, values)
-        recording.sources["angles"] = recording.sources["tilt_deg"] = f"{sample.name}/depends_on"
-        return
+    if sample is not None and (steps := read_chain(sample)):
+        positions = [_per_frame(entry.file[step.path], step.values, chosen) for step in steps]
+        recording.chain = Chain(steps, np.array(positions))
+        recording.sources["tilt_deg"] = f"{sample.name}/depends_on"
     axis = signal.axes.get(FRAME)
-    if axis is None or not conversion(hdf5.units_of(axis), "angle"):
-        axis = hdf5.field(sample, "rotation_angle") or axis
+    if settings.angle_path:
+        named = hdf5.named(entry.file, settings.angle_path, "angle_path")
+        axis = hdf5.field(named, "value") if isinstance(named, h5py.Group) else named
+    elif recording.chain is not None and recording.chain.scanned is not None:
+        return
+    elif axis is None or not conversion(hdf5.units_of(axis), "angle"):
+        # An axis that merely counts the frames is no angle.
+        is_angle = axis is not None and any(word in axis.name for word in ("ang", "rot"))
+        axis = hdf5.field(sample, "rotation_angle") or (axis if is_angle else None)
     if axis is not None:
-        angles = hdf5.measured(axis, "angle")
+        angles = hdf5.numbers(axis) * hdf5.factor_to(axis, "angle", settings.angle_units)
         if hdf5.attribute(axis, "axis_mode") == "edges":
             angles = (angles[1:] + angles[:-1]) / 2
         recording.angles_deg = _per_frame(axis, angles, chosen)

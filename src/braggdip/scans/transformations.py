@@ -9,14 +9,14 @@ import numpy as np
 from braggdip.arrays import Array, unit
 from braggdip.geometry.goniometer import as_pose, rotation_about
 from braggdip.scans import hdf5
-from braggdip.scans.units import conversion
+from braggdip.units import conversion
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
     """One transformation: a rotation in degrees or a translation in mm."""
 
-    item: h5py.HLObject  # a field, or an NXlog
+    path: str  # of a field, or of an NXlog
     is_rotation: bool
     vector: Array
     offset: Array
@@ -46,12 +46,12 @@ def read_chain(component: h5py.Group | None) -> list[Step]:
             raise hdf5.fault(
                 component, "has a depends_on chain that never ends", "End the chain with '.'"
             )
-        steps.append(_read_step(item))
+        steps.append(_read_step(path, item))
         base, target = posixpath.dirname(path), hdf5.attribute(item, "depends_on")
     return steps
 
 
-def _read_step(item: h5py.HLObject) -> Step:
+def _read_step(path: str, item: h5py.HLObject) -> Step:
     values = item if isinstance(item, h5py.Dataset) else hdf5.field(item, "value", "average_value")
     vector = np.ravel(item.attrs.get("vector", ())).astype(float)
     offset = np.ravel(item.attrs.get("offset", np.zeros(3))).astype(float)
@@ -65,24 +65,33 @@ def _read_step(item: h5py.HLObject) -> Step:
         offset_units = hdf5.attribute(item, "offset_units") or ("" if is_rotation else spelling)
         offset *= hdf5.factor_to(item, "length", offset_units)
     scale = hdf5.factor_to(item, "angle" if is_rotation else "length", spelling)
-    return Step(item, is_rotation, unit(vector), offset, hdf5.numbers(values).ravel() * scale)
+    return Step(path, is_rotation, unit(vector), offset, hdf5.numbers(values).ravel() * scale)
 
 
-def chain_poses(steps: list[Step], values: list[Array]) -> Array:
-    """Component-to-laboratory matrices [n, 4, 4], given each step's n values."""
-    poses = np.eye(4)[None]
-    for step, positions in zip(steps, values, strict=True):
-        poses = step.poses(positions) @ poses
-    return poses
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """A sample's transformations, with their positions [step, exposure]."""
 
+    steps: list[Step]
+    positions: Array
 
-def scanned_angles(steps: list[Step], values: list[Array]) -> Array | None:
-    """The positions of the rotation that moves most, by which spectra are labelled."""
-    turns = [angles for step, angles in zip(steps, values, strict=True) if step.is_rotation]
-    return max(turns, key=np.ptp, default=None)
+    @property
+    def scanned(self) -> int | None:
+        """The rotation that moves most or, if none moves, the one recorded most often."""
+        turns = [n for n, step in enumerate(self.steps) if step.is_rotation]
+        return max(
+            turns, key=lambda n: (np.ptp(self.positions[n]), len(self.steps[n].values)), default=None
+        )
+
+    def poses(self, angles: Array | None = None) -> Array:
+        """Sample-to-laboratory matrices [exposure, 4, 4], with other scanned angles if given."""
+        poses = np.eye(4)[None]
+        for n, (step, positions) in enumerate(zip(self.steps, self.positions, strict=True)):
+            poses = step.poses(angles if n == self.scanned and angles is not None else positions) @ poses
+        return poses
 
 
 def resting_pose(component: h5py.Group | None) -> Array | None:
     """The pose [4, 4] of a component that stands still, or None if it has no chain."""
     steps = read_chain(component)
-    return chain_poses(steps, [step.values[-1:] for step in steps])[0] if steps else None
+    return Chain(steps, np.array([step.values[-1:] for step in steps])).poses()[0] if steps else None
