@@ -1,0 +1,24 @@
+"""Prefect flows, and the Block that describes a beamline to them."""
+
+from typing import TYPE_CHECKING
+
+from braggdip.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from braggdip.flows.batch import process_batch as process_batch
+    from braggdip.flows.batch import reprocess as reprocess
+    from braggdip.flows.beamline import Beamline as Beamline
+    from braggdip.flows.calibration import calibrate as calibrate
+    from braggdip.flows.scan import process_scan as process_scan
+    from braggdip.flows.spectrum import index_spectrum as index_spectrum
+
+_MODULES = {
+    "Beamline": "beamline",
+    "calibrate": "calibration",
+    "index_spectrum": "spectrum",
+    "process_batch": "batch",
+    "process_scan": "scan",
+    "reprocess": "batch",
+}
+__all__ = list(_MODULES)
+__getattr__ = lazy_names(__name__, _MODULES)

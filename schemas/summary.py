@@ -1,17 +1,47 @@
-"""What a run returns: small enough to pass through Prefect."""
+"""What runs return: small enough to pass through Prefect."""
 
 from pathlib import Path
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from braggdip.errors import InputError
+
+Status = Literal["done", "skipped", "failed", "due"]
+
 
 class Summary(BaseModel):
-    """The outcome of processing one scan."""
+    """The outcome for one scan."""
 
     model_config = ConfigDict(frozen=True)
 
     scan: Path
-    result: Path
-    grains: int = Field(description="How many grains were accepted.")
+    status: Status = Field(description="skipped: nothing changed. due: a dry run would process it.")
+    result: Path | None = None
+    grains: int | None = None
     verdict: str = Field(description="What was found or, if nothing, why.")
-    warnings: list[str]
+    warnings: list[str] = []
+    poor: bool = Field(default=False, description="No grain, or much signal unexplained.")
+    movement: str = Field(default="", description="How the grains differ from the earlier result.")
+
+    @classmethod
+    def of_failure(cls, scan: Path, error: Exception) -> Self:
+        cause = str(error) if isinstance(error, InputError) else f"{scan}: {error!r}"
+        return cls(scan=scan, status="failed", verdict=cause)
+
+
+class BatchSummary(BaseModel):
+    """The outcomes for many scans, in the order of their paths."""
+
+    model_config = ConfigDict(frozen=True)
+
+    scans: list[Summary]
+
+    def count(self, status: Status) -> int:
+        return sum(scan.status == status for scan in self.scans)
+
+    def __str__(self) -> str:
+        statuses: list[Status] = ["done", "skipped", "failed"]
+        if self.count("due"):
+            statuses[0] = "due"
+        return ", ".join(f"{self.count(status)} {status}" for status in statuses)

@@ -1,0 +1,1 @@
+"""One thin Prefect task for each stage, and what a run shows in the UI."""

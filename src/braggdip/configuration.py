@@ -13,6 +13,9 @@ from braggdip.errors import InputError
 from braggdip.schemas import Settings
 from braggdip.text import closest, read_text
 
+GIVEN_DIRECTLY = "flag or parameter"
+# They change how a result is made, but none of its numbers.
+_NO_EFFECT = {"threads", "cache_gb", "report"}
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -38,9 +41,21 @@ def configure(
     configuration = base or Configuration()
     if file is not None:
         file = file.absolute()
-        configuration = configuration.overridden(read_keys(file), f"settings file {file}", file.parent)
+        configuration = configuration.overridden(
+            read_keys(file), f"settings file {file}", file.parent
+        )
     given = settings.model_dump(exclude_defaults=True) if settings else {}
-    return configuration.overridden(given, "flag or parameter", Path.cwd())
+    return configuration.overridden(given, GIVEN_DIRECTLY, Path.cwd())
+
+
+def files_named_in(settings: Settings) -> list[Path]:
+    """The files and folders that anchored settings point to."""
+    cifs = [Path(phase) for phase in settings.phases if Path(phase).is_absolute()]
+    return [*(value for value in vars(settings).values() if isinstance(value, Path)), *cifs]
+
+
+def effective_settings(settings: Settings) -> dict[str, object]:
+    return settings.model_dump(mode="json", exclude_defaults=True, exclude=_NO_EFFECT)
 
 
 def _anchored(name: str, value: Any, folder: Path) -> Any:
@@ -49,7 +64,9 @@ def _anchored(name: str, value: Any, folder: Path) -> Any:
         return folder / value.expanduser()
     if name == "phases":
         return [
-            str(folder / phase) if phase.lower().endswith(".cif") or _is_file(folder / phase) else phase
+            str(folder / phase)
+            if phase.lower().endswith(".cif") or _is_file(folder / phase)
+            else phase
             for phase in value
         ]
     return value

@@ -14,5 +14,9 @@ class InputError(Exception):
         return f"{self.source}: {self.cause}. {self.cure}."
 
 
+class OutputError(InputError):
+    """A place that cannot be written to, through no fault of the scan."""
+
+
 class NotReadyError(InputError):
     """Input that is missing, locked or still being written, and may be fine later."""

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from braggdip.errors import InputError
+from braggdip.errors import InputError, OutputError
 
 _PARTIAL = ".braggdip-partial"
 _ABANDONED_SECONDS = 24 * 3600
@@ -43,8 +43,8 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 
-def unwritable(path: Path, error: OSError) -> InputError:
-    return InputError(
+def unwritable(path: Path, error: OSError) -> OutputError:
+    return OutputError(
         path,
         f"cannot be written ({error.strerror or error})",
         "Free some space, or choose a folder that you may write to",
@@ -76,6 +76,14 @@ def fingerprint(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
         except OSError:
             marks.append((str(path), -1, -1))
     return marks
+
+
+def tree_of(path: Path) -> list[Path]:
+    """A file itself, or the visible files in a folder and in its subfolders."""
+    if not path.is_dir():
+        return [path]
+    found = [*path.glob("[!.]*"), *path.glob("[!.]*/[!.]*")]
+    return sorted(item for item in found if not item.is_dir())
 
 
 def remove_abandoned(folder: Path) -> None:

@@ -11,6 +11,7 @@ from typing import ParamSpec, TypeVar
 from threadpoolctl import threadpool_limits
 
 from braggdip.alignment.axis import Tilt, check_axis, retilted
+from braggdip.alignment.beamline import fit_beamline
 from braggdip.configuration import Configuration
 from braggdip.crystal.phase import Phase
 from braggdip.errors import NotReadyError
@@ -24,6 +25,7 @@ from braggdip.reduction.cache import checksums, reduce_or_recall
 from braggdip.reduction.reduced import Reduction
 from braggdip.regions.region import Survey
 from braggdip.regions.search import find_regions
+from braggdip.report.page import write_report
 from braggdip.results.findings import Findings
 from braggdip.results.identity import identity_of, library_versions
 from braggdip.results.model import Result
@@ -31,7 +33,7 @@ from braggdip.results.tabulate import tabulate
 from braggdip.results.write import write_result
 from braggdip.scans.assemble import read_scan
 from braggdip.scans.scan import Scan
-from braggdip.schemas import Settings
+from braggdip.schemas import Calibration, Settings
 from braggdip.schemas.provenance import InputFile, Provenance, StageRun, Value
 from braggdip.spectra.regions import find_beam_directions
 from braggdip.threads import in_background
@@ -52,6 +54,8 @@ STAGES: dict[Callable[..., object], str] = {
     index_grains: "index-grains",
     map_grains: "map-grains",
     write_result: "write-result",
+    write_report: "write-report",
+    fit_beamline: "fit-beamline",
 }
 
 
@@ -117,7 +121,19 @@ def process_scan(
     result = tabulate(findings, provenance)
     if out:
         run(write_result, result, out)
+    if out and settings.report:
+        run(write_report, result, out.with_name(f"{out.stem}.html"))
     return result
+
+
+def calibrate_file(path: Path, configuration: Configuration, run: Runner) -> Calibration:
+    """Twice over, because dips are located best once the model lies right on them."""
+    for _ in range(2):
+        scan = run(read_scan, path, configuration)
+        found = analyse(scan, configuration.settings, run)
+        calibration = run(fit_beamline, scan, found.reduction, found.census, found.located)
+        configuration = configuration.overridden(calibration.as_settings(), "calibration", path)
+    return calibration
 
 
 def analyse(scan: Scan, settings: Settings, run: Runner) -> Findings:

@@ -60,7 +60,8 @@ class Table:
         if factor is None:
             raise InputError(
                 self.path,
-                f"column {column + 1} has no unit of {quantity}" + (f" but '{unit}'" if unit else ""),
+                f"column {column + 1} has no unit of {quantity}"
+                + (f" but '{unit}'" if unit else ""),
                 "Put the unit in brackets after the column's name",
             )
         return self.numbers(column, allow_nan) * factor
@@ -79,7 +80,9 @@ def read_table(path: Path) -> Table:
     last = rows[-1][1]
     numeric = [at for at, cell in enumerate(last) if _NUMBER.fullmatch(cell)]
     if not numeric:
-        raise InputError(path, f"line {rows[-1][0]} holds no number", "Remove what follows the table")
+        raise InputError(
+            path, f"line {rows[-1][0]} holds no number", "Remove what follows the table"
+        )
 
     def is_data(cells: list[str]) -> bool:
         found = sum(at < len(cells) and bool(_NUMBER.fullmatch(cells[at])) for at in numeric)
@@ -110,7 +113,7 @@ def _separator(path: Path, lines: list[str]) -> str | None:
     for separator in ";\t|":
         if separator in last:
             return separator
-    if "," not in last or all(map(_NUMBER.fullmatch, last.split())) and " " in last:
+    if "," not in last or (all(map(_NUMBER.fullmatch, last.split())) and " " in last):
         return None
     values = [line.strip() for line in lines if re.match(r"\s*[+-]?\d", line)]
     if not all(_PAIR_OR_DECIMAL.fullmatch(line) or line.isdigit() for line in values):

@@ -65,7 +65,8 @@ def check_axis(
     # Across the beam each grain may pick its own sign of the tilt, so only one can testify.
     witnesses = found[: _WITNESSES if reduction.sampling.rank == 3 else 1]
     fits = [
-        _fit_tilt(reduction, region.detail(), crystal, recorded)[1:] for region, crystal in witnesses
+        _fit_tilt(reduction, region.detail(), crystal, recorded)[1:]
+        for region, crystal in witnesses
     ] or _try_other_tilts(reduction, phases, recorded, settings)
     if not fits:
         return Tilt(recorded, np.nan, np.nan)

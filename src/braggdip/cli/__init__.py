@@ -1,0 +1,43 @@
+"""The command line. Commands import what they need when they run, which keeps `--help` quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from braggdip.cli import analysis, facility, outputs, rehearsal
+from braggdip.errors import InputError
+from braggdip.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    analysis.process, analysis.inspect, analysis.spectrum, analysis.calibrate,
+    outputs.report, outputs.export,
+    facility.serve, facility.notify, facility.reprocess,
+    rehearsal.plan, rehearsal.simulate, rehearsal.demo,
+):  # fmt: skip
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _about(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """Grain orientation, lattice and strain from the Bragg dips of a neutron rotation scan."""
+    if version:
+        typer.echo(f"braggdip {__version__}")
+
+
+def main() -> None:
+    try:
+        app(prog_name="braggdip")
+    except InputError as error:
+        from braggdip.text import printable
+
+        typer.echo(f"Error: {printable(str(error))}", err=True)
+        sys.exit(1)

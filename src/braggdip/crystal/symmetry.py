@@ -41,10 +41,14 @@ def symmetry_of(phase: Phase) -> Symmetry:
     return Symmetry(laue, _cartesian(phase, laue), np.array(settings)[1:])
 
 
-def family_leaders(hkl: Array, phase: Phase) -> Array:
-    """A mask on hkl [n, 3] that picks the first of each set that the Laue rotations relate."""
+def family_leaders(hkl: Array, phase: Phase, friedel: bool = False) -> Array:
+    """A mask on hkl [n, 3] that picks the first of each set that the Laue rotations relate.
+
+    With `friedel`, inversion relates them too.
+    """
     images = np.rint(symmetry_of(phase).laue @ hkl.T).astype(int)
-    family = hkl_codes(images.mT).max(axis=0)
+    codes = hkl_codes(images.mT)
+    family = (np.abs(codes) if friedel else codes).max(axis=0)
     leaders = np.zeros(len(hkl), bool)
     leaders[np.unique(family, return_index=True)[1]] = True
     return leaders

@@ -120,7 +120,9 @@ def _pulse_table() -> Array:
     tail = np.linspace(0, _MAX_SKEW, _SKEW_STEPS + 1).clip(1e-3)[:, None]
     sigma = np.sqrt(1 - tail**2)
     u = np.arange(-_BEFORE, _AFTER, 1 / _STEPS_PER_SIGMA) + tail
-    delayed = np.exp(0.5 * (sigma / tail) ** 2 - u / tail + special.log_ndtr(u / sigma - sigma / tail))
+    delayed = np.exp(
+        0.5 * (sigma / tail) ** 2 - u / tail + special.log_ndtr(u / sigma - sigma / tail)
+    )
     return np.stack([special.ndtr(u / sigma) - delayed, delayed / tail], axis=-1)
 
 

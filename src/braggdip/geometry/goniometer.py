@@ -31,6 +31,12 @@ def beams_in_sample(poses: Array) -> Array:
     return np.ascontiguousarray(poses[:, 2, :3])
 
 
+def turn_terms(angles_deg: Array) -> Array:
+    """1, cos φ and sin φ [n, 3]. About any one axis, the beam is a fixed mix of these."""
+    angles = np.radians(angles_deg)
+    return np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)]
+
+
 def rotation_axis(poses: Array) -> Array | None:
     """The one laboratory axis about which the sample turns, pointing up; None if there is none."""
     turns = poses[:, :3, :3] @ poses[0, :3, :3].T - np.eye(3)

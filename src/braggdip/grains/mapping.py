@@ -43,7 +43,9 @@ def map_grains(
     if not placed or not reduction.pixels.in_mm:
         return Territories(np.zeros((0, 0, 0), np.int32), np.zeros(3), np.nan, positions, volumes)
 
-    rebuilt = map_in_threads(lambda body: _rebuild(reduction, body), placed.values(), settings.threads)
+    rebuilt = map_in_threads(
+        lambda body: _rebuild(reduction, body), placed.values(), settings.threads
+    )
     first = np.min([part.corner for part in rebuilt], axis=0)
     extent = np.max([part.corner + part.values.shape for part in rebuilt], axis=0) - first
     split = 2 if extent.prod() * 8 <= _MAX_SPLIT_VOXELS else 1

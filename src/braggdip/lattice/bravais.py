@@ -116,4 +116,6 @@ def _built_in_matches(cell: Array, centring: str) -> tuple[str, ...]:
         for name, phase in BUILT_IN.items()
         if phase.space_group[0] == centring
     }
-    return tuple(name for name in sorted(misfits, key=misfits.__getitem__) if misfits[name] < _SAME_CELL)
+    return tuple(
+        name for name in sorted(misfits, key=misfits.__getitem__) if misfits[name] < _SAME_CELL
+    )

@@ -37,7 +37,9 @@ class Baseline:
             left[bins], right[bins] = before + len(starts), after + len(starts)
             share[bins] = ratio(bins - centres[before], centres[after] - centres[before])
             starts += bounds[:-1].tolist()
-        return cls(np.array([*starts, len(axis)]), left.astype(int), right.astype(int), share.astype("f4"))
+        return cls(
+            np.array([*starts, len(axis)]), left.astype(int), right.astype(int), share.astype("f4")
+        )
 
     def block_sums(self, values: Array) -> Array:
         return np.add.reduceat(values, self.starts[:-1], axis=-1)
@@ -57,4 +59,6 @@ def _block_bounds(axis: WavelengthAxis, first: int, end: int) -> list[int]:
         reach = axis.edges[bounds[-1]] * (1 + _BLOCK_SHARE_OF_WAVELENGTH)
         bounds.append(max(int(np.searchsorted(axis.edges, reach)), bounds[-1] + _MIN_BLOCK_BINS))
     # Shrunk to fit, so that the last block is no scrap.
-    return sorted({first + round((at - first) * (end - first) / (bounds[-1] - first)) for at in bounds})
+    return sorted(
+        {first + round((at - first) * (end - first) / (bounds[-1] - first)) for at in bounds}
+    )

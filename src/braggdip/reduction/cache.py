@@ -61,7 +61,9 @@ def checksums(scan: Scan, settings: Settings) -> list[InputFile]:
         counted = set(scan.count_files)
         with contextlib.suppress(OSError):
             entry.parent.mkdir(parents=True, exist_ok=True)
-            entry.write_text(json.dumps({str(f.path): f.sha256 for f in files if f.path in counted}))
+            entry.write_text(
+                json.dumps({str(f.path): f.sha256 for f in files if f.path in counted})
+            )
     return files
 
 

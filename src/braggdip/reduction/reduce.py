@@ -50,7 +50,14 @@ def reduce_counts(scan: Scan, settings: Settings, progress: Progress) -> Reduced
         spectrum = counts.sum(axis=(1, 2), dtype=float)
         flux[n] = incident_flux * ~lost_bins(spectrum, incident_flux * spectrum.mean())
         _divide_out_baseline(
-            counts, flux[n], baseline.starts, baseline.left, baseline.right, baseline.share, levels[n], signal[n]
+            counts,
+            flux[n],
+            baseline.starts,
+            baseline.left,
+            baseline.right,
+            baseline.share,
+            levels[n],
+            signal[n],
         )
         progress("Reducing", next(finished) / exposures)
         return float(spectrum.sum())
@@ -159,7 +166,9 @@ def _divide_out_baseline(
             lower, upper, row, out = level[left[b]], level[right[b]], counts[b, y], line[b]
             along, incident = share[b], flux[b]
             for x in range(columns):
-                smooth = max(lower[x] + along * (upper[x] - lower[x]), half * min(lower[x], upper[x]))
+                smooth = max(
+                    lower[x] + along * (upper[x] - lower[x]), half * min(lower[x], upper[x])
+                )
                 expected = incident * smooth
                 value = (one - row[x] / expected) * scale if expected > 0 else np.float32(0)
                 out[x] = np.int16(np.int32(min(max(value, np.float32(-30000)), np.float32(30000))))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from braggdip.arrays import Array, ratio
-from braggdip.reduction.reduced import Patches, Reduction
+from braggdip.reduction.reduced import Patches
 from braggdip.regions import voxels
 from braggdip.regions.shadows import Shadow, Templates
 
@@ -28,7 +28,9 @@ class Body:
     radius: float
 
 
-def trace_body(templates: Templates, weight: Array, reach: int, centre: Array, radius: float) -> Body:
+def trace_body(
+    templates: Templates, weight: Array, reach: int, centre: Array, radius: float
+) -> Body:
     """Look for the crystal in a ball, and widen the ball until it holds the whole of it."""
     reduction = templates.reduction
     pitch = reduction.pixels.pitch

@@ -1,0 +1,1 @@
+"""Results for people: figures, tables, the HTML page and the markdown artifact."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from importlib import metadata
 
+from braggdip.configuration import effective_settings
 from braggdip.scans.checksums import digest
 from braggdip.scans.scan import Scan
 from braggdip.schemas import Settings
@@ -10,18 +11,14 @@ from braggdip.schemas.provenance import InputFile
 from braggdip.version import __version__
 
 _LIBRARIES = "numpy", "scipy", "numba", "h5py", "nexusformat", "gemmi", "spglib", "prefect"
-# They change how a result is made, but none of its numbers.
-_NO_EFFECT = {"threads", "cache_gb", "report"}
 # These count by their content, wherever they are kept.
 _FILES = {"phases", "open_beam", "regions", "angles", "wavelength_table"}
 
 
-def effective_settings(settings: Settings) -> dict[str, object]:
-    return settings.model_dump(mode="json", exclude_defaults=True, exclude=_NO_EFFECT)
-
-
 def identity_of(scan: Scan, inputs: Sequence[InputFile], settings: Settings) -> str:
-    values = {key: value for key, value in effective_settings(settings).items() if key not in _FILES}
+    values = {
+        key: value for key, value in effective_settings(settings).items() if key not in _FILES
+    }
     # A phase counts by its structure, so that a run repeated from a result keeps its identity.
     contents = [file.sha256 for file in inputs if str(file.path) not in settings.phases]
     return digest(__version__, values, contents, [phase.as_cif() for phase in scan.phases])

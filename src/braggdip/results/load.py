@@ -55,17 +55,8 @@ def read_result(path: Path, with_patterns: bool) -> Result:
         )
 
 
-def read_provenance(path: Path) -> Provenance:
-    with open_hdf5(path) as file:
-        return _provenance(_checked_entry(file, path))
-
-
-def is_result(file: h5py.File) -> bool:
-    return "entry/summary/format_version" in file
-
-
 def _checked_entry(file: h5py.File, path: Path) -> h5py.Group:
-    if not is_result(file):
+    if "entry/summary/format_version" not in file:
         raise InputError(path, "not a braggdip result", "Give a file that `braggdip process` wrote")
     version = file["entry/summary/format_version"][()]
     if version > FORMAT_VERSION:

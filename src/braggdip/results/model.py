@@ -25,7 +25,9 @@ class Grain:
 
     phase: Phase
     ub_matrix: Array = column(
-        "Columns a*, b*, c* of the refined conventional cell, without 2π", _PER_ANGSTROM, shape=_MATRIX
+        "Columns a*, b*, c* of the refined conventional cell, without 2π",
+        _PER_ANGSTROM,
+        shape=_MATRIX,
     )
     euler_angles: Array = column("Bunge angles, in the setting of ub_matrix", "deg", shape=(3,))
     orientation_errors: float = column("Root mean square misorientation from the truth", "deg")
@@ -106,7 +108,9 @@ class Sinusoids:
     """One row for each curve λ = k̂·d, fitted to its own dips alone."""
 
     region: Array = column("Row in regions", dtype=int)
-    d: Array = column("Only its part in the beams' plane, if they lie in one", _ANGSTROM, shape=(3,))
+    d: Array = column(
+        "Only its part in the beams' plane, if they lie in one", _ANGSTROM, shape=(3,)
+    )
     d_covariance: Array = column("The covariance of d", "angstrom^2", shape=_MATRIX)
     g: Array = column("-2 d / |d|^2; NaN if the beams lie in one plane", _PER_ANGSTROM, shape=(3,))
     hkl: Array = column("In the setting of its grain; zeros without one", dtype=int, shape=(3,))

@@ -38,7 +38,8 @@ def tabulate(findings: Findings, provenance: Provenance) -> model.Result:
         lattices=_lattices(findings),
         quality=model.Quality(
             explained=findings.survey.explained,
-            poor=not answered or (bool(grains) and findings.survey.explained < 1 - MUCH_UNEXPLAINED),
+            poor=not answered
+            or (bool(grains) and findings.survey.explained < 1 - MUCH_UNEXPLAINED),
             recorded_tilt=tilt.recorded,
             refined_tilt=tilt.refined,
             refined_tilt_errors=tilt.error,
@@ -60,7 +61,9 @@ def _grain(findings: Findings, row: int, indexed: Indexed) -> model.Grain:
     ub = standard_setting(fit.ub, phase)
     cell = cell_of(ub)
     deviations = np.linalg.cholesky(fit.covariance).T.reshape(9, 3, 3)
-    cell_errors = np.linalg.norm([cell_of(ub + change @ ub) - cell for change in deviations], axis=0)
+    cell_errors = np.linalg.norm(
+        [cell_of(ub + change @ ub) - cell for change in deviations], axis=0
+    )
     # A lattice that was found from these very grains is no reference for their strain.
     fixed = (fit.strain_errors < _LARGEST_STRAIN_ERROR) & bool(findings.scan.phases)
     return model.Grain(
@@ -82,7 +85,9 @@ def _grain(findings: Findings, row: int, indexed: Indexed) -> model.Grain:
         significance=indexed.significance,
         dip_count=indexed.dip_count,
         ambiguous=alternative is not None,
-        alternative_ub_matrix=ub * np.nan if alternative is None else standard_setting(alternative, phase),
+        alternative_ub_matrix=ub * np.nan
+        if alternative is None
+        else standard_setting(alternative, phase),
         region=indexed.region,
     )
 

@@ -39,13 +39,17 @@ def _why_no_grain(findings: Findings) -> str:
     sampling, phases = findings.reduction.sampling, findings.scan.phases
     if sampling.rank == 1:
         found = sum(beam is not None for beam in findings.beam_directions)
-        why = "The scan has one angle" if len(sampling.beams) == 1 else "The axis lies along the beam"
+        why = (
+            "The scan has one angle" if len(sampling.beams) == 1 else "The axis lies along the beam"
+        )
         outcome = (
             f"It was found in {found} of {count_of(len(findings.survey.regions), 'region')}."
             if phases
             else "Give --phase to find it."
         )
-        return f"No grain. {why}, so only a beam direction can be had, not an orientation. {outcome}"
+        return (
+            f"No grain. {why}, so only a beam direction can be had, not an orientation. {outcome}"
+        )
     if len(sampling.beams) < 3:
         return "No grain. An orientation takes at least three angles, and six to be sure of it."
     if not phases and sampling.rank == 2:

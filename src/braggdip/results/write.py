@@ -49,9 +49,7 @@ def _entry(result: Result) -> nx.NXentry:
     rows = {name: [getattr(grain, name) for grain in result.grains] for name in columns_of(Grain)}
     entry["grains"] = _table(columns_of(Grain), rows)
     entry["grains/phase"] = np.array([result.phases.index(g.phase) for g in result.grains], int)
-    entry["phases"] = nx.NXcollection(
-        cif=_text([phase.as_cif() for phase in result.phases])
-    )
+    entry["phases"] = nx.NXcollection(cif=_text([phase.as_cif() for phase in result.phases]))
     entry["phases/name"] = _text([phase.name for phase in result.phases])
     for name, table in TABLES.items():
         entry[name] = _table(columns_of(table), vars(getattr(result, name)))
@@ -94,7 +92,9 @@ def _table(columns: Mapping[str, Column], values: Mapping[str, Any]) -> nx.NXcol
             group[name] = _text(values[name])
         else:
             data = np.asarray(values[name], column.dtype)
-            group[name] = _numbers(data.reshape(-1, *column.shape) if data.ndim else data, column.units)
+            group[name] = _numbers(
+                data.reshape(-1, *column.shape) if data.ndim else data, column.units
+            )
         group[name].attrs["description"] = column.doc
     return group
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from braggdip.arrays import Array
-from braggdip.configuration import Configuration
+from braggdip.configuration import Configuration, files_named_in
 from braggdip.crystal.loading import load_phase
 from braggdip.errors import InputError
 from braggdip.files import fingerprint
@@ -37,9 +37,11 @@ def read_scan(path: Path, configuration: Configuration) -> Scan:
     assembly = Assembly(recording, configuration)
     axis, (angles, poses), pixels = assembly.axis(), assembly.rotation(), assembly.pixels()
     open_beams, files = assembly.open_beams()
-    count_files = dict.fromkeys([*files, *filter(None, (settings.angles, settings.wavelength_table))])
-    cifs = [Path(phase) for phase in settings.phases if Path(phase).is_absolute()]
-    all_files = (*count_files, *filter(None, [settings.regions]), *cifs)
+    count_files = dict.fromkeys(
+        [*files, *filter(None, (settings.angles, settings.wavelength_table))]
+    )
+    named = [file for file in files_named_in(settings) if file != settings.open_beam]
+    all_files = tuple(dict.fromkeys([*count_files, *named]))
     return Scan(
         path=path,
         count_files=tuple(count_files),
@@ -160,7 +162,9 @@ class Assembly:
             raise InputError(path, "the open beam is on other time bins than the scan", _LIKE_SCAN)
         ours, theirs = recording.exposures[0].shape[1:], exposures[0].shape[1:]
         if ours != theirs:
-            raise InputError(path, f"the open beam has {theirs} pixels, the scan {ours}", _LIKE_SCAN)
+            raise InputError(
+                path, f"the open beam has {theirs} pixels, the scan {ours}", _LIKE_SCAN
+            )
         self._note("open_beam", f"{len(exposures)} exposures in {path}")
         return exposures, recording.files + other.files
 

@@ -9,8 +9,8 @@ import h5py
 
 from braggdip.scans import hdf5
 from braggdip.scans.stored import COLUMN, FRAME, ROW, TIME
-from braggdip.units import conversion
 from braggdip.schemas import Settings
+from braggdip.units import conversion
 
 TIME_NAMES = ("time_of_flight", "tof", "wavelength")
 _ROLE_BY_NAME = {
@@ -51,7 +51,9 @@ def find_signal(
             continue
         owners = [item for item in detectors if item.get("data") == counts]
         detector = next(iter(owners or detectors), None)
-        if signal := describe_signal(group, f"{group.name}/{name}", counts, detector, time_axis, dimensions):
+        if signal := describe_signal(
+            group, f"{group.name}/{name}", counts, detector, time_axis, dimensions
+        ):
             found.append(signal)
     return max(found, key=lambda signal: signal.counts.size, default=None)
 
@@ -106,7 +108,9 @@ def describe_signal(
     if dimensions:
         if not len(set(dimensions)) == len(dimensions) == counts.ndim or TIME not in dimensions:
             raise hdf5.fault(
-                counts, f"has {counts.ndim} dimensions", "Name each once in dimensions, time included"
+                counts,
+                f"has {counts.ndim} dimensions",
+                "Name each once in dimensions, time included",
             )
         roles = dict(enumerate(dimensions))
     if TIME not in roles.values():

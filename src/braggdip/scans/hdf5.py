@@ -89,9 +89,9 @@ def member(group: h5py.Group, path: str) -> h5py.HLObject | None:
     item = group.get(path)
     if item is None and (link := group.get(path, getlink=True)) is not None:
         target = f"{getattr(link, 'filename', '')}{getattr(link, 'path', '')}"
-        raise fault(
-            group,
-            f"has a link '{path}' to {target}, which is missing",
+        raise NotReadyError(
+            group.file.filename,
+            f"{group.name} has a link '{path}' to {target}, which is missing",
             "Keep linked files beside the scan, under their original names",
         )
     return item

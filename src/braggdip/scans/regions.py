@@ -95,7 +95,11 @@ def _points(table: Table, pixels: PixelGrid) -> list[GivenRegion]:
 def _boxes(table: Table, shape: tuple[int, int], angles_deg: Array) -> list[GivenRegion]:
     boxes = np.stack([table.numbers(table.names.index(name)) for name in _BOX_COLUMNS], axis=1)
     column = table.find("angle")
-    angles = np.full(len(boxes), np.nan) if column is None else table.measured(column, "angle", "deg", True)
+    angles = (
+        np.full(len(boxes), np.nan)
+        if column is None
+        else table.measured(column, "angle", "deg", True)
+    )
     applies = ~(np.abs(angles[:, None] - angles_deg) > _SAME_ANGLE_DEG)
     for (line, _), (top, bottom, left, right), used in zip(table.rows, boxes, applies, strict=True):
         if not (0 <= top <= bottom < shape[0] and 0 <= left <= right < shape[1]):

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from braggdip.arrays import Array
+from braggdip.errors import NotReadyError
 from braggdip.geometry.wavelengths import edges_from_centres
 from braggdip.scans import hdf5
 from braggdip.scans.dimensions import Signal
@@ -15,8 +16,8 @@ from braggdip.scans.limits import check_shape
 from braggdip.scans.recording import Recording
 from braggdip.scans.stored import COLUMN, FRAME, ROW, TIME, StoredExposure
 from braggdip.scans.transformations import Chain, read_chain
-from braggdip.units import ANGSTROM, conversion
 from braggdip.schemas import Settings
+from braggdip.units import ANGSTROM, conversion
 
 _SAMPLE, _OPEN_BEAM, _DARK = 0, 1, 2  # values of image_key
 _MAX_CHUNK_BYTES, _MAX_COMPRESSION = 2**32, 10**5
@@ -61,8 +62,10 @@ def _files_of(path: Path, counts: h5py.Dataset) -> list[Path]:
     for part in counts.virtual_sources() if counts.is_virtual else ():
         source = holder if part.file_name == "." else holder.parent / part.file_name
         if not source.is_file():
-            raise hdf5.fault(
-                counts, f"is drawn from {source}, which is missing", "Keep that file with the scan"
+            raise NotReadyError(
+                path,
+                f"its counts are drawn from {source}, which is missing",
+                "Keep that file with it",
             )
         files.append(source)
     return list(dict.fromkeys(files))
@@ -97,7 +100,9 @@ def _describe_time(recording: Recording, signal: Signal, units: str | None) -> N
         )
     units = units or hdf5.units_of(axis)
     is_wavelength = conversion(units, "length") is not None
-    values = hdf5.numbers(axis).ravel() * hdf5.factor_to(axis, "length" if is_wavelength else "time", units)
+    values = hdf5.numbers(axis).ravel() * hdf5.factor_to(
+        axis, "length" if is_wavelength else "time", units
+    )
     edges = values if len(values) > bins else edges_from_centres(values)
     if is_wavelength:
         recording.wavelength_edges = edges / ANGSTROM

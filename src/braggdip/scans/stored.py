@@ -46,7 +46,9 @@ class StoredExposure(BlockExposure):
                 else:
                     box = (slice(at, at + step) for at, step in zip(corner, steps, strict=True))
                     values = dataset[tuple(box)]
-                sizes = [n for role, n in zip(self.roles, values.shape, strict=True) if role != FRAME]
+                sizes = [
+                    n for role, n in zip(self.roles, values.shape, strict=True) if role != FRAME
+                ]
                 values = values.reshape(*sizes, *[1] * (3 - len(sizes)))
                 yield Block(self._pick(corner, missing=0), values.transpose(order))
 

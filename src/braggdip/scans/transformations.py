@@ -80,18 +80,25 @@ class Chain:
         """The rotation that moves most or, if none moves, the one recorded most often."""
         turns = [n for n, step in enumerate(self.steps) if step.is_rotation]
         return max(
-            turns, key=lambda n: (np.ptp(self.positions[n]), len(self.steps[n].values)), default=None
+            turns,
+            key=lambda n: (np.ptp(self.positions[n]), len(self.steps[n].values)),
+            default=None,
         )
 
     def poses(self, angles: Array | None = None) -> Array:
         """Sample-to-laboratory matrices [exposure, 4, 4], with other scanned angles if given."""
         poses = np.eye(4)[None]
         for n, (step, positions) in enumerate(zip(self.steps, self.positions, strict=True)):
-            poses = step.poses(angles if n == self.scanned and angles is not None else positions) @ poses
+            poses = (
+                step.poses(angles if n == self.scanned and angles is not None else positions)
+                @ poses
+            )
         return poses
 
 
 def resting_pose(component: h5py.Group | None) -> Array | None:
     """The pose [4, 4] of a component that stands still, or None if it has no chain."""
     steps = read_chain(component)
-    return Chain(steps, np.array([step.values[-1:] for step in steps])).poses()[0] if steps else None
+    return (
+        Chain(steps, np.array([step.values[-1:] for step in steps])).poses()[0] if steps else None
+    )

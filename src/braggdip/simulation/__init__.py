@@ -1,0 +1,1 @@
+"""A forward model of a rotation scan. It shares no dip shape with the analysis."""

@@ -9,7 +9,7 @@ from braggdip.crystal.phase import Phase
 from braggdip.regions.region import Region, Survey
 from braggdip.schemas import Settings
 from braggdip.spectra.picking import pick_dips
-from braggdip.spectra.voting import BeamDirection, index_spectrum
+from braggdip.spectra.voting import BeamDirection, best_direction
 from braggdip.threads import map_in_threads
 
 
@@ -21,7 +21,6 @@ def find_beam_directions(
         weight = pattern.weight.sum(axis=0)
         signal = ratio((pattern.signal * pattern.weight).sum(axis=0), weight)
         dips = pick_dips(pattern.sampling.axis.centres, np.where(weight > 0, 1 - signal, np.nan))
-        found = [(phase, beam) for phase in phases if (beam := index_spectrum(dips, phase))]
-        return max(found, key=lambda pair: pair[1].log_odds, default=None)
+        return best_direction(dips, phases)
 
     return map_in_threads(direction_of, survey.regions, settings.threads)

@@ -5,6 +5,7 @@ A direction's support is the likelihood of all the dips, against dips placed at 
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,6 +81,11 @@ def index_spectrum(dip_wavelengths: ArrayLike, phase: Phase) -> BeamDirection | 
     )
 
 
+def best_direction(dips: Array, phases: Sequence[Phase]) -> tuple[Phase, BeamDirection] | None:
+    found = [(phase, beam) for phase in phases if (beam := index_spectrum(dips, phase))]
+    return max(found, key=lambda pair: pair[1].log_odds, default=None)
+
+
 def _votes(dips: Array, d: Array, reachable: Array, leaders: Array) -> Array:
     """Unit vectors k̂ with k̂·d₁ = λ₁ and k̂·d₂ = λ₂."""
     votes = [np.zeros((0, 3))]
@@ -145,7 +151,9 @@ def _support(
         for n in range(len(dips)):
             while ready < reachable[n]:
                 predicted[ready] = abs(
-                    votes[v, 0] * d[ready, 0] + votes[v, 1] * d[ready, 1] + votes[v, 2] * d[ready, 2]
+                    votes[v, 0] * d[ready, 0]
+                    + votes[v, 1] * d[ready, 1]
+                    + votes[v, 2] * d[ready, 2]
                 )
                 ready += 1
             miss, sigma = 1e9, precision * dips[n]

@@ -1,0 +1,108 @@
+"""The flows that process many scans."""
+
+from pathlib import Path
+from typing import Any
+
+from prefect import flow, get_run_logger
+
+from braggdip.errors import InputError
+from braggdip.flows.fan_out import fan_out
+from braggdip.flows.request import Request, failed
+from braggdip.schemas import BatchSummary, Settings, Summary
+from braggdip.threads import thread_count
+
+_DEFAULT_CONCURRENCY = 2
+
+
+@flow(name="process-batch", persist_result=False)
+def process_batch(
+    scans: list[Path],
+    results: Path | None = None,
+    settings: Settings | None = None,
+    settings_file: Path | None = None,
+    beamline: str | None = None,
+    concurrency: int | None = None,
+    dask_address: str | None = None,
+    dry_run: bool = False,
+) -> Any:
+    """Give every scan an up-to-date result. One bad scan stops no other. Returns a `BatchSummary`.
+
+    Args:
+        scans: Scans, folders to search for scans, or globs.
+        results: A folder that keeps one result for each identity. Default: the beamline's.
+        settings: Settings that beat those of the file and of the beamline.
+        settings_file: A TOML, YAML or JSON file of settings.
+        beamline: The name of a Beamline block, which also confines the paths.
+        concurrency: Scans to process at once. Default: the beamline's, or 2.
+        dask_address: A Dask scheduler to run on. Default: the beamline's, or local processes.
+        dry_run: Only list what is due.
+    """
+    from braggdip.archive.sweep import take_stock
+    from braggdip.tasks.announce import announce_batch
+
+    try:
+        request = Request.of(settings, settings_file, beamline)
+        folder, block = request.output(results), request.beamline
+        places = [request.scan(place) for place in scans] or (block.data_folders if block else [])
+        stock = take_stock(places, folder, request.configuration.settings)
+        due = [] if dry_run else [summary.scan for summary in stock if summary.status == "due"]
+        get_run_logger().info("%d scans, of which %d to process", len(stock), len(due))
+
+        lanes = concurrency or (block.concurrency if block else _DEFAULT_CONCURRENCY)
+        lanes = max(1, min(lanes, len(due)))
+        address = dask_address or (block.dask_address if block else None)
+        # Workers start in a folder of their own, and local ones share this machine's CPUs.
+        given = Request.of(settings, None, None).configuration.settings
+        if not address and not request.configuration.settings.threads:
+            given = given.model_copy(update={"threads": max(1, thread_count(None) // lanes)})
+        file = settings_file.absolute() if settings_file else None
+        shared = {"results": folder, "settings": given, "settings_file": file, "beamline": beamline}
+        outcomes: dict[Path, Summary] = fan_out(due, shared, lanes, address)
+    except InputError as error:
+        return failed(error)
+    batch = BatchSummary(scans=[outcomes.get(summary.scan, summary) for summary in stock])
+    announce_batch(batch)
+    return batch
+
+
+@flow(name="reprocess", persist_result=False)
+def reprocess(
+    folders: list[Path] | None = None,
+    results: Path | None = None,
+    settings: Settings | None = None,
+    settings_file: Path | None = None,
+    beamline: str | None = None,
+    dry_run: bool = False,
+    repeat: Path | None = None,
+    out: Path | None = None,
+) -> Any:
+    """Sweep an archive for scans whose result is missing or stale. Returns a `BatchSummary`.
+
+    Args:
+        folders: The archive. Default: the beamline's data folders.
+        results: The folder of results. Default: the beamline's.
+        settings: Settings that beat those of the file and of the beamline.
+        settings_file: A TOML, YAML or JSON file of settings.
+        beamline: The name of a Beamline block, which also confines the paths.
+        dry_run: Only list what is due.
+        repeat: In place of a sweep, a result whose run to repeat from its provenance alone.
+        out: Where to write the repeated result. Without it, the two are only compared.
+    """
+    if repeat is None:
+        return process_batch.fn(
+            folders or [], results, settings, settings_file, beamline, dry_run=dry_run
+        )
+
+    from braggdip.archive.repeat import repeat_run
+    from braggdip.tasks.announce import announce_batch
+    from braggdip.tasks.stages import TaskRunner
+
+    try:
+        request, run = Request.of(None, None, beamline), TaskRunner(beamline)
+        summary = repeat_run(request.output(repeat), request.output(out) if out else None, run)
+    except InputError as error:
+        return failed(error)
+    run.finish()
+    batch = BatchSummary(scans=[summary])
+    announce_batch(batch)
+    return batch

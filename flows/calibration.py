@@ -1,0 +1,46 @@
+"""The flow that calibrates a beamline."""
+
+from pathlib import Path
+from typing import Any
+
+from prefect import flow, get_run_logger
+
+from braggdip.errors import InputError
+from braggdip.flows.request import Request, failed
+from braggdip.flows.scan import named_after_scan
+from braggdip.schemas import Settings
+
+
+@flow(name="calibrate", flow_run_name=named_after_scan, persist_result=False)
+def calibrate(
+    scan: Path,
+    settings: Settings | None = None,
+    settings_file: Path | None = None,
+    beamline: str | None = None,
+    save: bool = False,
+) -> Any:
+    """Measure the flight path, time offset and tilt on a known crystal. Returns a `Calibration`.
+
+    Args:
+        scan: A rotation scan of unstrained crystals whose cell is known exactly.
+        settings: Settings that beat those of the file and of the beamline. They name the phase.
+        settings_file: A TOML, YAML or JSON file of settings.
+        beamline: The name of a Beamline block, which also confines the paths.
+        save: Store the three values in that block. The next sweep then reprocesses its archive.
+    """
+    from braggdip.pipeline import calibrate_file
+    from braggdip.tasks.stages import TaskRunner
+
+    try:
+        request, run = Request.of(settings, settings_file, beamline), TaskRunner(beamline)
+        if save and not beamline:
+            raise InputError(scan, "there is no beamline to save to", "Name a Beamline block")
+        calibration = calibrate_file(request.scan(scan), request.configuration, run)
+    except InputError as error:
+        return failed(error)
+    run.finish()
+    get_run_logger().info("%s", calibration)
+    if save and (block := request.beamline):
+        block.settings = block.settings.model_copy(update=calibration.as_settings())
+        block.save(beamline, overwrite=True)
+    return calibration

@@ -1,0 +1,31 @@
+"""The flow that indexes a single spectrum."""
+
+from pathlib import Path
+from typing import Any
+
+from prefect import flow
+
+from braggdip.errors import InputError
+from braggdip.flows.request import Request, failed
+from braggdip.schemas import Settings
+
+
+@flow(name="index-spectrum", persist_result=False)
+def index_spectrum(
+    file: Path, settings: Settings | None = None, settings_file: Path | None = None
+) -> Any:
+    """Find the beam's direction in a crystal. Returns what `braggdip spectrum --json` prints.
+
+    Args:
+        file: One spectrum or a list of dips, as text or NeXus.
+        settings: Settings that beat those of the file. They name the phase.
+        settings_file: A TOML, YAML or JSON file of settings.
+    """
+    from braggdip.spectra.reading import index_file
+    from braggdip.tasks.methods import as_task
+
+    try:
+        configuration = Request.of(settings, settings_file, None).configuration
+        return as_task(index_file)(file.absolute(), configuration)
+    except InputError as error:
+        return failed(error)

@@ -1,0 +1,47 @@
+"""The analysis as plain functions, for notebooks and scripts."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from braggdip.configuration import GIVEN_DIRECTLY, Configuration, configure
+from braggdip.pipeline import Runner, calibrate_file, process_file
+from braggdip.results.model import Result
+from braggdip.schemas import Calibration, Settings
+
+Phases = str | Path | Sequence[str | Path]
+
+
+def process(
+    scan: str | Path,
+    phase: Phases = (),
+    *,
+    out: str | Path | None = None,
+    settings: Settings | str | Path | None = None,
+) -> Result:
+    """Analyse a scan without Prefect. The numbers are those that the flow gives.
+
+    Args:
+        scan: A NeXus file, or a folder that holds one scan.
+        phase: One or more CIF files, built-in names or cells with their space group.
+        out: Where to write the result, if anywhere.
+        settings: Further settings, or a file of them.
+
+    Raises:
+        InputError: If the input cannot be used. Finding no grain is a result, not an error.
+    """
+    target = None if out is None else Path(out).absolute()
+    return process_file(Path(scan).absolute(), target, _configuration(phase, settings), Runner())
+
+
+def calibrate(
+    scan: str | Path, phase: Phases = (), *, settings: Settings | str | Path | None = None
+) -> Calibration:
+    """Measure the flight path, time offset and tilt on unstrained crystals of a known cell."""
+    return calibrate_file(Path(scan).absolute(), _configuration(phase, settings), Runner())
+
+
+def _configuration(phase: Phases, settings: Settings | str | Path | None) -> Configuration:
+    base = (
+        configure(file=Path(settings)) if isinstance(settings, str | Path) else configure(settings)
+    )
+    return base.overridden({"phases": phase} if phase else {}, GIVEN_DIRECTLY, Path.cwd())

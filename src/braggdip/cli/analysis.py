@@ -1,0 +1,162 @@
+"""The commands that analyse data."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from braggdip.cli import options as o
+from braggdip.errors import InputError
+
+
+def process(
+    scans: Annotated[
+        list[Path], Argument(help="Scans or, with --results, also folders and globs.")
+    ],
+    phases: o.Phases = None,
+    out: Annotated[Path | None, Option(help="The result file, for one scan.")] = None,
+    results: Annotated[Path | None, Option(help="A folder for the results of several.")] = None,
+    open_beam: o.OpenBeam = None,
+    tilt: o.Tilt = None,
+    flight_path: o.FlightPath = None,
+    time_offset: o.TimeOffset = None,
+    pixel_size: o.PixelSize = None,
+    angles: o.Angles = None,
+    regions: Annotated[
+        Path | None, Option(help="Regions to analyse, in place of the search.")
+    ] = None,
+    settings: o.SettingsFile = None,
+    report: Annotated[bool, Option("--report", help="Write a report beside each result.")] = False,
+    direct: o.Direct = False,
+) -> None:
+    """Find the grains of rotation scans and write them as NeXus."""
+    if (out is None) == (results is None) or (out and len(scans) > 1):
+        raise InputError(
+            scans[0],
+            "it is not clear where the result should go",
+            "Give --out for one scan or --results for several. For one file per angle, give their folder",
+        )
+    configuration = o.configuration_of(
+        settings, phases=phases, open_beam=open_beam, tilt_deg=tilt, flight_path_m=flight_path,
+        time_offset_us=time_offset, pixel_size_mm=pixel_size, angles=angles, regions=regions,
+        report=report or None,
+    )  # fmt: skip
+    from braggdip.cli.running import run_many, run_one
+
+    if out:
+        run_one(scans[0], out, configuration, settings, direct)
+    elif results:
+        run_many(scans, results, configuration, settings, direct)
+
+
+def inspect(
+    scan: o.ScanPath,
+    phases: o.Phases = None,
+    open_beam: o.OpenBeam = None,
+    tilt: o.Tilt = None,
+    flight_path: o.FlightPath = None,
+    time_offset: o.TimeOffset = None,
+    pixel_size: o.PixelSize = None,
+    angles: o.Angles = None,
+    settings: o.SettingsFile = None,
+) -> None:
+    """Show what is understood of a scan, from where, and what is missing."""
+    from braggdip.cli.terminal import say, show_table
+    from braggdip.scans.inspection import inspect_scan
+
+    configuration = o.configuration_of(
+        settings, phases=phases, open_beam=open_beam, tilt_deg=tilt, flight_path_m=flight_path,
+        time_offset_us=time_offset, pixel_size_mm=pixel_size, angles=angles,
+    )  # fmt: skip
+    found = inspect_scan(scan.absolute(), configuration)
+    rows = [(name, *told) for name, told in found.understood.items()]
+    show_table(["quantity", "value", "from"], rows, numeric=False)
+    for note in found.notes:
+        say(f"Note: {note}")
+    for problem in found.missing:
+        say(f"Missing: {problem}", "bold red")
+
+
+def spectrum(
+    file: Annotated[Path, Argument(help="One spectrum or a list of dips, as text or NeXus.")],
+    phases: o.Phases = None,
+    open_beam: o.OpenBeam = None,
+    flight_path: o.FlightPath = None,
+    time_offset: o.TimeOffset = None,
+    time_bin: Annotated[
+        float | None, Option(metavar="US", help="For a table that numbers its bins.")
+    ] = None,
+    settings: o.SettingsFile = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Find the beam's direction in a crystal from one spectrum."""
+    from braggdip.cli.terminal import say, show_table
+    from braggdip.spectra.reading import index_file
+
+    configuration = o.configuration_of(
+        settings, phases=phases, open_beam=open_beam, flight_path_m=flight_path,
+        time_offset_us=time_offset, time_bin_us=time_bin,
+    )  # fmt: skip
+    found = index_file(file, configuration)
+    if as_json:
+        typer.echo(json.dumps(found, indent=1))
+        return
+    if found["beam_direction"]:
+        rows = [
+            [
+                f"{dip['wavelength']:.4f}",
+                *(dip["hkl"] or "   "),
+                f"{1e3 * dip['residual']:.2f}" if dip["hkl"] else "",
+            ]
+            for dip in found["dips"]
+        ]
+        show_table(["λ (Å)", "h", "k", "l", "residual (mÅ)"], rows)
+        direction = " ".join(f"{component:.4f}" for component in found["beam_direction"])
+        say(f"The beam is along [{direction}] ± {found['error_deg']:.2g}° in the crystal frame.")
+    say(found["verdict"], "bold")
+
+
+def calibrate(
+    scan: o.ScanPath,
+    phases: o.Phases = None,
+    out: Annotated[Path | None, Option(help="A TOML settings file to write.")] = None,
+    open_beam: o.OpenBeam = None,
+    tilt: o.Tilt = None,
+    flight_path: o.FlightPath = None,
+    time_offset: o.TimeOffset = None,
+    angles: o.Angles = None,
+    settings: o.SettingsFile = None,
+    direct: o.Direct = False,
+) -> None:
+    """Measure flight path, time offset and tilt on a known crystal."""
+    from braggdip.cli import terminal
+    from braggdip.configuration import files_named_in
+    from braggdip.files import check_output, write_text
+    from braggdip.pipeline import Runner, calibrate_file
+
+    configuration = o.configuration_of(
+        settings, phases=phases, open_beam=open_beam, tilt_deg=tilt, flight_path_m=flight_path,
+        time_offset_us=time_offset, angles=angles,
+    )  # fmt: skip
+    if out:
+        check_output(
+            out, [scan, *filter(None, [settings]), *files_named_in(configuration.settings)]
+        )
+    if direct:
+        with terminal.progress_bar("Reading") as report:
+            found = calibrate_file(scan.absolute(), configuration, Runner(report))
+    else:
+        with terminal.through_prefect():
+            from braggdip.flows.calibration import calibrate as calibrate_flow
+
+            found = calibrate_flow(scan.absolute(), **o.flow_parameters(configuration, settings))
+    text = (
+        f"flight_path_m = {found.flight_path_m:.5f}  # ± {found.flight_path_error_m:.5f}\n"
+        f"time_offset_us = {found.time_offset_us:.2f}  # ± {found.time_offset_error_us:.2f}\n"
+        f"tilt_deg = {found.tilt_deg:.4f}  # ± {found.tilt_error_deg:.4f}\n"
+    )
+    typer.echo(text, nl=False)
+    if out:
+        write_text(out, text)

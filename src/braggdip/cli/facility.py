@@ -1,0 +1,102 @@
+"""The commands that run braggdip at a facility."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from braggdip.cli import options as o
+from braggdip.errors import InputError
+from braggdip.events import DEFAULT_BEAMLINE
+from braggdip.prefect_defaults import set_prefect_defaults
+
+_PORT = 4200
+
+
+def serve(
+    watch: Annotated[Path, Option(help="The folder in which scans appear.")],
+    results: Annotated[Path, Option(help="The folder for their results.")],
+    phases: o.Phases = None,
+    settings: o.SettingsFile = None,
+    port: o.Port = _PORT,
+    beamline: o.BeamlineName = DEFAULT_BEAMLINE,
+    sweep: Annotated[
+        str, Option(metavar="CRON", help="When to sweep the archive, in UTC.")
+    ] = "0 3 * * *",
+    settle: Annotated[
+        float, Option(metavar="SECONDS", min=0, help="How long a scan must stay unchanged.")
+    ] = 5.0,
+) -> None:
+    """Process each scan that appears or is announced, until stopped."""
+    from braggdip.crystal.loading import load_phase
+    from braggdip.files import check_output
+
+    if not watch.is_dir():
+        raise InputError(watch, "no such folder", "Create it, or correct --watch")
+    if not re.fullmatch(r"[a-z0-9-]+", beamline):
+        raise InputError(beamline, "not a valid name", "Use lower-case letters, digits and dashes")
+    check_output(results / "result.nxs", [])
+    chosen = o.configuration_of(settings, phases=phases).settings
+    for phase in chosen.phases:
+        load_phase(phase)
+    set_prefect_defaults(PREFECT_FLOWS_HEARTBEAT_FREQUENCY="30")
+    from braggdip.service import serve as service
+
+    given = chosen if phases or settings else None
+    folders = watch.resolve(), results.resolve()
+    service.serve(service.Service(beamline, *folders, given, port, sweep, settle), typer.echo)
+
+
+def notify(
+    scan: o.ScanPath, beamline: o.BeamlineName = DEFAULT_BEAMLINE, port: o.Port = _PORT
+) -> None:
+    """Tell the service that a scan is finished."""
+    set_prefect_defaults()
+    from braggdip.service.notify import notify_service
+
+    notify_service(scan, beamline, port)
+    typer.echo(f"Announced {scan}")
+
+
+def reprocess(
+    folders: Annotated[list[Path] | None, Argument(help="The archive of scans.")] = None,
+    results: Annotated[Path | None, Option(help="The folder of their results.")] = None,
+    phases: o.Phases = None,
+    settings: o.SettingsFile = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only list what is due.")] = False,
+    repeat: Annotated[
+        Path | None, Option(help="A result whose run to repeat, in place of a sweep.")
+    ] = None,
+    out: Annotated[Path | None, Option(help="Where to write the repeated result.")] = None,
+    direct: o.Direct = False,
+) -> None:
+    """Process the scans whose result is missing or stale, or repeat a run."""
+    from braggdip.archive.repeat import repeat_run
+    from braggdip.archive.sweep import take_stock
+    from braggdip.cli import running, terminal
+    from braggdip.pipeline import Runner
+    from braggdip.schemas import BatchSummary
+
+    if repeat and (folders or results or phases or settings or dry_run):
+        raise InputError(
+            repeat, "a repeat takes all from the result", "Give only --out and --direct"
+        )
+    if repeat and direct:
+        with terminal.progress_bar("Reading") as report:
+            terminal.show_batch(BatchSummary(scans=[repeat_run(repeat, out, Runner(report))]))
+    elif repeat:
+        with terminal.through_prefect():
+            from braggdip.flows.batch import reprocess as reprocess_flow
+
+            batch = reprocess_flow(repeat=repeat, out=out)
+        terminal.show_batch(batch)
+    elif not folders or not results:
+        raise InputError("reprocess", "nothing to do", "Give a folder and --results, or --repeat")
+    elif dry_run:
+        chosen = o.configuration_of(settings, phases=phases).settings
+        terminal.show_batch(BatchSummary(scans=take_stock(folders, results.absolute(), chosen)))
+    else:
+        configuration = o.configuration_of(settings, phases=phases)
+        running.run_many(folders, results, configuration, settings, direct, as_sweep=True)

@@ -1,0 +1,52 @@
+"""The options that commands share, and the settings that they make."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from braggdip.configuration import Configuration
+
+ScanPath = Annotated[Path, Argument(help="A NeXus file, or a folder that holds one scan.")]
+ResultPath = Annotated[Path, Argument(help="A result file.")]
+Phases = Annotated[
+    list[str] | None,
+    Option(
+        "--phase",
+        metavar="PHASE",
+        help="A CIF file, a name such as Cu, or 'a b c α β γ group'. May be repeated.",
+    ),
+]
+OpenBeam = Annotated[Path | None, Option(help="The open beam, if the scan has none.")]
+Tilt = Annotated[float | None, Option(metavar="DEG", help="How far the axis leans downstream.")]
+FlightPath = Annotated[float | None, Option(metavar="M", help="From the source to the detector.")]
+TimeOffset = Annotated[float | None, Option(metavar="US", help="Added to every time of flight.")]
+PixelSize = Annotated[float | None, Option(metavar="MM", help="The distance between pixels.")]
+Angles = Annotated[Path | None, Option(help="A table of the rotation angles.")]
+SettingsFile = Annotated[Path | None, Option("--settings", help="A TOML, YAML or JSON file.")]
+Direct = Annotated[bool, Option("--direct", help="Run the same stages without Prefect.")]
+BeamlineName = Annotated[
+    str, Option("--beamline", metavar="NAME", help="The Beamline block's name.")
+]
+Port = Annotated[
+    int, Option(min=1, max=65535, help="On loopback, if no Prefect server is configured.")
+]
+
+
+def configuration_of(file: Path | None, **flags: Any) -> "Configuration":
+    """Flags that were left out are None."""
+    from braggdip.configuration import GIVEN_DIRECTLY, configure
+
+    given = {name: value for name, value in flags.items() if value is not None}
+    return configure(file=file).overridden(given, GIVEN_DIRECTLY, Path.cwd())
+
+
+def flow_parameters(configuration: "Configuration", file: Path | None) -> dict[str, Any]:
+    """The flags and the file apart again, so that the flow records where each value came from."""
+    from braggdip.configuration import GIVEN_DIRECTLY
+    from braggdip.schemas import Settings
+
+    flags = {name for name, origin in configuration.origins.items() if origin == GIVEN_DIRECTLY}
+    settings = Settings(**configuration.settings.model_dump(include=flags))
+    return {"settings": settings, "settings_file": file and file.absolute()}

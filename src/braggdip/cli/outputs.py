@@ -1,0 +1,45 @@
+"""The commands that take a result elsewhere."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from braggdip.cli.options import ResultPath
+
+
+def report(
+    result: ResultPath, out: Annotated[Path, Option(help="The HTML file to write.")]
+) -> None:
+    """Write a result as one page that works offline."""
+    from braggdip.files import check_output
+    from braggdip.report.page import write_report
+    from braggdip.results.load import load_result
+
+    check_output(out, [result])
+    write_report(load_result(result), out)
+    typer.echo(f"Report: {out}")
+
+
+def export(
+    result: ResultPath,
+    out: Annotated[Path, Option(help="A .csv, .ang, .vti, .ubi or .mat file.")],
+    slice_index: Annotated[
+        int | None, Option("--slice", help="For .ang: the index along z.")
+    ] = None,
+    grain: Annotated[int, Option(help="For .mat: the grain, counting from 0.")] = 0,
+) -> None:
+    """Write a result for a spreadsheet, MTEX, orix, ParaView, ImageD11 or Mantid."""
+    from braggdip import exports
+    from braggdip.files import check_output
+    from braggdip.results.load import read_result
+
+    check_output(out, [result])
+    loaded = read_result(result, with_patterns=False)
+    exports.export(loaded, out, slice_index=slice_index, grain=grain)
+    if ambiguous := sum(one.ambiguous for one in loaded.grains):
+        typer.echo(
+            f"Warning: only the first orientation of {ambiguous} ambiguous grains is exported."
+        )
+    typer.echo(f"Exported: {out}")

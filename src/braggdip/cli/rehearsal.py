@@ -1,0 +1,175 @@
+"""The commands that need no beam: planning, simulation and the demo."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from braggdip.cli import options as o
+from braggdip.errors import InputError
+
+_ANGLES_HELP = "START:STOP:STEP without the stop, or a list with commas."
+_MOST_ANGLES = 20_000
+
+
+def plan(
+    phase: Annotated[str | None, Option(help="A CIF file, a built-in name or a cell.")] = None,
+    band: Annotated[tuple[float, float], Option(metavar="MIN MAX", help="Wavelengths in Å.")] = (
+        1.0,
+        4.5,
+    ),
+    tilt: o.Tilt = None,
+    angles: Annotated[str, Option(help=_ANGLES_HELP)] = "0:360:10",
+    scan: Annotated[
+        Path | None, Option(help="A partial scan, in place of band and angles.")
+    ] = None,
+    next_angles: Annotated[int | None, Option("--next", min=0, help="Angles to propose.")] = None,
+    dip_error: Annotated[
+        float, Option(metavar="Å", help="How well a dip will be located.")
+    ] = 0.001,
+    plot: Annotated[Path | None, Option(help="A picture of the expected pattern.")] = None,
+    settings: o.SettingsFile = None,
+) -> None:
+    """Judge a scan before it is made, or propose its next angles."""
+    from braggdip.cli.terminal import say, show_table
+    from braggdip.crystal.loading import load_phase
+    from braggdip.pipeline import Runner, process_file
+    from braggdip.planning.plan import BEST_TILT_DEG, continue_scan, plan_scan
+
+    configuration = o.configuration_of(settings, phases=phase, tilt_deg=tilt)
+    chosen = configuration.settings
+    if scan:
+        result = process_file(scan.absolute(), None, configuration, Runner())
+        say(result.verdict)
+        found = continue_scan(result, 5 if next_angles is None else next_angles)
+    elif chosen.phases:
+        lean = BEST_TILT_DEG if chosen.tilt_deg is None else chosen.tilt_deg
+        found = plan_scan(
+            load_phase(chosen.phases[0]), band, _angles(angles), lean, dip_error, next_angles or 0
+        )
+    else:
+        raise InputError("plan", "there is nothing to plan for", "Give --phase or --scan")
+    across, along = (f"{100 * math.radians(value):.3g}%" for value in found.tilt_sensitivity)
+    facts = {
+        "scan": f"{len(found.angles_deg)} angles, axis tilted by {found.tilt_deg:g}°",
+        "determinant of the best three beams": f"{found.determinant:.3f} (at most 1)",
+        "condition number": f"{found.condition_number:.3g} (at best 1)",
+        "dips per spectrum and grain": f"{found.dips_per_spectrum:.0f}",
+        "expected orientation error": f"{found.orientation_error_deg:.2g}°",
+        "expected strain error": f"{found.strain_error:.1e}",
+        "error of d per degree of tilt error": f"{across} across the axis, {along} along it",
+        "ambiguities": " ".join(found.ambiguities) or "none",
+    }
+    show_table([found.phase.name, ""], facts.items(), numeric=False)
+    if found.next_angles:
+        rows = [(f"{angle:g}", f"{error:.2g}") for angle, error in found.next_angles]
+        show_table(["next angle (°)", "orientation error after it (°)"], rows)
+    if plot:
+        from braggdip.report.canvas import save_figure
+        from braggdip.report.patterns import expected_pattern
+
+        save_figure(expected_pattern(found), plot)
+        say(f"Picture: {plot}")
+
+
+def simulate(
+    out: Annotated[Path, Option(help="The NeXus scan to write. Its truth goes beside it.")],
+    phases: o.Phases = None,
+    grains: Annotated[int | None, Option(help="How many.")] = None,
+    seed: Annotated[int | None, Option(help="Chooses the grains and the noise.")] = None,
+    tilt: o.Tilt = None,
+    angles: Annotated[str | None, Option(help=_ANGLES_HELP)] = None,
+    pixels: Annotated[int | None, Option(help="Along each side of the detector.")] = None,
+    counts: Annotated[float | None, Option(help="Per pixel, in the brightest bin.")] = None,
+    settings: Annotated[
+        Path | None, Option(help="A file with further simulation settings.")
+    ] = None,
+) -> None:
+    """Write a simulated scan and its truth."""
+    from braggdip.cli.terminal import progress_bar, say
+    from braggdip.configuration import GIVEN_DIRECTLY, read_keys, validate
+    from braggdip.files import check_output
+    from braggdip.schemas import Simulation
+    from braggdip.simulation import write
+
+    flags = {
+        "phases": phases, "grains": grains, "seed": seed, "tilt_deg": tilt, "pixels": pixels,
+        "counts": counts, "angles_deg": angles and _angles(angles),
+    }  # fmt: skip
+    given = {name: value for name, value in flags.items() if value is not None}
+    simulation = validate(
+        Simulation, (read_keys(settings) if settings else {}) | given, settings or GIVEN_DIRECTLY
+    )
+    if out.exists() and not out.with_suffix(".truth.json").exists():
+        raise InputError(out, "this file exists, and is no simulation", "Choose another name")
+    check_output(out, [])
+    with progress_bar("Simulating"):
+        write.simulate(out, simulation)
+    say(f"Scan: {out}")
+    say(f"Truth: {out.with_suffix('.truth.json')}")
+
+
+def demo(
+    folder: Annotated[Path, Option(help="Where to leave the files.")] = Path("demo"),
+    direct: o.Direct = False,
+) -> None:
+    """Simulate a sample, run the flow on it, and compare found with true."""
+    import numpy as np
+
+    from braggdip.cli.running import run_one
+    from braggdip.cli.terminal import progress_bar, say, show_table
+    from braggdip.report.canvas import save_figure
+    from braggdip.report.patterns import pattern
+    from braggdip.results.load import load_result
+    from braggdip.schemas import Simulation
+    from braggdip.simulation import write
+
+    simulation = Simulation(grains=6, strain=3e-4)
+    scan, out, picture = (folder / name for name in ("simulated.nxs", "result.nxs", "pattern.png"))
+    say(f"Simulating {simulation.grains} grains of iron. The first run also compiles for a minute.")
+    with progress_bar("Simulating"):
+        truth = write.simulate(scan, simulation)
+    run_one(scan, out, o.configuration_of(None, phases=simulation.phases), None, direct)
+    result, rows = load_result(out), []
+    for n, true in enumerate(truth):
+        found, degrees = write.closest_found(true, result.grains)
+        if found is None or degrees > 1:
+            rows.append([n, "missed", "", "", "", ""])
+            continue
+        moved, strained = (
+            np.linalg.norm(found.position - true.position),
+            np.abs(found.strain - true.strain).max(),
+        )
+        stated = f"{found.orientation_errors:.4f}"
+        rows.append(
+            [
+                n,
+                result.grains.index(found),
+                f"{degrees:.4f}",
+                stated,
+                f"{moved:.3f}",
+                f"{strained:.1e}",
+            ]
+        )
+    show_table(
+        ["true grain", "found as", "off by (°)", "stated (°)", "centre off (mm)", "strain off"],
+        rows,
+    )
+    save_figure(pattern(result), picture)
+    say(f"Picture: {picture.absolute()}")
+
+
+def _angles(text: str) -> list[float]:
+    try:
+        if ":" in text:
+            start, stop, step = map(float, text.split(":"))
+            count = min(math.ceil((stop - start) / step), _MOST_ANGLES + 1)
+            angles = [start + n * step for n in range(count)]
+        else:
+            angles = [float(part) for part in text.split(",")]
+    except (ValueError, ZeroDivisionError, OverflowError):
+        angles = []
+    if not 0 < len(angles) <= _MOST_ANGLES or not all(map(math.isfinite, angles)):
+        raise InputError(text, "not a set of angles", "Write it like 0:360:10 or 0,41,97")
+    return angles

@@ -1,0 +1,78 @@
+"""Run one scan or many, through Prefect or directly, and show what came of it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import typer
+
+from braggdip.archive.once import ensure_result, write_to
+from braggdip.archive.sweep import take_stock
+from braggdip.cli import terminal
+from braggdip.cli.options import flow_parameters
+from braggdip.configuration import Configuration
+from braggdip.errors import InputError
+from braggdip.exports.table import batch_csv
+from braggdip.files import check_output, write_text
+from braggdip.pipeline import Runner
+from braggdip.results.load import read_result
+from braggdip.results.model import Result
+from braggdip.scans.assemble import read_scan
+from braggdip.schemas import BatchSummary, Summary
+
+SUMMARY_NAME = "summary.csv"
+
+
+def run_one(
+    scan: Path, out: Path, configuration: Configuration, file: Path | None, direct: bool
+) -> Result:
+    scan, out = scan.absolute(), out.absolute()
+    check_output(out, [scan, *filter(None, [file])])
+    if direct:
+        with terminal.progress_bar("Reading") as report:
+            summary, result = write_to(scan, out, configuration, Runner(report))
+    else:
+        read_scan(scan, configuration)  # a slip should not cost the wait for a server
+        with terminal.through_prefect():
+            from braggdip.flows.scan import process_scan
+
+            summary, result = process_scan(scan, out, **flow_parameters(configuration, file)), None
+    result = result or read_result(out, with_patterns=False)
+    terminal.show_result(summary, result)
+    return result
+
+
+def run_many(
+    places: Sequence[Path],
+    results: Path,
+    configuration: Configuration,
+    file: Path | None,
+    direct: bool,
+    as_sweep: bool = False,
+) -> None:
+    results = results.absolute()
+    check_output(results / SUMMARY_NAME, [])
+    if direct:
+        stock = take_stock(places, results, configuration.settings)
+        batch = BatchSummary(scans=[_settle(summary, results, configuration) for summary in stock])
+    else:
+        with terminal.through_prefect():
+            from braggdip.flows.batch import process_batch, reprocess
+
+            flow = reprocess if as_sweep else process_batch
+            batch = flow(list(places), results, **flow_parameters(configuration, file))
+    if not batch.scans:
+        raise InputError(places[0], "no scan was found there", "Check it with `braggdip inspect`")
+    write_text(results / SUMMARY_NAME, batch_csv(batch))
+    terminal.show_batch(batch)
+    if batch.count("failed"):
+        raise typer.Exit(1)
+
+
+def _settle(summary: Summary, results: Path, configuration: Configuration) -> Summary:
+    if summary.status != "due":
+        return summary
+    try:
+        with terminal.progress_bar("Reading") as report:
+            return ensure_result(summary.scan, results, configuration, Runner(report))[0]
+    except Exception as error:  # one bad scan never stops the rest
+        return Summary.of_failure(summary.scan, error)

@@ -1,0 +1,97 @@
+"""What the commands show. Text from users' files is never read as markup."""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from braggdip import progress
+from braggdip.prefect_defaults import set_prefect_defaults
+from braggdip.report.tables import GRAIN_HEADINGS, grain_rows
+from braggdip.results.model import Result
+from braggdip.schemas import BatchSummary, Summary
+from braggdip.text import printable
+
+_WIDTH_OF_A_LOG = 200
+
+
+def _console() -> Console:
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = _WIDTH_OF_A_LOG
+    return console
+
+
+def say(text: str, style: str | None = None) -> None:
+    _console().print(printable(text), style=style, soft_wrap=True)
+
+
+def show_table(
+    headings: Sequence[str], rows: Iterable[Sequence[object]], numeric: bool = True
+) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for heading in headings:
+        table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(str(cell))) for cell in row))
+    _console().print(table)
+
+
+def show_result(summary: Summary, result: Result) -> None:
+    if result.grains:
+        # The first columns are those that an 80-column terminal has room for.
+        columns = len(GRAIN_HEADINGS) if _console().width >= 120 else 9
+        show_table(GRAIN_HEADINGS[:columns], (row[:columns] for row in grain_rows(result)))
+    for warning in result.warnings:
+        say(f"Warning: {warning}", "yellow")
+    say(result.verdict, "bold")
+    say(f"Result: {summary.result}")
+
+
+def show_batch(batch: BatchSummary) -> None:
+    rows = [
+        [
+            one.scan.name,
+            one.status,
+            f"{one.verdict} {one.movement}".strip(),
+            one.result.name if one.result else "",
+        ]
+        for one in batch.scans
+    ]
+    show_table(["scan", "status", "outcome", "result"], rows, numeric=False)
+    say(str(batch), "bold")
+
+
+@contextlib.contextmanager
+def progress_bar(activity: str) -> Iterator[progress.Progress]:
+    """Shown on standard error, and only on a terminal."""
+    console = Console(stderr=True)
+    columns = SpinnerColumn(), TextColumn("{task.description:28}"), BarColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task(activity, total=1.001)
+
+        def report(doing: str, share: float) -> None:
+            bar.update(task, description=doing, completed=share if 0 <= share <= 1 else 0)
+
+        token = progress.listener.set(report)
+        try:
+            yield report
+        finally:
+            progress.listener.reset(token)
+
+
+@contextlib.contextmanager
+def through_prefect() -> Iterator[None]:
+    """Around a flow that a command runs. Its logs go to the UI, and the command says the rest."""
+    set_prefect_defaults(PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL="CRITICAL")
+    with progress_bar("Starting Prefect"):
+        from braggdip.service.server import check_reachable
+
+        check_reachable()
+        yield

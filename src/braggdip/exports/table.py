@@ -1,0 +1,62 @@
+"""CSV for spreadsheets: the grains of a result, or the scans of a batch."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Sequence
+
+from braggdip.results.model import Result
+from braggdip.schemas import BatchSummary
+
+_STRAINS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "yz": (1, 2), "xz": (0, 2), "xy": (0, 1)}
+_GRAIN_HEADINGS = [
+    "grain", "sample", "phase", "phi1_deg", "Phi_deg", "phi2_deg", "orientation_error_deg",
+    "ambiguous", "x_mm", "y_mm", "z_mm", "volume_mm3", "a_angstrom", "b_angstrom", "c_angstrom",
+    "alpha_deg", "beta_deg", "gamma_deg", "mosaic_deg", "completeness", "residual_angstrom",
+    "significance", *(f"strain_{name}" for name in _STRAINS),
+    *(f"strain_error_{name}" for name in _STRAINS), *(f"ub_{i}{j}" for i in "123" for j in "123"),
+]  # fmt: skip
+
+
+def grains_csv(result: Result) -> str:
+    rows = [
+        [
+            n, result.sample, grain.phase.name, *grain.euler_angles, grain.orientation_errors,
+            grain.ambiguous, *grain.position, grain.volume, *grain.cell_lengths, *grain.cell_angles,
+            grain.mosaic_spread, grain.completeness, grain.residual, grain.significance,
+            *(grain.strain[at] for at in _STRAINS.values()),
+            *(grain.strain_errors[at] for at in _STRAINS.values()), *grain.ub_matrix.ravel(),
+        ]
+        for n, grain in enumerate(result.grains)
+    ]  # fmt: skip
+    return _csv(_GRAIN_HEADINGS, rows)
+
+
+def batch_csv(batch: BatchSummary) -> str:
+    rows = [
+        [
+            one.scan,
+            one.status,
+            one.grains,
+            one.verdict,
+            " ".join(one.warnings),
+            one.movement,
+            one.result,
+        ]
+        for one in batch.scans
+    ]
+    return _csv(["scan", "status", "grains", "verdict", "warnings", "movement", "result"], rows)
+
+
+def _csv(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text).writerows([headings, *([_cell(value) for value in row] for row in rows)])
+    return text.getvalue()
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.9g}"
+    text = "" if value is None else str(value)
+    # A spreadsheet would run such text as a formula.
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,0 +1,158 @@
+"""Judge a planned scan, or the part of one that is done."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from braggdip.arrays import Array, spread_indices
+from braggdip.crystal.phase import Phase
+from braggdip.crystal.reflections import list_reflections
+from braggdip.crystal.symmetry import symmetry_of
+from braggdip.errors import InputError
+from braggdip.geometry.goniometer import beams_in_sample, tilted_turntable, turn_terms
+from braggdip.geometry.sampling import visible_directions
+from braggdip.planning import precision
+from braggdip.results.model import Result
+
+BEST_TILT_DEG = 35.264
+DEFAULT_DIP_ERROR = 0.001  # Å
+_CANDIDATE_ANGLES = np.arange(0.0, 360, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What a scan can be expected to give."""
+
+    phase: Phase
+    band: tuple[float, float]
+    tilt_deg: float
+    angles_deg: Array
+    determinant: float
+    """Of the best three beams. At most 1, at a tilt of 35.264° and 120° apart."""
+    condition_number: float
+    """Of all the beams: by how much more the worst component of d errs than the best."""
+    dips_per_spectrum: float
+    ambiguities: tuple[str, ...]
+    orientation_error_deg: float
+    strain_error: float
+    tilt_sensitivity: tuple[float, float]
+    """Relative error of d, across the axis and along it, per radian of error in the tilt."""
+    next_angles: tuple[tuple[float, float], ...]
+    """The angles to add, in order, each with the orientation error that it would leave."""
+
+
+def plan_scan(
+    phase: Phase,
+    band: tuple[float, float],
+    angles_deg: Sequence[float],
+    tilt_deg: float = BEST_TILT_DEG,
+    dip_error: float = DEFAULT_DIP_ERROR,
+    next_angles: int = 0,
+) -> Plan:
+    """Judge a scan of randomly oriented grains.
+
+    Args:
+        phase: The sample's phase.
+        band: The shortest and the longest wavelength, in Å.
+        angles_deg: The rotation angles.
+        tilt_deg: By how much the axis leans toward the beam.
+        dip_error: How well a dip will be located, in Å.
+        next_angles: How many further angles to propose.
+    """
+    if not (0 < band[0] < band[1] and dip_error > 0 and len(angles_deg)):
+        raise InputError(
+            "plan", "the band, angles or dip error make no sense", "Give positive values"
+        )
+    angles = np.asarray(angles_deg, float)
+    beams, candidates = (
+        beams_in_sample(tilted_turntable(some, tilt_deg)) for some in (angles, _CANDIDATE_ANGLES)
+    )
+    grains = precision.typical_grains(phase)
+    return _plan(grains, band, angles, tilt_deg, beams, candidates, dip_error, next_angles)
+
+
+def continue_scan(result: Result, next_angles: int = 5) -> Plan:
+    """Judge a partial scan from its result, and propose the angles that help its grains most."""
+    if not result.phases:
+        raise InputError(result.scan, "its phase is not known", "Process it with --phase")
+    angles, beams = result.spectra.rotation_angle, result.spectra.beam
+    edges = result.patterns.wavelength_edges
+    band = max(float(edges[0]), 0.1), float(edges[-1])
+    grains = [(grain.phase, grain.ub_matrix) for grain in result.grains[:50]]
+    known, wanted = turn_terms(angles), turn_terms(_CANDIDATE_ANGLES)
+    if np.linalg.matrix_rank(known) < 3:
+        tilt = np.nan_to_num(result.quality.used_tilt, nan=BEST_TILT_DEG)
+        return plan_scan(result.phases[0], band, angles.tolist(), tilt, next_angles=next_angles)
+    candidates = wanted @ np.linalg.lstsq(known, beams)[0]
+    error = float(np.median([grain.residual for grain in result.grains] or [DEFAULT_DIP_ERROR]))
+    grains = grains or precision.typical_grains(result.phases[0])
+    return _plan(
+        grains, band, angles, result.quality.used_tilt, beams, candidates, error, next_angles
+    )
+
+
+def _plan(
+    grains: list[tuple[Phase, Array]],
+    band: tuple[float, float],
+    angles: Array,
+    tilt_deg: float,
+    beams: Array,
+    candidates: Array,
+    dip_error: float,
+    next_angles: int,
+) -> Plan:
+    phase, rank = grains[0][0], len(visible_directions(beams))
+    known = precision.information(grains, beams, band, dip_error).sum(axis=0)
+    options = precision.information(
+        grains, candidates[: None if next_angles else 0], band, dip_error
+    )
+    cutoffs = 2 * list_reflections(phase, *band).spacing
+    triples = np.reshape(
+        list(itertools.combinations(beams[spread_indices(len(beams), 61)], 3)), (-1, 3, 3)
+    )
+    solvable = rank > 1 and len(cutoffs) >= 3
+    return Plan(
+        phase=phase,
+        band=band,
+        tilt_deg=tilt_deg,
+        angles_deg=angles,
+        determinant=float(np.abs(np.linalg.det(triples)).max(initial=0)),
+        condition_number=float(np.linalg.cond(beams)) if rank == 3 else np.inf,
+        dips_per_spectrum=float(((np.minimum(cutoffs, band[1]) - band[0]) / cutoffs).sum()),
+        ambiguities=_ambiguities(phase, rank, len(cutoffs)),
+        orientation_error_deg=float(precision.orientation_error(known)) if solvable else np.nan,
+        strain_error=precision.strain_error(known) if solvable else np.nan,
+        tilt_sensitivity=_tilt_sensitivity(tilt_deg),
+        next_angles=tuple(
+            (float(_CANDIDATE_ANGLES[option]), error)
+            for option, error in precision.best_additions(known, options, next_angles)
+        ),
+    )
+
+
+def _tilt_sensitivity(tilt_deg: float) -> tuple[float, float]:
+    """The beam is (cos χ cos φ, cos χ sin φ, sin χ) about the axis, and d makes up for any error."""
+    tangent = abs(float(np.tan(np.radians(tilt_deg))))
+    return tangent if tangent < 1e9 else np.inf, 1 / tangent if tangent else np.inf
+
+
+def _ambiguities(phase: Phase, rank: int, reflections: int) -> tuple[str, ...]:
+    notes = []
+    if reflections < 3:
+        notes.append("Too few reflections dip within the band. Use shorter wavelengths.")
+    if rank == 1:
+        notes.append("There is one beam direction, so only that can be found, not an orientation.")
+    if rank == 2:
+        notes.append(
+            "The beams lie in one plane. Each grain fits as well turned by 180° about its normal, "
+            "and an unknown lattice cannot be found."
+        )
+    if settings := len(symmetry_of(phase).twin_laws):
+        means = "the depths of the dips must" if phase.sites else "without its atoms nothing can"
+        notes.append(
+            f"The lattice has more symmetry than the crystal: {means} choose among "
+            f"{settings + 1} settings."
+        )
+    return tuple(notes)

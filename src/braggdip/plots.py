@@ -1,0 +1,14 @@
+"""Figures of a result or a plan. Each function returns a matplotlib figure and shows nothing."""
+
+from braggdip.report.maps import grain_map, pole_figures, strain
+from braggdip.report.patterns import expected_pattern, pattern, residuals, spectrum
+
+__all__ = [
+    "expected_pattern",
+    "grain_map",
+    "pattern",
+    "pole_figures",
+    "residuals",
+    "spectrum",
+    "strain",
+]

@@ -1,0 +1,53 @@
+"""Markdown for Prefect's artifacts, which show `data:` pictures but must stay under 1 MB."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from braggdip.report.tables import GRAIN_HEADINGS, grain_rows
+from braggdip.results.model import Result
+from braggdip.schemas import BatchSummary, Summary
+
+_MOST_ROWS = 200
+_DPI = 80
+_URGENCY = "failed", "done", "due", "skipped"
+
+
+def escaped(text: object) -> str:
+    """Text that stays text, on one line."""
+    return re.sub(r"([\\`*_\[\]<>|#!~&$:@=+]|^-|(?<=www)\.)", r"\\\1", " ".join(str(text).split()))
+
+
+def result_markdown(result: Result, summary: Summary) -> str:
+    from braggdip.report.canvas import data_uri
+    from braggdip.report.maps import grain_map
+    from braggdip.report.patterns import pattern
+
+    title = " · ".join(filter(None, (result.scan.name, result.sample)))
+    parts = [f"# {escaped(title)}", f"**{escaped(result.verdict)}**", escaped(summary.movement)]
+    parts.append("\n".join(f"- ⚠ {escaped(warning)}" for warning in result.warnings))
+    parts.append(f"![The pattern with its fitted sinusoids]({data_uri(pattern(result), _DPI)})")
+    if result.grain_map.grain.size:
+        parts.append(f"![Slices of the grain map]({data_uri(grain_map(result, None), _DPI)})")
+    parts += [_table(GRAIN_HEADINGS, grain_rows(result)), f"Result: {escaped(summary.result)}"]
+    return "\n\n".join(filter(None, parts))
+
+
+def batch_markdown(batch: BatchSummary) -> str:
+    rows = [
+        [
+            one.scan,
+            one.status,
+            "" if one.grains is None else one.grains,
+            f"{one.verdict} {one.movement}",
+        ]
+        for one in sorted(batch.scans, key=lambda one: _URGENCY.index(one.status))
+    ]
+    return f"# {batch}\n\n{_table(['scan', 'status', 'grains', 'outcome'], rows)}"
+
+
+def _table(headings: Sequence[str], rows: Sequence[Iterable[object]]) -> str:
+    if not rows:
+        return ""
+    lines = [headings, ["---"] * len(headings), *(map(escaped, row) for row in rows[:_MOST_ROWS])]
+    more = f"\n\n… and {len(rows) - _MOST_ROWS} more." if len(rows) > _MOST_ROWS else ""
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) + more

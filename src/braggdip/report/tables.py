@@ -1,0 +1,32 @@
+"""The grain table as people read it, for the terminal, the artifact and the page."""
+
+import math
+
+from braggdip.results.model import Result
+
+GRAIN_HEADINGS = (
+    "grain", "phase", "φ₁ (°)", "Φ (°)", "φ₂ (°)", "± (°)", "x (mm)", "y (mm)", "z (mm)",
+    "volume (mm³)", "mosaic (°)", "complete", "residual (mÅ)",
+)  # fmt: skip
+
+
+def grain_rows(result: Result) -> list[list[str]]:
+    """A star after a grain's number marks it as ambiguous."""
+    return [
+        [
+            f"{n}{'*' * grain.ambiguous}",
+            grain.phase.name,
+            *(f"{angle:.3f}" for angle in grain.euler_angles),
+            f"{grain.orientation_errors:.4f}",
+            *(_known(place, ".2f") for place in grain.position),
+            _known(grain.volume, ".3g"),
+            f"{grain.mosaic_spread:.2f}",
+            f"{grain.completeness:.0%}",
+            f"{1e3 * grain.residual:.2f}",
+        ]
+        for n, grain in enumerate(result.grains)
+    ]
+
+
+def _known(value: float, form: str) -> str:
+    return "–" if math.isnan(value) else format(value, form)

@@ -1,0 +1,120 @@
+"""A simulated beamline: the counts [bin, row, column] that a specimen lets through."""
+
+import numpy as np
+from scipy import ndimage, stats
+
+from braggdip.arrays import Array
+from braggdip.crystal.reflections import list_reflections
+from braggdip.geometry.goniometer import tilted_turntable
+from braggdip.geometry.wavelengths import MICROSECONDS_PER_METRE_ANGSTROM
+from braggdip.schemas import Simulation
+from braggdip.simulation.specimen import TrueGrain, make_specimen
+
+OPEN_BEAM_EXPOSURE = 3.0
+_LOG_STEP, _LOG_MARGIN = 2.5e-4, 0.06  # of the fine wavelength grid
+_MOSAIC_BLOCKS = 400
+_THICKNESSES = 10
+_RAYS_ACROSS = 56
+_ANGSTROMS_PER_MM = 1e7
+
+
+class Beamline:
+    def __init__(self, simulation: Simulation, orientations: Array | None = None) -> None:
+        self.simulation = simulation
+        self.specimen = make_specimen(simulation, orientations)
+        self.poses = tilted_turntable(simulation.angles_deg, simulation.tilt_deg)
+        band = simulation.shortest_wavelength, simulation.longest_wavelength
+        self.edges = np.linspace(*band, simulation.bins + 1)
+        self.time_edges_us = self.edges * simulation.flight_path_m * MICROSECONDS_PER_METRE_ANGSTROM
+        self._fine_edges = np.exp(
+            np.arange(*np.log(band) + _LOG_MARGIN * np.array([-1, 1]), _LOG_STEP)
+        )
+
+        sweep = np.hypot(simulation.diameter_mm, simulation.height_mm)
+        field = 1.08 * (sweep + 2 * np.linalg.norm(simulation.offset_mm))
+        # A point detector looks through the middle of the sample.
+        self.pixel_mm = float(field / simulation.pixels if simulation.pixels > 1 else sweep / 4)
+        self.offsets_mm = (
+            np.arange(simulation.pixels) - (simulation.pixels - 1) / 2
+        ) * self.pixel_mm
+
+        rng = np.random.default_rng([simulation.seed, 1])
+        self.exposures = rng.uniform(0.9, 1.1, len(self.poses))
+        centres = (self.edges[1:] + self.edges[:-1]) / 2
+        maxwellian = centres**-5 * np.exp(-((3.6 / centres) ** 2))
+        flux = maxwellian / maxwellian.max() + 0.25 / centres
+        gain = rng.normal(1, 0.04, (simulation.pixels, simulation.pixels))
+        self._open_beam = (simulation.counts * flux / flux.max())[:, None, None] * gain
+        self._attenuation = 0.02 + 0.012 * centres  # per mm: scattering, and absorption ∝ λ
+
+    def open_beam(self) -> Array:
+        return self._counted(OPEN_BEAM_EXPOSURE * self._open_beam, stream=0)
+
+    def counts(self, step: int) -> Array:
+        mean = self.exposures[step] * self._open_beam * self.transmission(step)
+        return self._counted(mean, stream=step + 1)
+
+    def transmission(self, step: int) -> Array:
+        pixels, paths = self.simulation.pixels, self._paths(step)
+        through = np.exp(-np.outer(paths.sum(axis=1), self._attenuation).astype(np.float32))
+        for grain, lengths in zip(self.specimen.grains, paths.T, strict=False):
+            lit = np.flatnonzero(lengths)
+            if not len(lit):
+                continue
+            # Spaced closely near zero, where strong dips saturate.
+            tabulated = lengths.max() * np.linspace(0, 1, _THICKNESSES) ** 2.5
+            removal = self._removal_per_mm(grain, self.poses[step, 2, :3])
+            table = self._recorded(1 / (1 + np.outer(tabulated, removal))).astype(np.float32)
+            shares = [np.interp(lengths[lit], tabulated, row) for row in np.eye(_THICKNESSES)]
+            through[lit] *= np.array(shares, np.float32).T @ table
+        return through.T.reshape(-1, pixels, pixels)
+
+    def _paths(self, step: int) -> Array:
+        """[pixel, grain], averaged over rays across each pixel."""
+        pixels = self.simulation.pixels
+        rays = int(np.clip(_RAYS_ACROSS // pixels, 1, 6))
+        within = (np.arange(rays) - (rays - 1) / 2) / rays * self.pixel_mm
+        across = (self.offsets_mm[:, None] + within).ravel()
+        x, y = np.meshgrid(across, across)
+        paths = self.specimen.path_lengths(self.poses[step], x.ravel(), y.ravel())
+        return (
+            paths.reshape(pixels, rays, pixels, rays, -1).mean(axis=(1, 3)).reshape(pixels**2, -1)
+        )
+
+    def _removal_per_mm(self, grain: TrueGrain, beam: Array) -> Array:
+        """Diffraction out of the beam on the fine grid, from mosaic blocks that each obey Bragg."""
+        shortest, longest = self._fine_edges[[0, -1]]
+        reflections = list_reflections(grain.phase, float(shortest), float(longest))
+        g = reflections.hkl @ grain.ub_matrix.T
+        spacing = 1 / np.linalg.norm(g, axis=1)
+        glancing = np.arcsin(np.minimum(np.abs(g @ beam) * spacing, 1))
+        near = 2 * spacing * np.sin(glancing) > 0.95 * shortest
+        lean = np.linspace(-4.5, 4.5, _MOSAIC_BLOCKS)
+        share = np.exp(-(lean**2) / 2) / np.exp(-(lean**2) / 2).sum()
+        sigma = np.radians(self.simulation.mosaic_deg) / np.sqrt(8 * np.log(2))
+        wavelengths = 2 * spacing[near, None] * np.sin(glancing[near, None] + sigma * lean)
+        areas = 2 * (spacing**2 * reflections.power)[near, None] * wavelengths**2 * share
+        # Each block is shared between its two nearest fine bins, which keeps the centroid exact.
+        place = np.log(wavelengths.clip(1e-3) / shortest).ravel() / _LOG_STEP - 0.5
+        cells, lower = len(self._fine_edges) - 1, np.floor(place)
+        removal = np.zeros(cells + 2)
+        for cell, part in ((lower, 1 + lower - place), (lower + 1, place - lower)):
+            removal += np.bincount(
+                cell.clip(-1, cells).astype(int) + 1, areas.ravel() * part, cells + 2
+            )
+        return removal[1:-1] / np.diff(self._fine_edges) * _ANGSTROMS_PER_MM
+
+    def _recorded(self, spectra: Array) -> Array:
+        """Blurred by a pulse whose centroid is the nominal time, and averaged into the bins."""
+        sigma, tail = self.simulation.resolution, max(self.simulation.tail, 1e-6)
+        reach = int(np.ceil((5 * sigma + 9 * tail) / _LOG_STEP))
+        lags = (np.arange(-reach, reach + 2) - 0.5) * _LOG_STEP
+        pulse = np.diff(stats.exponnorm.cdf(lags, tail / sigma, loc=-tail, scale=sigma))
+        blurred = ndimage.convolve1d(spectra, pulse / pulse.sum(), mode="nearest")
+        integrals = np.cumsum(blurred * np.diff(self._fine_edges), axis=1)
+        at_edges = [np.interp(self.edges, self._fine_edges[1:], row) for row in integrals]
+        return np.diff(at_edges) / np.diff(self.edges)
+
+    def _counted(self, mean: Array, stream: int) -> Array:
+        counts = np.random.default_rng([self.simulation.seed, 2, stream]).poisson(mean)
+        return counts.astype(np.uint16 if self._open_beam.max() < 1e4 else np.uint32)
