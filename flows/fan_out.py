@@ -75,7 +75,7 @@ def _task_runner(dask_address: str | None) -> TaskRunner[Any]:
     if not dask_address:
         return ProcessPoolTaskRunner(max_workers=1)
     try:
-        from prefect_dask import DaskTaskRunner
+        from prefect_dask.task_runners import DaskTaskRunner
     except ImportError as error:
         raise InputError(
             dask_address, "prefect-dask is not installed", "Install braggdip with its dask extra"

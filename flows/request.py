@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
 
+from prefect.client.schemas.objects import State
 from prefect.exceptions import ObjectNotFound
-from prefect.states import Failed, State
+from prefect.states import Failed
 
 from braggdip.configuration import Configuration, configure
 from braggdip.errors import InputError

@@ -1,5 +1,6 @@
 """Everything that a user can tell the analysis. The defaults need no tuning."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -109,6 +110,13 @@ class Settings(BaseModel):
     threads: Annotated[int, Field(ge=1, le=256)] | None = Field(
         default=None, description="Threads to use. Default: the CPUs given to the job, up to 8."
     )
+
+    @field_validator("tilt_deg", "flight_path_m", "time_offset_us", "pixel_size_mm", mode="before")
+    @classmethod
+    def _decimal_comma(cls, given: Any) -> Any:
+        """But not in 1,234, where it may just as well mark thousands."""
+        is_decimal = isinstance(given, str) and not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", given)
+        return given.replace(",", ".") if is_decimal else given
 
     @field_validator("phases", mode="before")
     @classmethod

@@ -15,8 +15,8 @@ class Simulation(BaseModel):
         default=["Fe-alpha"], min_length=1, description="Given to the grains in turn."
     )
     grains: int = Field(default=5, ge=0, le=5000, description="With 0, the sample leaves no dips.")
-    diameter_mm: float = Field(default=5.0, gt=0)
-    height_mm: float = Field(default=5.0, gt=0)
+    diameter_mm: float = Field(default=5.0, gt=0, description="Of the cylinder.")
+    height_mm: float = Field(default=5.0, gt=0, description="Along the rotation axis.")
     offset_mm: tuple[float, float, float] = Field(
         default=(0.0, 0.0, 0.0), description="The cylinder's centre in the sample frame."
     )
@@ -24,11 +24,17 @@ class Simulation(BaseModel):
     strain: float = Field(
         default=0.0, ge=0, le=0.02, description="Standard deviation of each strain component."
     )
-    angles_deg: list[float] = Field(default=[10.0 * step for step in range(36)], min_length=1)
-    tilt_deg: float = Field(default=35.264, ge=-90, le=90)
+    angles_deg: list[float] = Field(
+        default=[10.0 * step for step in range(36)],
+        min_length=1,
+        description="Turns about the sample's y axis.",
+    )
+    tilt_deg: float = Field(
+        default=35.264, ge=-90, le=90, description="How far that axis leans downstream."
+    )
     shortest_wavelength: float = Field(default=1.2, ge=0.2, description="In Å.")
     longest_wavelength: float = Field(default=4.4, le=30, description="In Å.")
-    bins: int = Field(default=1000, ge=32, le=20000)
+    bins: int = Field(default=1000, ge=32, le=20000, description="Of equal width.")
     pixels: int = Field(default=28, ge=1, le=1024, description="Along each side of the detector.")
     counts: float = Field(
         default=60.0, gt=0, le=1e8, description="Open-beam counts per pixel in the brightest bin."
@@ -39,7 +45,7 @@ class Simulation(BaseModel):
     tail: float = Field(
         default=0.001, ge=0, le=0.02, description="The pulse's decay length, over the wavelength."
     )
-    flight_path_m: float = Field(default=40.0, gt=1)
+    flight_path_m: float = Field(default=40.0, gt=1, description="From the source to the detector.")
 
     @model_validator(mode="after")
     def _band_ascends(self) -> Self:

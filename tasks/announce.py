@@ -33,7 +33,7 @@ def announce(summary: Summary, result: Result | None, beamline: str | None) -> N
         if summary.poor:
             _emit(POOR_QUALITY, summary, beamline)
         # The result is safe by now, so a picture that fails must not fail the run.
-        publish_summary(summary, quote(result), return_state=True)  # type: ignore[call-overload]
+        publish_summary(summary, quote(result), return_state=True)
 
 
 def announce_batch(batch: BatchSummary) -> None:

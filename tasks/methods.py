@@ -5,8 +5,11 @@ from collections.abc import Callable
 from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
-import braggdip
+from braggdip.indexing import vectors
+from braggdip.lattice import bravais
 from braggdip.pipeline import Arguments, Outcome
+from braggdip.planning import plan
+from braggdip.spectra import orientation, picking, voting
 
 
 def as_task(function: Callable[Arguments, Outcome]) -> Task[Arguments, Outcome]:
@@ -14,10 +17,10 @@ def as_task(function: Callable[Arguments, Outcome]) -> Task[Arguments, Outcome]:
     return Task(function, name=name, cache_policy=NO_CACHE, persist_result=False)
 
 
-continue_scan = as_task(braggdip.continue_scan)
-find_lattices = as_task(braggdip.find_lattices)
-index_spectrum = as_task(braggdip.index_spectrum)
-index_vectors = as_task(braggdip.index_vectors)
-orient_from_beams = as_task(braggdip.orient_from_beams)
-pick_dips = as_task(braggdip.pick_dips)
-plan_scan = as_task(braggdip.plan_scan)
+continue_scan = as_task(plan.continue_scan)
+find_lattices = as_task(bravais.find_lattices)
+index_spectrum = as_task(voting.index_spectrum)
+index_vectors = as_task(vectors.index_vectors)
+orient_from_beams = as_task(orientation.orient_from_beams)
+pick_dips = as_task(picking.pick_dips)
+plan_scan = as_task(plan.plan_scan)

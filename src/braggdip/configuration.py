@@ -83,9 +83,12 @@ def read_keys(path: Path) -> dict[str, Any]:
     """The keys and values of a TOML, YAML or JSON file."""
     import yaml
 
-    parse = {".yaml": yaml.safe_load, ".yml": yaml.safe_load, ".json": json.loads}
+    text, suffix = read_text(path), path.suffix.lower()
     try:
-        table = parse.get(path.suffix.lower(), tomllib.loads)(read_text(path))
+        if suffix in (".yaml", ".yml"):
+            table = yaml.safe_load(text)
+        else:
+            table = json.loads(text) if suffix == ".json" else tomllib.loads(text)
     except (ValueError, RecursionError, yaml.YAMLError) as error:
         problem = " ".join(str(error).split())
         raise InputError(

@@ -1,1 +1,1 @@
-"""Measure the beamline from the crystals: the tilt of the axis, the flight path, the time offset."""
+"""Measure the beamline from the crystals: the axis, the flight path and the time offset."""

@@ -29,7 +29,7 @@ class Finder:
         scans: set[Path] = set()
         for place in map(Path.absolute, places):
             matches = [] if place.exists() else glob.glob(str(place), recursive=True)  # noqa: PTH207
-            for path in map(Path, matches or [place]):
+            for path in map(Path, matches or [str(place)]):
                 if path.is_dir():
                     scans.update(self.under(path))
                 elif not matches or self._may_be_scan(path):

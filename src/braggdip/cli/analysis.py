@@ -36,7 +36,8 @@ def process(
         raise InputError(
             scans[0],
             "it is not clear where the result should go",
-            "Give --out for one scan or --results for several. For one file per angle, give their folder",
+            "Give --out for one scan or --results for several. "
+            "For one file per angle, give their folder",
         )
     configuration = o.configuration_of(
         settings, phases=phases, open_beam=open_beam, tilt_deg=tilt, flight_path_m=flight_path,

@@ -1,4 +1,4 @@
-"""Phases and orientations as orix knows them. orix is slow to import, so only its users load this."""
+"""Phases and orientations as orix knows them. orix is slow to import: load this on demand."""
 
 from functools import lru_cache
 from typing import Any
@@ -60,7 +60,7 @@ def direction_colours(directions: Array, group: Any) -> Array:
 def colour_key(
     phase: Phase,
 ) -> tuple[Array, tuple[float, float, float, float], list[tuple[Array, Array]]]:
-    """The fundamental sector in stereographic projection: picture, extent, and corners with [uvw]."""
+    """The fundamental sector, stereographic: picture, extent, and corners with their [uvw]."""
     group, frame = stock_laue_group(phase)
     sector = group.fundamental_sector
 

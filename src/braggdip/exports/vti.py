@@ -15,6 +15,7 @@ def map_vti(result: Result) -> str:
     step = grid.x[1] - grid.x[0]
     extent = " ".join(f"0 {len(axis)}" for axis in (grid.x, grid.y, grid.z))
     origin = " ".join(f"{axis[0] - step / 2:.9g}" for axis in (grid.x, grid.y, grid.z))
+    spacing = " ".join([f"{step:.9g}"] * 3)
     # Label −1 picks the last row.
     euler = np.array([*(grain.euler_angles for grain in result.grains), [np.nan] * 3], "<f4")
     phase = np.array([*(result.phases.index(grain.phase) for grain in result.grains), -1], "<i4")
@@ -27,7 +28,7 @@ def map_vti(result: Result) -> str:
         '<?xml version="1.0"?>',
         '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64"'
         ' compressor="vtkZLibDataCompressor">',
-        f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{step:.9g} {step:.9g} {step:.9g}">',
+        f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">',
         f'<Piece Extent="{extent}"><CellData Scalars="grain">',
         *arrays,
         "</CellData></Piece></ImageData></VTKFile>\n",

@@ -20,7 +20,7 @@ class Solution:
 def solve_robustly(
     jacobian: Array, misses: Array, errors: Array, hkl: Array, prior: Array, prior_mean: Array
 ) -> Solution:
-    """The change that best removes the `misses` [dip], under a prior given as inverse covariance."""
+    """The change that best removes the `misses` [dip], with `prior` an inverse covariance."""
     if not len(misses):
         return Solution(np.zeros(len(prior)), np.linalg.inv(prior), np.nan)
     jacobian, start = jacobian / errors[:, None], misses / errors

@@ -28,7 +28,7 @@ class Indexing:
 
     @property
     def indexed(self) -> Array:
-        return self.hkl.any(axis=1)
+        return np.asarray(self.hkl.any(axis=1))
 
 
 def index_vectors(g: ArrayLike, phase: Phase, tolerance: float = 0.01) -> Indexing | None:

@@ -133,7 +133,7 @@ def _plan(
 
 
 def _tilt_sensitivity(tilt_deg: float) -> tuple[float, float]:
-    """The beam is (cos χ cos φ, cos χ sin φ, sin χ) about the axis, and d makes up for any error."""
+    """The beam is (cos χ cos φ, cos χ sin φ, sin χ) about the axis: d absorbs an error in χ."""
     tangent = abs(float(np.tan(np.radians(tilt_deg))))
     return tangent if tangent < 1e9 else np.inf, 1 / tangent if tangent else np.inf
 

@@ -24,7 +24,7 @@ class Baseline:
     def over(cls, axis: WavelengthAxis, gaps: Array) -> "Baseline":
         """No line crosses a gap, because the counts step between shutter windows."""
         windows = [0]
-        for reopening in np.flatnonzero(gaps[:-1] & ~gaps[1:]) + 1:
+        for reopening in (np.flatnonzero(gaps[:-1] & ~gaps[1:]) + 1).tolist():
             if min(reopening - windows[-1], len(axis) - reopening) >= _MIN_BLOCK_BINS:
                 windows.append(reopening)
         starts: list[int] = []

@@ -53,7 +53,7 @@ def measure_incident_beam(scan: Scan) -> IncidentBeam:
 
 
 def _without_dips(spectra: Array) -> Array:
-    """What spectra [angle, bin] have in common: dips move with the angle, and the source does not."""
+    """What spectra [angle, bin] share: dips move with the angle, and the source does not."""
     exposures = spectra.sum(axis=1, keepdims=True)
     lit = exposures[:, 0] > 0.2 * exposures.max()
     shapes = ratio(spectra, exposures)[lit]

@@ -120,7 +120,7 @@ def _average(
                 level = levels[a, corners[a, 0] + y, corners[a, 1] + x]
                 pixel = cube[a, corners[a, 0] + y, corners[a, 1] + x]
                 weight = np.float32(weights[a, y, x] * level.mean())
-                total += weight
+                total += float(weight)
                 for b in range(len(mean)):
                     mean[b] += weight * np.float32(pixel[b])
                 for block in range(len(level)):

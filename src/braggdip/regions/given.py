@@ -39,7 +39,7 @@ def survey_given(
         else:
             centre, ball = None, voxels.field_of_view(reduction)
             binning = Binning(reduction.binning, np.ones_like(reduction.masks.dead_pixels))
-            exposures = np.flatnonzero(~reduction.masks.beam_off)
+            exposures = np.flatnonzero(~reduction.masks.beam_off).tolist()
             weights = np.array([binning.apply(place.mask(n)) for n in exposures])
             footprint = Patches(overview.power.corners, weights)
         pattern, crystal, body = reduction.pattern(footprint), None, None

@@ -125,7 +125,7 @@ class Peeler:
         self, fitted: Refinement, detail: Detail, centre: Array, radius: float
     ) -> tuple[Templates, Body]:
         templates = Templates(self.rest, fitted.crystal.model)
-        # The weights' course along λ holds for every pixel and angle, even one out of the footprint.
+        # The weights' course along λ holds for every pixel, even one outside the footprint.
         weight = (fitted.comparison.weight.mean(axis=0) * (self.rest.flux > 0)).astype(np.float32)
         return templates, trace_body(templates, weight, detail.reach, centre, radius)
 

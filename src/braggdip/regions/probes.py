@@ -53,7 +53,7 @@ class Overview:
         return Survey((Region("whole sample", self.pattern, self.dip_width),), 0.0)
 
     def probes(self, per_aperture: int) -> Iterator[Detail]:
-        """The whole sample's pattern, then those of the brightest places in ever finer apertures."""
+        """The whole sample's pattern, then the brightest places in ever finer apertures."""
         reduction = self.reduction
         yield Detail.of(self.pattern, self.dip_width)
         for radius in aperture_radii(reduction) if reduction.is_image else ():

@@ -36,7 +36,8 @@ class Shadow:
     def within(self, support: Array) -> "Shadow":
         """Zero outside a mask [spectrum, row, column], and cropped to it."""
         corners, picks = self.corners.copy(), [np.arange(len(support))[:, None, None]]
-        for dimension, used in enumerate((support.any(axis=2), support.any(axis=1))):
+        for dimension in (0, 1):
+            used = np.asarray(support.any(axis=2 - dimension))
             size = used.shape[1]
             first, last = used.argmax(axis=1), size - used[:, ::-1].argmax(axis=1)
             extent = ((last - first) * used.any(axis=1)).max(initial=1)
@@ -86,7 +87,7 @@ class Templates:
         across = self.change - shadow.likeness[:, None] * self.dips
         _add(
             self.reduction.signal, shadow.corners, shadow.amount, shadow.skew,
-            self.dips, across, np.int16(sign),
+            self.dips, across, sign,
         )  # fmt: skip
 
 
@@ -130,12 +131,12 @@ def _add(
         one, other = dips[a], across[a]
         for y in range(amount.shape[1]):
             for x in range(amount.shape[2]):
-                p = np.float32(amount[a, y, x] / SIGNAL_STEP)
-                q = np.float32(skew[a, y, x] / SIGNAL_STEP)
+                p = np.float32(sign * amount[a, y, x] / SIGNAL_STEP)
+                q = np.float32(sign * skew[a, y, x] / SIGNAL_STEP)
                 if p or q:
                     pixel = cube[a, corners[a, 0] + y, corners[a, 1] + x]
                     for b in range(len(pixel)):
-                        pixel[b] += sign * np.int16(np.int32(p * one[b] + q * other[b]))
+                        pixel[b] += np.int16(np.int32(p * one[b] + q * other[b]))
 
 
 @kernel

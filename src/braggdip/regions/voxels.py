@@ -67,7 +67,7 @@ def always_behind(reduction: Reduction, images: Patches, points: Array, floor: f
 
 def cast_shadow(reduction: Reduction, like: Patches, points: Array) -> Array:
     """Images, in the windows of `like`, of how many of the points lie along each ray."""
-    padded = np.zeros(np.add(like.values.shape, (0, 2, 2)), np.float32)
+    padded: Array = np.zeros(np.add(like.values.shape, (0, 2, 2)), np.float32)
     matrices = local_projections(reduction, like.corners)
     for image, matrix in zip(padded, matrices, strict=True):
         _spread(image, matrix, points, np.ones(len(points), np.float32))

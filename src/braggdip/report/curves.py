@@ -85,7 +85,11 @@ def pattern_image(result: Result, region: int, rows: int) -> tuple[Array, Array,
     depth = np.nan_to_num(1 - result.patterns.transmission[region, spectra])
     integral = np.c_[np.zeros(len(depth)), np.cumsum(depth * np.diff(edges), axis=1)]
     averaged = np.diff([np.interp(even, edges, row) for row in integral]) / np.diff(even)
-    return edges_from_centres(angles) if len(angles) > 1 else angles + [-0.5, 0.5], even, averaged
+    return (
+        edges_from_centres(angles) if len(angles) > 1 else np.add(angles, [-0.5, 0.5]),
+        even,
+        averaged,
+    )
 
 
 def hkl_label(hkl: Array) -> str:

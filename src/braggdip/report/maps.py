@@ -142,9 +142,8 @@ def _draw_tiles(axes: Axes, result: Result, tiles: Array) -> None:
     for n, phase in enumerate(result.phases):
         if len(rows := tiles[regions.phase[tiles] == n]):
             colours = _ipf_colours(regions.beam_direction[rows], phase)
-            axes.scatter(
-                *regions.position[rows][:, across].T, 60, colours, edgecolors="0.3", linewidths=0.3
-            )
+            x, y = regions.position[rows][:, across].T
+            axes.scatter(x, y, 60, colours, edgecolors="0.3", linewidths=0.3)
     axes.set(xlabel=f"{'xyz'[across[0]]} (mm)", ylabel=f"{'xyz'[across[1]]} (mm)", aspect=1)
 
 

@@ -1,5 +1,6 @@
 """Say in plain words what was found, why not more, and what to beware of."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -102,7 +103,7 @@ def warnings_of(findings: Findings, grains: Sequence[Grain]) -> tuple[str, ...]:
             f"The grains explain only {findings.survey.explained:.0%} of the dip signal. "
             "There may be another phase, a powder, or grains too small to find."
         )
-    unplaced = sum(np.isnan(grain.volume) for grain in grains)
+    unplaced = sum(math.isnan(grain.volume) for grain in grains)
     if reduction.is_image and not reduction.pixels.in_mm:
         warnings.append("The pixel size is unknown, so there is no grain map. Give --pixel-size.")
     elif reduction.is_image and unplaced:
@@ -117,7 +118,7 @@ def warnings_of(findings: Findings, grains: Sequence[Grain]) -> tuple[str, ...]:
 
 def _strain_warnings(grains: Sequence[Grain]) -> list[str]:
     warnings = []
-    if unfixed := sum(np.isnan(grain.strain).any() for grain in grains):
+    if unfixed := sum(bool(np.isnan(grain.strain).any()) for grain in grains):
         warnings.append(
             f"For {count_of(unfixed, 'grain')} the angles do not fix every component of the "
             "strain. Those components are NaN."

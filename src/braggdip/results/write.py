@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 from nexusformat import nexus as nx
 
+from braggdip.arrays import Array
 from braggdip.files import atomic_path, check_space
 from braggdip.results.columns import DIMENSIONLESS, Column, columns_of
 from braggdip.results.layout import DEFINITION, FORMAT_VERSION, TABLES
@@ -91,7 +92,7 @@ def _table(columns: Mapping[str, Column], values: Mapping[str, Any]) -> nx.NXcol
         if column.dtype is str:
             group[name] = _text(values[name])
         else:
-            data = np.asarray(values[name], column.dtype)
+            data: Array = np.asarray(values[name], column.dtype)
             group[name] = _numbers(
                 data.reshape(-1, *column.shape) if data.ndim else data, column.units
             )

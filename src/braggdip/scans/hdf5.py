@@ -154,10 +154,11 @@ def factor_to(item: h5py.HLObject, quantity: Quantity, spelling: str | None = No
     spelling = units_of(item) if spelling is None else spelling
     factor = conversion(spelling, quantity)
     if factor is None:
+        example = f"'{_EXAMPLE_UNITS[quantity]}'{_UNIT_SETTINGS[quantity]}"
         raise fault(
             item,
             f"has units '{spelling}', which is no {quantity}" if spelling else "has no units",
-            f"Give it a units attribute such as '{_EXAMPLE_UNITS[quantity]}'{_UNIT_SETTINGS[quantity]}",
+            f"Give it a units attribute such as {example}",
         )
     return factor
 

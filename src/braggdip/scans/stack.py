@@ -38,13 +38,10 @@ def read_stack(path: Path, entry: h5py.Group, signal: Signal, settings: Settings
     recording.sources["counts"] = f"{signal.path} as [{', '.join(signal.roles)}]"
 
     keys = _image_keys(entry, signal, frames)
-    recording.exposures, recording.open_beams, recording.darks = (
-        [
-            StoredExposure(path, signal.path, signal.roles, counts.shape, int(frame))
-            for frame in np.flatnonzero(keys == key)
-        ]
-        for key in (_SAMPLE, _OPEN_BEAM, _DARK)
-    )
+    kinds = {_SAMPLE: recording.exposures, _OPEN_BEAM: recording.open_beams, _DARK: recording.darks}
+    for frame, key in enumerate(keys):
+        if key in kinds:
+            kinds[key].append(StoredExposure(path, signal.path, signal.roles, counts.shape, frame))
     _describe_time(recording, signal, settings.time_units)
     _describe_rotation(recording, entry, signal, keys == _SAMPLE, settings)
     _describe_monitor(recording, entry, keys == _SAMPLE)

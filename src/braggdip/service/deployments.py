@@ -3,12 +3,13 @@
 from datetime import timedelta
 from typing import Any, cast
 
-from prefect.automations import Automation
+from prefect import get_client
 from prefect.client.schemas.objects import StateType
-from prefect.deployments.runner import EntrypointType, RunnerDeployment
+from prefect.deployments.runner import RunnerDeployment
 from prefect.events import DeploymentEventTrigger
 from prefect.events.actions import ChangeFlowRunState
-from prefect.events.schemas.automations import EventTrigger, Posture
+from prefect.events.schemas.automations import AutomationCore, EventTrigger, Posture
+from prefect.types.entrypoint import EntrypointType
 
 from braggdip.events import SCAN_FINISHED, resource_of
 from braggdip.flows.batch import process_batch, reprocess
@@ -47,9 +48,9 @@ def deployments_of(beamline: str, sweep_cron: str) -> list[RunnerDeployment]:
     ]
 
 
-def crash_automation() -> Automation:
+def crash_automation() -> AutomationCore:
     """A killed worker says nothing, so its runs would stay Running for ever."""
-    return Automation(
+    return AutomationCore(
         name="braggdip: mark runs of a dead worker as crashed",
         trigger=EventTrigger(
             after={"prefect.flow-run.heartbeat"},
@@ -64,14 +65,15 @@ def crash_automation() -> Automation:
             within=timedelta(seconds=3 * HEARTBEAT_SECONDS),
         ),
         actions=[
-            ChangeFlowRunState(state=StateType.CRASHED, message="Its worker stopped answering.")
+            ChangeFlowRunState.model_validate(
+                {"state": StateType.CRASHED, "message": "Its worker stopped answering."}
+            )
         ],
     )
 
 
 def register_crash_automation() -> None:
     automation = crash_automation()
-    try:
-        Automation.read(name=automation.name)
-    except ValueError:
-        automation.create()
+    with get_client(sync_client=True) as client:
+        if not client.read_automations_by_name(automation.name):
+            client.create_automation(automation)

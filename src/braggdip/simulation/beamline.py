@@ -26,9 +26,8 @@ class Beamline:
         band = simulation.shortest_wavelength, simulation.longest_wavelength
         self.edges = np.linspace(*band, simulation.bins + 1)
         self.time_edges_us = self.edges * simulation.flight_path_m * MICROSECONDS_PER_METRE_ANGSTROM
-        self._fine_edges = np.exp(
-            np.arange(*np.log(band) + _LOG_MARGIN * np.array([-1, 1]), _LOG_STEP)
-        )
+        first, last = np.log(band)
+        self._fine_edges = np.exp(np.arange(first - _LOG_MARGIN, last + _LOG_MARGIN, _LOG_STEP))
 
         sweep = np.hypot(simulation.diameter_mm, simulation.height_mm)
         field = 1.08 * (sweep + 2 * np.linalg.norm(simulation.offset_mm))

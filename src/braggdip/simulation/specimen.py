@@ -11,7 +11,7 @@ from braggdip.crystal.loading import load_phase
 from braggdip.crystal.phase import Phase
 from braggdip.schemas import Simulation
 
-_VOXELS_ACROSS = 80
+_VOXELS_ACROSS = 64
 
 
 @dataclass(frozen=True, eq=False)

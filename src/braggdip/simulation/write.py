@@ -103,7 +103,8 @@ def _write_scan(file: h5py.File, beamline: Beamline) -> None:
     chunk_bins = int(np.clip(_CHUNK_VALUES // flat[0].size, 1, len(flat)))
     counts = detector.create_dataset(
         "data", (len(beamline.poses) + 1, *flat.shape), flat.dtype,
-        chunks=(1, chunk_bins, *flat.shape[1:]), compression="gzip", compression_opts=1, shuffle=True,
+        chunks=(1, chunk_bins, *flat.shape[1:]), compression="gzip", compression_opts=1,
+        shuffle=True,
     )  # fmt: skip
     counts.attrs["units"], counts[0] = "counts", flat
 

@@ -64,7 +64,8 @@ def _select(
     evidence: Evidence, candidates: Array, most: int, min_score: float, length_spread: float
 ) -> Array:
     """Take the best candidate, strike out its dips, and repeat."""
-    sampling, unclaimed, found = evidence.sampling, evidence.strength.copy(), []
+    sampling, unclaimed = evidence.sampling, evidence.strength.copy()
+    found: list[Array] = []
     reach = int(1.5 * evidence.width + 1)
     while len(found) < most:
         scores = score_curves(candidates, sampling, unclaimed)

@@ -45,10 +45,10 @@ def index_file(path: Path, configuration: Configuration) -> dict[str, Any]:
             "verdict": f"No crystal: no one beam direction explains the {len(dips)} dips.",
             "dips": [{"wavelength": dip, "hkl": None, "residual": None} for dip in dips.tolist()],
         }
-    explained = beam.hkl.any(axis=1)
+    explained = np.isfinite(beam.residuals).sum()
     return {
         "beam_direction": beam.direction.tolist(),
-        "verdict": f"One crystal of {phase.name} explains {explained.sum()} of {len(explained)} dips.",
+        "verdict": f"One crystal of {phase.name} explains {explained} of {len(beam.hkl)} dips.",
         "phase": phase.name,
         "error_deg": beam.error_deg,
         "dips": [

@@ -1,0 +1,49 @@
+# `make demo` and `make test` each set up what they need in .venv.
+
+PYTHON ?= python3
+BIN := .venv/bin
+# The editable install links file by file, so it is redone when a folder gains or loses one.
+FOLDERS := $(shell find src/braggdip flows tasks schemas -type d -not -name __pycache__)
+
+.PHONY: demo test lint browser docs benchmark
+
+demo: .venv/installed
+	$(BIN)/braggdip demo
+
+test: lint browser
+	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p braggdip
+	$(BIN)/lint-imports
+
+# The pages and the NXDL file that are made from the code.
+docs: .venv/installed
+	$(BIN)/python docs/generate.py
+
+benchmark: .venv/installed-dev
+	$(BIN)/python benchmarks/run.py
+
+browser:
+	@command -v chromium >/dev/null \
+		|| { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq chromium >/dev/null; } \
+		|| echo "Chromium is not installed, so the browser tests will be skipped."
+
+$(BIN)/uv:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet uv
+
+# uv is much the quicker, but only pip follows a site's pip.conf.
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python --reinstall-package braggdip -e '$(1)' $(PINS) \
+	|| $(BIN)/pip install --quiet --config-settings editable_mode=strict -e '$(1)' $(PINS)
+PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 12)))')
+
+.venv/installed: pyproject.toml constraints.txt $(FOLDERS) | $(BIN)/uv
+	$(call install,.)
+	touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt $(FOLDERS) | $(BIN)/uv
+	$(call install,.[dev])
+	touch $@ .venv/installed

@@ -1,0 +1,19 @@
+# prefect automation create --from-file automations.yaml
+name: "braggdip: mark runs of a dead worker as crashed"
+trigger:
+  type: event
+  posture: Proactive
+  after: [prefect.flow-run.heartbeat]
+  expect: [prefect.flow-run.*]
+  match:
+    prefect.resource.id: prefect.flow-run.*
+  match_related:
+    prefect.resource.id: prefect.tag.braggdip
+    prefect.resource.role: tag
+  for_each: [prefect.resource.id]
+  threshold: 1
+  within: 90
+actions:
+  - type: change-flow-run-state
+    state: CRASHED
+    message: Its worker stopped answering.

@@ -1,0 +1,56 @@
+# The deployments of one beamline, on a process work pool. See docs/facility.md.
+# For another beamline, replace each `default` with the name of its Beamline block.
+name: braggdip
+
+# braggdip is installed on the workers, so there is no code to fetch.
+pull: []
+
+definitions:
+  work_pool: &work_pool
+    name: braggdip
+    job_variables:
+      env:
+        PREFECT_FLOWS_HEARTBEAT_FREQUENCY: "30"
+  tags: &tags ["braggdip", "beamline:default"]
+
+deployments:
+  - name: default
+    entrypoint: braggdip.flows.scan.process_scan
+    work_pool: *work_pool
+    tags: *tags
+    parameters:
+      beamline: default
+      wait_seconds: 900
+    triggers:
+      - name: "braggdip: process each finished scan of default"
+        type: event
+        expect: [braggdip.scan.finished]
+        match:
+          prefect.resource.id: braggdip.beamline.default
+        parameters:
+          scan: "{{ event.payload.get('path', '') }}"
+          results: "{{ event.payload.get('results', '.') }}"
+
+  - name: default
+    entrypoint: braggdip.flows.batch.process_batch
+    work_pool: *work_pool
+    tags: *tags
+    parameters:
+      beamline: default
+
+  - name: default
+    entrypoint: braggdip.flows.batch.reprocess
+    work_pool: *work_pool
+    tags: *tags
+    parameters:
+      beamline: default
+    concurrency_limit: 1
+    schedules:
+      - cron: "0 3 * * *"
+
+  - name: default
+    entrypoint: braggdip.flows.calibration.calibrate
+    work_pool: *work_pool
+    tags: *tags
+    parameters:
+      beamline: default

@@ -1,0 +1,183 @@
+"""Write what is derived from the code: the NXDL definition and the manual's reference tables."""
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree as xml
+
+from pydantic import BaseModel
+
+from braggdip.results.columns import DIMENSIONLESS, Column, columns_of
+from braggdip.results.layout import DEFINITION, FORMAT_VERSION, TABLES
+from braggdip.results.model import Grain, Quality
+from braggdip.schemas import Settings, Simulation
+
+ROOT = Path(__file__).parent.parent
+GROUPS = {"grains": Grain, **TABLES}
+GRAIN_PHASE = {"phase": Column("Row in phases", None, int, ())}
+NX_TYPES = {str: "NX_CHAR", int: "NX_INT", bool: "NX_BOOLEAN"}
+NX_UNITS = {
+    "deg": "NX_ANGLE", "mm": "NX_LENGTH", "angstrom": "NX_LENGTH", "1/angstrom": "NX_PER_LENGTH",
+    "mm^2": "NX_AREA", "angstrom^2": "NX_AREA", "mm^3": "NX_VOLUME",
+    DIMENSIONLESS: "NX_DIMENSIONLESS",
+}  # fmt: skip
+
+
+def stored_columns(table: type) -> dict[str, Column]:
+    return columns_of(table) | (GRAIN_PHASE if table is Grain else {})
+
+
+def shape_of(table: type, column: Column) -> list[str]:
+    return [] if table is Quality else ["n", *map(str, column.shape)]
+
+
+def element(parent: xml.Element, tag: str, doc: str = "", **attributes: str) -> xml.Element:
+    child = xml.SubElement(parent, tag, attributes)
+    if doc:
+        xml.SubElement(child, "doc").text = doc
+    return child
+
+
+def plain_group(
+    parent: xml.Element, name: str, kind: str, doc: str, /, **fields: str
+) -> xml.Element:
+    group = element(parent, "group", doc, name=name, type=kind)
+    for field, nx_type in fields.items():
+        element(group, "field", name=field, type=f"NX_{nx_type}")
+    return group
+
+
+def nxdl() -> str:
+    root = xml.Element(
+        "definition",
+        xmlns="http://definition.nexusformat.org/nxdl/3.1",
+        name=DEFINITION,
+        extends="NXobject",
+        type="group",
+        category="application",
+    )
+    element(root, "doc").text = (
+        f"Grains found from Bragg dips, format version {FORMAT_VERSION}. "
+        "Vectors are in the sample frame, and unknown values are NaN."
+    )
+    entry = element(root, "group", name="entry", type="NXentry")
+    element(
+        element(element(entry, "field", name="definition"), "enumeration"), "item", value=DEFINITION
+    )
+    element(entry, "field", name="program_name")
+    plain_group(
+        entry, "summary", "NXcollection", "The outcome in words.", format_version="INT",
+        verdict="CHAR", warnings="CHAR", sample="CHAR", instrument="CHAR",
+    )  # fmt: skip
+    plain_group(entry, "phases", "NXcollection", "Each phase as a CIF.", name="CHAR", cif="CHAR")
+    for name, table in GROUPS.items():
+        group = element(entry, "group", table.__doc__ or "", name=name, type="NXcollection")
+        for field, column in stored_columns(table).items():
+            units = {"units": NX_UNITS[column.units]} if column.units else {}
+            doc = f"{column.doc}. Shape [{', '.join(shape_of(table, column))}]."
+            element(
+                group,
+                "field",
+                doc,
+                name=field,
+                type=NX_TYPES.get(column.dtype, "NX_FLOAT"),
+                **units,
+            )
+    plain_group(
+        entry, "patterns", "NXdata", "Each region's transmission over its baseline.",
+        transmission="FLOAT", transmission_errors="FLOAT", region="INT", rotation_angle="FLOAT",
+        wavelength="FLOAT",
+    )  # fmt: skip
+    plain_group(
+        entry,
+        "grain_map",
+        "NXdata",
+        "Row in grains, or -1.",
+        grain="INT",
+        z="FLOAT",
+        y="FLOAT",
+        x="FLOAT",
+    )
+    provenance = plain_group(
+        entry, "provenance", "NXcollection", "Enough to repeat the run.", scan="CHAR",
+        identity="CHAR", settings="CHAR", flow_run_id="CHAR",
+    )  # fmt: skip
+    plain_group(provenance, "inputs", "NXcollection", "", path="CHAR", sha256="CHAR")
+    plain_group(
+        provenance, "quantities", "NXcollection", "", quantity="CHAR", value="CHAR", source="CHAR"
+    )
+    plain_group(provenance, "libraries", "NXcollection", "", library="CHAR", version="CHAR")
+    process = element(entry, "group", "One for each stage that ran.", type="NXprocess")
+    for field in ("program", "version"):
+        element(process, "field", name=field)
+    element(process, "field", name="date", type="NX_DATE_TIME")
+    element(process, "group", name="parameters", type="NXparameters")
+    xml.indent(root)
+    text = xml.tostring(root, "unicode")
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{text}\n'
+
+
+def markdown_table(headings: list[str], rows: list[list[str]]) -> str:
+    lines = [
+        headings,
+        ["---"] * len(headings),
+        *([c.replace("|", "\\|") for c in row] for row in rows),
+    ]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def settings_table(model: type[BaseModel]) -> str:
+    def default(value: object) -> str:
+        if isinstance(value, list) and len(value) > 3:
+            return f"`[{value[0]:g}, {value[1]:g}, …, {value[-1]:g}]`"
+        return (
+            ""
+            if value in (None, [])
+            else f"`{str(value).lower() if isinstance(value, bool) else value}`"
+        )
+
+    rows = [
+        [f"`{name}`", default(field.default), field.description or ""]
+        for name, field in model.model_fields.items()
+    ]
+    return markdown_table(["key", "default", "meaning"], rows)
+
+
+def result_tables() -> str:
+    sections = []
+    for name, table in GROUPS.items():
+        rows = [
+            [f"`{field}`", " × ".join(shape_of(table, column)), column.units or "", column.doc]
+            for field, column in stored_columns(table).items()
+        ]
+        about = "One row for each grain." if table is Grain else table.__doc__
+        sections.append(
+            f"### `{name}`\n\n{about}\n\n"
+            + markdown_table(["field", "shape", "units", "meaning"], rows)
+        )
+    return "\n".join(sections)
+
+
+def filled(path: Path, **blocks: str) -> str:
+    text = path.read_text("utf-8")
+    for name, block in blocks.items():
+        before, _, after = re.split(
+            rf"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", text, maxsplit=1
+        )
+        text = before + block + after
+    return text
+
+
+def generated() -> dict[Path, str]:
+    settings, result = ROOT / "docs/settings.md", ROOT / "docs/result-file.md"
+    return {
+        ROOT / f"schemas/{DEFINITION}.nxdl.xml": nxdl(),
+        settings: filled(
+            settings, settings=settings_table(Settings), simulation=settings_table(Simulation)
+        ),
+        result: filled(result, tables=result_tables()),
+    }
+
+
+if __name__ == "__main__":
+    for path, text in generated().items():
+        path.write_text(text, "utf-8")

@@ -1,0 +1,289 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<definition xmlns="http://definition.nexusformat.org/nxdl/3.1" name="NXbraggdip" extends="NXobject" type="group" category="application">
+  <doc>Grains found from Bragg dips, format version 1. Vectors are in the sample frame, and unknown values are NaN.</doc>
+  <group name="entry" type="NXentry">
+    <field name="definition">
+      <enumeration>
+        <item value="NXbraggdip" />
+      </enumeration>
+    </field>
+    <field name="program_name" />
+    <group name="summary" type="NXcollection">
+      <doc>The outcome in words.</doc>
+      <field name="format_version" type="NX_INT" />
+      <field name="verdict" type="NX_CHAR" />
+      <field name="warnings" type="NX_CHAR" />
+      <field name="sample" type="NX_CHAR" />
+      <field name="instrument" type="NX_CHAR" />
+    </group>
+    <group name="phases" type="NXcollection">
+      <doc>Each phase as a CIF.</doc>
+      <field name="name" type="NX_CHAR" />
+      <field name="cif" type="NX_CHAR" />
+    </group>
+    <group name="grains" type="NXcollection">
+      <doc>One accepted grain.</doc>
+      <field name="ub_matrix" type="NX_FLOAT" units="NX_PER_LENGTH">
+        <doc>Columns a*, b*, c* of the refined conventional cell, without 2π. Shape [n, 3, 3].</doc>
+      </field>
+      <field name="euler_angles" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Bunge angles, in the setting of ub_matrix. Shape [n, 3].</doc>
+      </field>
+      <field name="orientation_errors" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Root mean square misorientation from the truth. Shape [n].</doc>
+      </field>
+      <field name="cell_lengths" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Refined a, b, c. Shape [n, 3].</doc>
+      </field>
+      <field name="cell_lengths_errors" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Their standard deviations. Shape [n, 3].</doc>
+      </field>
+      <field name="cell_angles" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Refined α, β, γ. Shape [n, 3].</doc>
+      </field>
+      <field name="cell_angles_errors" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Their standard deviations. Shape [n, 3].</doc>
+      </field>
+      <field name="strain" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Against the given phase; NaN where the scan cannot fix it. Shape [n, 3, 3].</doc>
+      </field>
+      <field name="strain_errors" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Its standard deviations. Shape [n, 3, 3].</doc>
+      </field>
+      <field name="position" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Centre of mass. Shape [n, 3].</doc>
+      </field>
+      <field name="volume" type="NX_FLOAT" units="NX_VOLUME">
+        <doc>Volume in the grain map. Shape [n].</doc>
+      </field>
+      <field name="mosaic_spread" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Full width at half maximum. Shape [n].</doc>
+      </field>
+      <field name="completeness" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Dips seen over dips clearly expected. Shape [n].</doc>
+      </field>
+      <field name="residual" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Weighted root mean square misfit of the dip centres. Shape [n].</doc>
+      </field>
+      <field name="significance" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Standard deviations above chance. Shape [n].</doc>
+      </field>
+      <field name="dip_count" type="NX_INT">
+        <doc>Dips that the refinement used. Shape [n].</doc>
+      </field>
+      <field name="ambiguous" type="NX_BOOLEAN">
+        <doc>True where a second orientation fits as well. Shape [n].</doc>
+      </field>
+      <field name="alternative_ub_matrix" type="NX_FLOAT" units="NX_PER_LENGTH">
+        <doc>That second orientation. Shape [n, 3, 3].</doc>
+      </field>
+      <field name="region" type="NX_INT">
+        <doc>Row in regions of the pattern that it was refined on. Shape [n].</doc>
+      </field>
+      <field name="phase" type="NX_INT">
+        <doc>Row in phases. Shape [n].</doc>
+      </field>
+    </group>
+    <group name="regions" type="NXcollection">
+      <doc>One row for each region.</doc>
+      <field name="name" type="NX_CHAR">
+        <doc>As the user named it, or how it was found. Shape [n].</doc>
+      </field>
+      <field name="grain" type="NX_INT">
+        <doc>Row in grains, or -1. Shape [n].</doc>
+      </field>
+      <field name="phase" type="NX_INT">
+        <doc>Row in phases, or -1. Shape [n].</doc>
+      </field>
+      <field name="position" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Its centre. Shape [n, 3].</doc>
+      </field>
+      <field name="beam_direction" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>In the crystal frame, for a scan with only one. Shape [n, 3].</doc>
+      </field>
+      <field name="beam_direction_errors" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Root mean square angle from the truth. Shape [n].</doc>
+      </field>
+    </group>
+    <group name="spectra" type="NXcollection">
+      <doc>One row for each exposure that had beam.</doc>
+      <field name="rotation_angle" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>The position of the motor that moved most. Shape [n].</doc>
+      </field>
+      <field name="beam" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>The beam's direction, as used. Shape [n, 3].</doc>
+      </field>
+    </group>
+    <group name="dips" type="NXcollection">
+      <doc>One row for each located dip.</doc>
+      <field name="region" type="NX_INT">
+        <doc>Row in regions. Shape [n].</doc>
+      </field>
+      <field name="spectrum" type="NX_INT">
+        <doc>Row in spectra. Shape [n].</doc>
+      </field>
+      <field name="sinusoid" type="NX_INT">
+        <doc>Row in sinusoids, or -1. Shape [n].</doc>
+      </field>
+      <field name="wavelength" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Its centroid. Shape [n].</doc>
+      </field>
+      <field name="wavelength_errors" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Its standard deviation. Shape [n].</doc>
+      </field>
+      <field name="width" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>The standard deviation of its profile. Shape [n].</doc>
+      </field>
+      <field name="depth" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>At its deepest bin, over the baseline. Shape [n].</doc>
+      </field>
+    </group>
+    <group name="sinusoids" type="NXcollection">
+      <doc>One row for each curve λ = k̂·d, fitted to its own dips alone.</doc>
+      <field name="region" type="NX_INT">
+        <doc>Row in regions. Shape [n].</doc>
+      </field>
+      <field name="d" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Only its part in the beams' plane, if they lie in one. Shape [n, 3].</doc>
+      </field>
+      <field name="d_covariance" type="NX_FLOAT" units="NX_AREA">
+        <doc>The covariance of d. Shape [n, 3, 3].</doc>
+      </field>
+      <field name="g" type="NX_FLOAT" units="NX_PER_LENGTH">
+        <doc>-2 d / |d|^2; NaN if the beams lie in one plane. Shape [n, 3].</doc>
+      </field>
+      <field name="hkl" type="NX_INT">
+        <doc>In the setting of its grain; zeros without one. Shape [n, 3].</doc>
+      </field>
+      <field name="residual" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Root mean square misfit of its dips. Shape [n].</doc>
+      </field>
+      <field name="dip_count" type="NX_INT">
+        <doc>Dips on it. Shape [n].</doc>
+      </field>
+    </group>
+    <group name="neighbours" type="NXcollection">
+      <doc>One row for each pair of grains that touch in the map.</doc>
+      <field name="grains" type="NX_INT">
+        <doc>Two rows in grains. Shape [n, 2].</doc>
+      </field>
+      <field name="area" type="NX_FLOAT" units="NX_AREA">
+        <doc>Of the voxel faces that they share. Shape [n].</doc>
+      </field>
+      <field name="misorientation" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>NaN between phases or beside an ambiguous grain. Shape [n].</doc>
+      </field>
+      <field name="sigma3" type="NX_BOOLEAN">
+        <doc>True within 2 degrees of a cubic Σ3 twin. Shape [n].</doc>
+      </field>
+    </group>
+    <group name="lattices" type="NXcollection">
+      <doc>One row for each lattice found from the data alone, the best first.</doc>
+      <field name="bravais" type="NX_CHAR">
+        <doc>Such as 'cubic F'. Shape [n].</doc>
+      </field>
+      <field name="cell_lengths" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Conventional a, b, c. Shape [n, 3].</doc>
+      </field>
+      <field name="cell_lengths_errors" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Their standard deviations. Shape [n, 3].</doc>
+      </field>
+      <field name="cell_angles" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Conventional α, β, γ. Shape [n, 3].</doc>
+      </field>
+      <field name="cell_angles_errors" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Their standard deviations. Shape [n, 3].</doc>
+      </field>
+      <field name="distortion" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Largest strain needed for this symmetry. Shape [n].</doc>
+      </field>
+      <field name="indexed" type="NX_INT">
+        <doc>Sinusoids that it explains. Shape [n].</doc>
+      </field>
+      <field name="matches" type="NX_CHAR">
+        <doc>Built-in phases with this cell, separated by spaces. Shape [n].</doc>
+      </field>
+    </group>
+    <group name="masked" type="NXcollection">
+      <doc>What the reduction left out.</doc>
+      <field name="dead_pixels" type="NX_INT">
+        <doc>Row and column of each. Shape [n, 2].</doc>
+      </field>
+      <field name="hot_pixels" type="NX_INT">
+        <doc>Row and column of each. Shape [n, 2].</doc>
+      </field>
+      <field name="gap_bins" type="NX_INT">
+        <doc>Time bins in readout gaps. Shape [n].</doc>
+      </field>
+      <field name="beam_off_angles" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Angles without beam. Shape [n].</doc>
+      </field>
+    </group>
+    <group name="quality" type="NXcollection">
+      <doc>Figures for the whole scan.</doc>
+      <field name="explained" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Share of the dip signal that the grains explain. Shape [].</doc>
+      </field>
+      <field name="poor" type="NX_BOOLEAN">
+        <doc>True with no grain, or with much signal unexplained. Shape [].</doc>
+      </field>
+      <field name="recorded_tilt" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Tilt of the axis by the file or the settings. Shape [].</doc>
+      </field>
+      <field name="refined_tilt" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Tilt of the axis by the dips. Shape [].</doc>
+      </field>
+      <field name="refined_tilt_errors" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Its standard deviation. Shape [].</doc>
+      </field>
+      <field name="used_tilt" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>The one of the two that the grains rest on. Shape [].</doc>
+      </field>
+      <field name="pixel_binning" type="NX_INT">
+        <doc>Pixels summed along each side. Shape [].</doc>
+      </field>
+    </group>
+    <group name="patterns" type="NXdata">
+      <doc>Each region's transmission over its baseline.</doc>
+      <field name="transmission" type="NX_FLOAT" />
+      <field name="transmission_errors" type="NX_FLOAT" />
+      <field name="region" type="NX_INT" />
+      <field name="rotation_angle" type="NX_FLOAT" />
+      <field name="wavelength" type="NX_FLOAT" />
+    </group>
+    <group name="grain_map" type="NXdata">
+      <doc>Row in grains, or -1.</doc>
+      <field name="grain" type="NX_INT" />
+      <field name="z" type="NX_FLOAT" />
+      <field name="y" type="NX_FLOAT" />
+      <field name="x" type="NX_FLOAT" />
+    </group>
+    <group name="provenance" type="NXcollection">
+      <doc>Enough to repeat the run.</doc>
+      <field name="scan" type="NX_CHAR" />
+      <field name="identity" type="NX_CHAR" />
+      <field name="settings" type="NX_CHAR" />
+      <field name="flow_run_id" type="NX_CHAR" />
+      <group name="inputs" type="NXcollection">
+        <field name="path" type="NX_CHAR" />
+        <field name="sha256" type="NX_CHAR" />
+      </group>
+      <group name="quantities" type="NXcollection">
+        <field name="quantity" type="NX_CHAR" />
+        <field name="value" type="NX_CHAR" />
+        <field name="source" type="NX_CHAR" />
+      </group>
+      <group name="libraries" type="NXcollection">
+        <field name="library" type="NX_CHAR" />
+        <field name="version" type="NX_CHAR" />
+      </group>
+    </group>
+    <group type="NXprocess">
+      <doc>One for each stage that ran.</doc>
+      <field name="program" />
+      <field name="version" />
+      <field name="date" type="NX_DATE_TIME" />
+      <group name="parameters" type="NXparameters" />
+    </group>
+  </group>
+</definition>

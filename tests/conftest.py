@@ -1,0 +1,72 @@
+import os
+import shutil
+
+import h5py
+import pytest
+from hypothesis import HealthCheck, settings
+from playwright.sync_api import sync_playwright
+
+import braggdip
+
+from helpers import SMALL, small
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)  # fmt: skip
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_environment(tmp_path_factory):
+    """Nothing of the user's is touched, and no server of theirs is reached."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("PREFECT_")]:
+            patch.delenv(name)
+        patch.setenv("BRAGGDIP_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("PREFECT_HOME", str(tmp_path_factory.mktemp("prefect")))
+        patch.setenv("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
+        patch.setenv("DO_NOT_TRACK", "1")
+        yield
+
+
+@pytest.fixture(scope="session")
+def crystal_scan(tmp_path_factory):
+    """A small scan of one copper crystal, and its truth."""
+    path = tmp_path_factory.mktemp("crystal") / "crystal.nxs"
+    return path, braggdip.simulate(path, SMALL)
+
+
+@pytest.fixture(scope="session")
+def polycrystal(tmp_path_factory):
+    """Four strained grains of iron: the result, its file, and the truth."""
+    folder = tmp_path_factory.mktemp("polycrystal")
+    simulation = small(phases=["Fe-alpha"], grains=4, pixels=20, strain=5e-4, counts=100, seed=3)
+    truth = braggdip.simulate(folder / "scan.nxs", simulation)
+    result = braggdip.process(folder / "scan.nxs", "Fe-alpha", out=folder / "result.nxs")
+    return result, folder / "result.nxs", truth
+
+
+@pytest.fixture
+def analyse(tmp_path):
+    """Simulate a variation on the small scan and process it. Gives the result and the truth."""
+
+    def run(phase=None, settings=None, orientations=None, edit=None, **changes):
+        simulation, path = small(**changes), tmp_path / "scan.nxs"
+        truth = braggdip.simulate(path, simulation, orientations)
+        if edit:
+            with h5py.File(path, "r+") as file:
+                edit(file["entry"])
+        phases = simulation.phases if phase is None else phase
+        return braggdip.process(path, phases, settings=braggdip.Settings(**settings or {})), truth
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("Chromium is not installed")
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=quiet)

@@ -1,0 +1,268 @@
+"""Identities, locks, sweeps and the watcher, without Prefect."""
+
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import h5py
+import numpy as np
+import pytest
+
+import braggdip
+from braggdip import InputError, Settings
+from braggdip.archive.discovery import Finder
+from braggdip.archive.once import ensure_result
+from braggdip.archive.patience import patiently
+from braggdip.archive.sweep import take_stock
+from braggdip.archive.watcher import Watcher
+from braggdip.configuration import configure
+from braggdip.pipeline import Runner
+
+from helpers import cli, run
+from layouts import counts, write_frames, write_histogram, write_run
+
+COPPER = Settings(phases=["Cu"])
+
+
+@pytest.fixture
+def scan(crystal_scan, tmp_path):
+    (tmp_path / "data").mkdir()
+    return shutil.copy(crystal_scan[0], tmp_path / "data/scan.nxs")
+
+
+@pytest.fixture
+def results(tmp_path):
+    return tmp_path / "results"
+
+
+def ensure(scan, results, **changes):
+    return ensure_result(scan, results, configure(COPPER.model_copy(update=changes)), Runner())[0]
+
+
+def scramble(path):
+    """Ruin a file in a way that only reading it could reveal."""
+    status = path.stat()
+    path.write_bytes(bytes(status.st_size))
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+
+def test_simultaneous_runs_compute_once(scan, results):
+    copy = shutil.copy(scan, scan.with_name("copy.nxs"))
+    with ThreadPoolExecutor(4) as pool:
+        summaries = list(pool.map(lambda path: ensure(path, results), [scan, copy] * 2))
+    assert sorted(summary.status for summary in summaries) == ["done", *["skipped"] * 3]
+    assert {summary.result for summary in summaries} == set(results.glob("*.nxs"))
+    assert len(list(results.glob("*.nxs"))) == 1
+
+
+def test_a_new_identity_keeps_the_old_result_and_says_how_grains_moved(scan, results):
+    first = ensure(scan, results)
+    scan.touch()
+    assert ensure(scan, results, threads=1).status == "skipped"
+    second = ensure(scan, results, time_offset_us=5.0)
+    assert second.status == "done"
+    assert first.result.exists()
+    assert second.result != first.result
+    assert f"Against {first.result.name}: 1 moved by 0.00" in second.movement
+
+
+def test_a_changed_cif_or_a_deleted_result_is_due_again(scan, results, tmp_path):
+    (cif := tmp_path / "cu.cif").write_text(braggdip.load_phase("Cu").as_cif())
+    settings = Settings(phases=[str(cif)])
+    ensure(scan, results, phases=settings.phases).result.unlink()
+    assert take_stock([scan], results, settings)[0].status == "due"
+    ensure(scan, results, phases=settings.phases)
+    assert take_stock([scan], results, settings)[0].status == "skipped"
+    cif.write_text(cif.read_text().replace("3.6149", "3.615"))
+    assert take_stock([scan], results, settings)[0].status == "due"
+
+
+def test_a_sweep_reads_no_unchanged_scan_and_retries_no_hopeless_one(scan, results):
+    (broken := scan.with_name("broken.nxs")).write_text("rubbish")
+    arguments = "reprocess", scan.parent, "--results", results, "--phase", "Cu", "--direct"
+    assert "2 due, 0 skipped, 0 failed" in cli(*arguments, "--dry-run")[1]
+    assert not results.exists()
+    code, output = cli(*arguments)
+    assert (code, "1 done, 0 skipped, 1 failed" in output) == (1, True)
+    scramble(scan)
+    assert [one.status for one in take_stock([scan.parent], results, COPPER)] == [
+        "failed",
+        "skipped",
+    ]
+    broken.write_text("mended")
+    assert [one.status for one in take_stock([scan.parent], results, COPPER)] == ["due", "skipped"]
+    assert "broken.nxs,failed" in (results / "summary.csv").read_text()
+
+
+def test_a_run_is_repeated_from_its_result_alone(scan, tmp_path):
+    (cif := tmp_path / "cu.cif").write_text(braggdip.load_phase("Cu").as_cif())
+    first = braggdip.process(
+        scan, cif, out=tmp_path / "first.nxs", settings=Settings(time_offset_us=3)
+    )
+    cif.unlink()
+    arguments = (
+        "reprocess",
+        "--repeat",
+        tmp_path / "first.nxs",
+        "--out",
+        tmp_path / "again.nxs",
+        "--direct",
+    )
+    assert "moved by 0.0000°" in cli(*arguments)[1]
+    again = braggdip.load_result(tmp_path / "again.nxs")
+    assert np.array_equal(again.grains[0].ub_matrix, first.grains[0].ub_matrix)
+    assert again.provenance.identity == first.provenance.identity
+    with h5py.File(scan, "r+") as file:
+        file["entry/title"] = "edited"
+    assert "has changed since" in cli(*arguments)[1]
+
+
+def test_a_process_killed_while_writing_leaves_no_result_and_no_lock(scan, results):
+    script = """
+import os, signal, sys
+from nexusformat.nexus import NXFile
+from braggdip.cli import main
+write = NXFile.writefile
+NXFile.writefile = lambda *given: (write(*given), os.kill(os.getpid(), signal.SIGKILL))
+main()
+"""
+    arguments = "process", scan, "--phase", "Cu", "--results", results, "--direct"
+    assert (
+        subprocess.run([sys.executable, "-c", script, *arguments], check=False).returncode
+        == -signal.SIGKILL
+    )
+    assert not list(results.glob("*.nxs"))
+    assert ensure(scan, results).status == "done"
+
+
+def test_a_full_disk_fails_clearly_and_harms_no_earlier_result(scan, tmp_path):
+    out = tmp_path / "out/result.nxs"
+    braggdip.process(scan, "Cu", out=out)
+    before = out.read_bytes()
+
+    def little_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+
+    done = run(
+        "braggdip",
+        "process",
+        scan,
+        "--phase",
+        "Cu",
+        "--out",
+        out,
+        "--direct",
+        preexec_fn=little_room,
+    )
+    assert done.returncode == 1
+    assert done.stderr.startswith(f"Error: {out}: cannot be written")
+    assert (list(out.parent.iterdir()), out.read_bytes()) == ([out], before)
+
+
+def test_a_read_only_folder_fails_clearly_and_is_no_fault_of_the_scan(scan, results):
+    earlier = ensure(scan, results).result
+    # Permissions do not bind root unless it gives that power up.
+    unprivileged = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+    command = [
+        sys.executable,
+        "-m",
+        "braggdip",
+        "process",
+        scan,
+        "--phase",
+        "Ni",
+        "--results",
+        results,
+        "--direct",
+    ]
+    results.chmod(0o555)
+    try:
+        done = subprocess.run(
+            [*unprivileged, *command], capture_output=True, text=True, check=False
+        )
+    finally:
+        results.chmod(0o755)
+    assert (done.returncode, "cannot be written (Permission denied)" in done.stderr) == (1, True)
+    assert list(results.glob("*.nxs")) == [earlier]
+    assert take_stock([scan], results, Settings(phases=["Ni"]))[0].status == "due"
+
+
+def test_the_cache_spares_the_raw_counts(scan, tmp_path, monkeypatch):
+    monkeypatch.setenv("BRAGGDIP_CACHE", str(tmp_path / "cache"))
+    first = braggdip.process(scan, "Ni")
+    status = scan.stat()
+    with h5py.File(scan, "r+") as file:
+        file["entry/data/data"][...] = 0
+    os.truncate(scan, status.st_size)
+    os.utime(scan, ns=(status.st_atime_ns, status.st_mtime_ns))
+    second = braggdip.process(scan, "Cu")
+    assert (len(first.grains), len(second.grains)) == (0, 1)
+    assert second.provenance.inputs == first.provenance.inputs
+
+
+def test_the_cache_drops_its_oldest_entries(crystal_scan, tmp_path, monkeypatch):
+    monkeypatch.setenv("BRAGGDIP_CACHE", str(tmp_path))
+    for offset in range(4):
+        braggdip.process(
+            crystal_scan[0], "Cu", settings=Settings(time_offset_us=offset, cache_gb=9e-4)
+        )
+    assert len(list(tmp_path.glob("*/signal.npy"))) == 2
+    for part in tmp_path.glob("*/signal.npy"):
+        part.write_text("damaged")
+    assert braggdip.process(crystal_scan[0], "Cu", settings=Settings(time_offset_us=3)).grains
+
+
+def test_scans_of_every_layout_are_found_in_an_archive(scan, results):
+    data, root = counts(), scan.parent
+    (root / "per_angle").mkdir()
+    for n in range(3):
+        write_histogram(root / f"per_angle/{n}.h5", data.stack[[n]], [n])
+        write_frames(root / f"mcp/Ang_{n}", data.stack[n, :20], data.edges_us[:20])
+    write_run(root / "ipts", "nexus", 1, data.stack[0], 0.0)
+    (root / ".partial.nxs").touch()
+    (root / "notes.txt").touch()
+    ensure(scan, root)  # results among the scans
+    found = Finder(results, COPPER).find([root, root / "*.nxs"])
+    assert found == [root / "ipts/nexus", root / "mcp", root / "per_angle", scan]
+
+
+def test_the_watcher_waits_until_a_file_is_whole(scan, results):
+    watcher, whole = Watcher(scan.parent, results, COPPER, settle_seconds=3600), scan.read_bytes()
+    (new := scan.with_name("new.nxs")).write_bytes(whole)
+    assert watcher.finished_scans() == []
+    watcher.settle_seconds = 0
+    assert watcher.finished_scans() == [new]
+    watcher.mark_announced(new)
+    assert watcher.finished_scans() == []
+
+    script = f"import h5py; f = h5py.File({str(new)!r}, 'r+'); f['x'] = 1; f.flush(); print(flush=True); input()"
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as writer:
+        writer.stdout.readline()
+        assert watcher.finished_scans() == []
+        writer.communicate(b"\n")
+    assert watcher.finished_scans() == [new]
+
+
+def test_a_late_and_growing_file_is_retried_but_a_wrong_one_is_not(scan, results):
+    late, whole, waits = scan.with_name("late.nxs"), scan.read_bytes(), []
+
+    def arrive_in_parts(message):
+        waits.append(message)
+        if len(waits) == 1:
+            late.write_bytes(whole[:5000])
+            threading.Timer(2, late.write_bytes, [whole]).start()
+
+    assert patiently(lambda: ensure(late, results), late, 60, arrive_in_parts).grains == 1
+    assert "no such file" in waits[0]
+    waits.clear()
+    late.write_text("rubbish")
+    with pytest.raises(InputError, match="not HDF5"):
+        patiently(lambda: ensure(late, results), late, 60, waits.append)
+    assert not waits

@@ -1,0 +1,384 @@
+"""Scans as facilities write them, and the traps that have caught other readers."""
+
+import h5py
+import hdf5plugin
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import braggdip
+from braggdip import InputError, Settings
+from braggdip.configuration import configure
+from braggdip.scans.assemble import read_scan
+from braggdip.scans.counts import Binning
+
+from helpers import ROOT, assert_found, cli, run
+from layouts import (
+    Counts,
+    counts,
+    field,
+    group,
+    histogram,
+    write_events,
+    write_frames,
+    write_histogram,
+    write_run,
+)
+
+DATA = counts()
+GEOMETRY = {"tilt_deg": Counts.tilt, "flight_path_m": Counts.flight_path}
+TOLERANCE = 0.05
+
+
+def check(path, **given):
+    result = braggdip.process(path, "Cu", settings=Settings(**{"tilt_deg": Counts.tilt} | given))
+    assert_found(result, DATA.truth, TOLERANCE)
+    assert np.abs(result.grains[0].strain).max() < 6e-4
+    return result
+
+
+def spectra_of(path, **given):
+    scan = read_scan(path, configure(Settings(**given)))
+    whole = Binning(99, np.ones(scan.pixels.shape, bool))
+    return scan, np.array([exposure.binned(whole).ravel() for exposure in scan.exposures])
+
+
+TIME_AXES = [("us", 1), ("microseconds", 1), ("µs", 1), ("ns", 1e3), ("ms", 1e-3), ("Second", 1e-6)]
+WAVELENGTH_AXES = [("Å", 1), ("angstrom", 1), ("Angstroms", 1), ("nm", 0.1)]
+FILTERS = [
+    {}, {"compression": "gzip", "shuffle": True}, {"compression": "lzf"}, {"fletcher32": True},
+    hdf5plugin.Bitshuffle(), hdf5plugin.Zstd(), hdf5plugin.Blosc(),
+]  # fmt: skip
+
+
+def write_spelled(folder, pick):
+    """The same scan, with every choice that NeXus leaves open made by `pick`."""
+    text = pick([str, np.bytes_])
+    order, frames = pick("permute", 4), pick("permute", 9)
+    cube = np.r_[[DATA.flat], DATA.stack][frames].transpose(order)
+    cube = cube.astype(pick(["<u2", ">u2", "<i4", ">i8", "<f4", ">f8"]))
+    with h5py.File(folder / "scan.nxs", "w") as file:
+        group(file, "notes", "NXentry")
+        entry = group(file, pick(["entry", "raw_data_1", "scan 7"]), text("NXentry"))
+        instrument = group(entry, pick(["instrument", "BL"]), text("NXinstrument"))
+        detector = group(instrument, pick(["detector", "mcp"]), text("NXdetector"))
+        metre, per_metre = pick([("m", 1), ("metres", 1), ("mm", 1e3)])
+        source = group(instrument, "upstream", pick(["NXsource", "NXmoderator"]))
+        field(source, "distance", pick([-1, 1]) * 39.5 * per_metre, units=text(metre))
+        field(detector, "distance", [0.5], units="m")
+        detector["image_key"] = np.r_[1, np.zeros(8, int)][frames]
+
+        units, factor = pick(TIME_AXES + WAVELENGTH_AXES)
+        is_time = (units, factor) in TIME_AXES
+        edges = (DATA.edges_us if is_time else DATA.wavelengths) * factor
+        names = [
+            pick(["rotation_angle", "omega", "a"]),
+            pick(["time_of_flight", "tof", "t"]) if is_time else "wavelength",
+            "y",
+            "x",
+        ]
+        data = group(entry, pick(["data", "plot"]), text("NXdata"))
+        field(data, names[1], pick([edges, (edges[1:] + edges[:-1]) / 2]), units=text(units))
+        for name in "xy":
+            field(data, name, DATA.offsets_mm / 1e3, units="m")
+        units, factor = pick(
+            [("deg", 1), ("Degrees", 1), ("rad", np.pi / 180), ("radian", np.pi / 180)]
+        )
+        sign = pick([1, -1])
+        turn = field(
+            data, names[0], sign * factor * np.r_[0, DATA.angles][frames], units=text(units)
+        )
+        sample = group(entry, "specimen", text("NXsample"))
+        lean = field(
+            sample, "lean", Counts.tilt, units="deg", vector=(2, 0, 0), depends_on=text(".")
+        )
+        turn.attrs.update(
+            transformation_type=text("rotation"), vector=(0, sign, 0), depends_on=text(lean.name)
+        )
+        sample["depends_on"] = text(pick([turn.name, f"../{data.name.split('/')[-1]}/{names[0]}"]))
+
+        signal, link = pick(["data", "counts", "I"]), pick(["hard", "soft", "external", "virtual"])
+        with h5py.File(folder / "counts.h5", "w") as other:
+            holder = detector if link in ("hard", "soft") else other
+            stored = holder.create_dataset("data", data=cube, **pick(FILTERS))
+            if link == "virtual":
+                layout = h5py.VirtualLayout(cube.shape, cube.dtype)
+                layout[...] = h5py.VirtualSource("counts.h5", "data", cube.shape)
+                data.create_virtual_dataset(signal, layout)
+            else:
+                links = {
+                    "hard": stored,
+                    "soft": h5py.SoftLink(stored.name),
+                    "external": h5py.ExternalLink("counts.h5", "data"),
+                }
+                data[signal] = links[link]
+            axes = [names[n] for n in order]
+            if link in ("hard", "soft") and pick([True, False]):
+                stored.attrs.update(signal=1, axes=text(":".join(axes)))
+            else:
+                data.attrs.update(signal=text(signal), axes=[text(name) for name in axes])
+    return folder / "scan.nxs"
+
+
+@pytest.fixture(scope="module")
+def plain_grain(tmp_path_factory):
+    path = write_spelled(
+        tmp_path_factory.mktemp("plain"), lambda options, n=0: list(range(n)) or options[0]
+    )
+    return check(path).grains[0]
+
+
+@settings(max_examples=40)
+@given(random=st.randoms(use_true_random=True))
+def test_any_legal_spelling_gives_the_same_grain(tmp_path_factory, plain_grain, random):
+    def pick(options, n=0):
+        return random.sample(range(n), n) if n else random.choice(options)
+
+    (grain,) = braggdip.process(
+        write_spelled(tmp_path_factory.mktemp("spelled"), pick), "Cu"
+    ).grains
+    assert grain.ub_matrix == pytest.approx(plain_grain.ub_matrix, abs=2e-5)
+
+
+@pytest.mark.parametrize("packing", FILTERS)
+@pytest.mark.parametrize("dtype", ["<u2", ">u4", "<f8"])
+def test_large_chunks_are_unpacked_exactly(tmp_path, packing, dtype):
+    cube = np.random.default_rng(0).poisson(9, (2, 37, 70, 61)).astype(dtype)
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        data = group(
+            group(file, "entry", "NXentry"),
+            "data",
+            "NXdata",
+            signal="n",
+            axes=["phi", "wavelength", "y", "x"],
+        )
+        field(data, "phi", [0, 9], units="deg")
+        field(data, "wavelength", np.linspace(1, 4, 38), units="Å")
+        data.create_dataset("n", cube.shape, dtype, chunks=(1, 19, 45, 43), **packing)[:, :19] = (
+            cube[:, :19]
+        )
+    cube[:, 19:] = 0  # never written
+    good = np.random.default_rng(1).random((70, 61)) > 0.1
+    expected = (
+        np.pad(cube[1] * good, ((0, 0), (0, 2), (0, 2))).reshape(37, 24, 3, 21, 3).sum(axis=(2, 4))
+    )
+    assert np.array_equal(
+        read_scan(tmp_path / "scan.h5", configure()).exposures[1].binned(Binning(3, good)), expected
+    )
+
+
+def test_histograms_with_a_time_offset_and_an_open_beam_in_another_file(tmp_path):
+    scan = write_histogram(tmp_path / "scan.h5", DATA.stack, DATA.angles, offset_us=2500)
+    result = check(scan, open_beam=write_histogram(tmp_path / "flat.h5", DATA.flat[None], [0]))
+    assert result.spectra.rotation_angle.tolist() == DATA.angles.tolist()  # and not summed
+    assert result.provenance.values["time_offset_us"].value == "2500"
+
+
+def test_one_file_per_angle(tmp_path):
+    for n, (cube, angle) in enumerate(zip(DATA.stack, DATA.angles, strict=True)):
+        write_histogram(tmp_path / f"run_{n + 6}.h5", cube[None], [angle])
+    check(tmp_path)
+
+
+def test_one_entry_per_angle(tmp_path):
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        for n, (cube, angle) in enumerate(zip(DATA.stack, DATA.angles, strict=True)):
+            histogram(file, cube[None], [angle], f"entry{n}")
+    check(tmp_path / "scan.h5")
+
+
+def test_several_whole_scans_need_a_choice(tmp_path):
+    with h5py.File(path := tmp_path / "scan.h5", "w") as file:
+        histogram(file, DATA.stack[::-1], DATA.angles, "first")
+        histogram(file, DATA.stack, DATA.angles, "second")
+    with pytest.raises(InputError, match=r"/first, /second.*entry setting"):
+        check(path)
+    check(path, entry="second")
+
+
+def test_darks_and_open_beams_before_and_after(tmp_path):
+    dark = np.random.default_rng(0).poisson(20, (12, *DATA.flat.shape))
+    cubes = np.r_[[DATA.flat], DATA.stack, [DATA.flat, 0 * DATA.flat, 0 * DATA.flat]] + dark
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        entry = histogram(file, cubes, np.r_[0, DATA.angles, 0, 0, 0])
+        entry["histogram/image_key"] = [1, *[0] * 8, 1, 2, 2]
+    assert np.quantile(check(tmp_path / "scan.h5").dips.depth, 0.9) > 0.25
+
+
+def test_paths_named_in_the_settings(tmp_path):
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["a/n"], file["b/t"], file["b/w"] = DATA.stack.T, DATA.edges_us / 1e3, DATA.angles
+    names = {
+        "counts_path": "/a/n",
+        "time_path": "/b/t",
+        "angle_path": "/b/w",
+        "dimensions": ["column", "row", "time", "frame"],
+    }
+    with pytest.raises(InputError, match=r"/b/t has no units.*time_units"):
+        check(tmp_path / "scan.h5", **names, **GEOMETRY)
+    check(tmp_path / "scan.h5", **names, **GEOMETRY, time_units="ms", angle_units="deg")
+
+
+def test_a_table_from_time_to_wavelength(tmp_path):
+    bent = DATA.edges_us + 2000 * np.sin(np.linspace(0, 3, len(DATA.edges_us)))
+    np.savetxt(
+        tmp_path / "table.csv",
+        np.c_[bent / 1e3, DATA.wavelengths],
+        delimiter=",",
+        header="tof_ms,wavelength",
+    )
+    check(
+        write_histogram(tmp_path / "scan.h5", DATA.stack, DATA.angles, edges_us=bent),
+        wavelength_table=tmp_path / "table.csv",
+    )
+
+
+def test_missing_angles_stored_as_zeros_are_refused_until_a_table_gives_them(tmp_path):
+    scan = write_histogram(tmp_path / "scan.h5", DATA.stack, np.zeros(8))
+    with pytest.raises(InputError, match=r"all 8 angles are 0°.*--angles"):
+        check(scan)
+    lines = [
+        f"Sun Feb 10 00:22:04 2019  Projection: {n}  angle: {a}  Monitor 3: 45"
+        for n, a in enumerate(DATA.angles)
+    ]
+    (tmp_path / "log.txt").write_text("\n".join(lines))
+    check(scan, angles=tmp_path / "log.txt")
+
+
+@pytest.mark.parametrize(
+    "quirk",
+    [{}, {"origin": False}, {"shuffled": True}, {"moving": 3}, {"moving": 12, "idle_flag": True}],
+    ids=str,
+)
+def test_events_are_split_by_the_rotation_log(tmp_path, quirk):
+    path = write_events(tmp_path / "scan.nxs", DATA.stack, DATA.angles, **quirk)
+    scan, spectra = spectra_of(path)
+    assert scan.angles_deg.tolist() == DATA.angles.tolist()
+    # Without a flag, the last pulse before a move cannot be trusted either.
+    assert spectra.sum(axis=1) == pytest.approx(
+        DATA.stack.sum(axis=(1, 2, 3)), rel=0.03 if quirk == {"moving": 3} else 2e-3
+    )
+    # The open beam's log has a single entry.
+    check(path, open_beam=write_events(tmp_path / "flat.nxs", [DATA.flat], [0.0]))
+
+
+@pytest.mark.parametrize("given", [{}, {"frame_start_us": 45_000}])
+def test_events_that_arrive_in_the_next_frame_are_unwrapped(tmp_path, given):
+    path = write_events(tmp_path / "scan.nxs", DATA.stack, DATA.angles, delay_us=40_000)
+    result = check(path, time_offset_us=-40_000, **given)
+    assert any("previous pulse" in warning for warning in result.warnings) == (not given)
+
+
+def test_venus_runs_with_their_time_offset_and_no_assumed_flight_path(tmp_path):
+    for n, (cube, angle) in enumerate(zip(DATA.stack, DATA.angles, strict=True)):
+        runs = write_run(tmp_path, "nexus", 97 + n, cube, angle)
+    with pytest.raises(InputError, match=r"flight path.*--flight-path"):
+        check(runs)
+    code, shown = cli("inspect", runs)
+    assert code == 0
+    assert all(
+        text in shown
+        for text in ("VENUS", "rot4", "8 from 0° to 320°", "Missing", "--flight-path", "--tilt")
+    )
+    check(runs, open_beam=write_run(tmp_path, "flat", 90, DATA.flat, 0.0), **GEOMETRY)
+
+
+def test_mcp_windows_with_their_own_trigger_counts_leave_no_false_dips(tmp_path):
+    kept = np.r_[0:150, 156:290, 295:400]
+    window = np.searchsorted([150, 290], kept, "right")
+    rng = np.random.default_rng(0)
+
+    def exposed(cube, shares):
+        cube = rng.binomial(cube[kept], np.array(shares)[window, None, None])
+        cube[[149, 283]] += cube[[149, 283]] // 4
+        return cube.astype(np.uint16)
+
+    for n, (cube, angle) in enumerate(zip(DATA.stack, DATA.angles, strict=True)):
+        name = f"Run_{n}_Ang_{angle:03.0f}_000"
+        write_frames(
+            tmp_path / name,
+            exposed(cube, [1, 0.7, 0.9]),
+            DATA.edges_us[kept],
+            triggers=[10**6, 700_000, 900_000],
+        )
+    write_frames(
+        tmp_path / "OB_1",
+        exposed(DATA.flat, [0.6, 1, 0.6]),
+        DATA.edges_us[kept],
+        suffix=".fits",
+        triggers=[600_000, 10**6, 600_000],
+    )
+    (tmp_path / "OB_1" / "run_SummedImg.fits").write_text("skipped")
+    result = check(tmp_path, **GEOMETRY)
+    typical = np.median(result.patterns.transmission[0], axis=0)
+    assert len(result.masked.gap_bins) == 4
+    assert typical[np.r_[139:149, 151:161]].reshape(2, 10).mean(axis=1) == pytest.approx(
+        1, abs=0.07
+    )
+
+
+@pytest.mark.parametrize("state", ["raw", "fractions", "named"])
+def test_the_overlap_correction_is_made_once(tmp_path, state):
+    true, triggers = np.full((40, 2, 2), 20.0), 1000
+    raw = np.zeros_like(true)
+    for n in range(40):
+        raw[n] = np.round(true[n] * (1 - raw[:n].sum(axis=0) / triggers))
+    stored = {
+        "raw": raw.astype(np.uint16),
+        "fractions": true.astype("f4") + 0.01,
+        "named": true.astype(np.uint16),
+    }[state]
+    folder = write_frames(
+        tmp_path / ("Corrected" if state == "named" else "run"),
+        stored,
+        1e4 + 100 * np.arange(40),
+        triggers=[triggers],
+    )
+    assert raw[-1, 0, 0] < 10
+    assert spectra_of(folder, flight_path_m=20)[1][0] / 4 == pytest.approx(true[:, 0, 0], abs=1.1)
+
+
+@pytest.mark.parametrize(("marks", "first"), [("starts", 1e4), ("ends", 9900)])
+def test_the_second_dialect_of_spectra_files(tmp_path, marks, first):
+    folder = write_frames(
+        tmp_path / "run", np.ones((20, 2, 2), np.uint16), 1e4 + 100 * np.arange(20), header=True
+    )
+    scan, _ = spectra_of(folder, flight_path_m=10, spectra_times=marks)
+    assert scan.axis.edges[0] * 2527.78413 == pytest.approx(first)
+
+
+def test_missing_frames_are_counted(tmp_path):
+    starts = np.r_[np.arange(12), np.arange(40, 58)] * 10.24 + 9000
+    folder = write_frames(tmp_path / "run", np.ones((30, 2, 2), np.uint16), starts)
+    for frame in sorted(folder.glob("*.tif"))[2:]:
+        frame.unlink()
+    with pytest.raises(
+        InputError, match=r"30 bins of 10\.24 µs in windows of 12 and 18.*28 are missing"
+    ):
+        spectra_of(folder)
+
+
+def test_a_facility_adds_a_reader_through_an_entry_point(tmp_path):
+    np.savez(
+        tmp_path / "scan.npz", counts=DATA.stack, angles=DATA.angles, wavelengths=DATA.wavelengths
+    )
+    manual = (ROOT / "docs/architecture.md").read_text()
+    (tmp_path / "our_reader.py").write_text(manual.split("```python\n")[1].split("```")[0])
+    (info := tmp_path / "ours-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: ours\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[braggdip.readers]\nnpz = our_reader:READER\n")
+    arguments = (
+        "process",
+        tmp_path,
+        "--results",
+        tmp_path / "out",
+        "--phase",
+        "Cu",
+        "--tilt",
+        35.264,
+        "--direct",
+    )
+    done = run("braggdip", *arguments, env={"PYTHONPATH": str(tmp_path)})
+    assert done.returncode == 0, done.stderr
+    assert_found(braggdip.load_result(next(tmp_path.glob("out/*.nxs"))), DATA.truth, TOLERANCE)

@@ -1,0 +1,160 @@
+import numpy as np
+import pytest
+import tifffile
+
+import braggdip
+from braggdip.configuration import Configuration
+from braggdip.geometry.detector import project
+from braggdip.geometry.goniometer import rotation_about
+from braggdip.scans.assemble import read_scan
+
+from helpers import assert_found, random_rotation
+
+IRON = {"phases": ["Fe-alpha"], "pixels": 20, "counts": 100}
+
+
+def test_each_grain_has_its_place_volume_and_strain(polycrystal):
+    result, _, truth = polycrystal
+    for grain, true in zip(assert_found(result, truth, 0.01), truth, strict=True):
+        assert grain.position == pytest.approx(true.position, abs=0.12)
+        assert grain.volume == pytest.approx(true.volume, rel=0.2)
+        assert grain.strain == pytest.approx(true.strain, abs=2e-4)
+        assert grain.mosaic_spread == pytest.approx(0.15, rel=0.3)
+        assert grain.completeness > 0.9
+    assert result.quality.explained > 0.95
+    assert not result.warnings
+
+
+def test_the_map_holds_each_grain_at_its_centre(polycrystal):
+    result = polycrystal[0]
+    grid = result.grain_map
+    for n, grain in enumerate(result.grains):
+        x, y, z = (
+            np.abs(axis - at).argmin()
+            for axis, at in zip((grid.x, grid.y, grid.z), grain.position, strict=True)
+        )
+        assert grid.grain[z, y, x] == n
+    assert len(result.neighbours.grains) >= 3
+    assert not result.neighbours.sigma3.any()
+
+
+@pytest.mark.parametrize(("degrees", "twinned"), [(60, True), (0.7, False)])
+def test_twins_and_subgrains_are_each_found_once(analyse, degrees, twinned):
+    first = random_rotation(5)
+    pair = [first, first @ rotation_about(np.ones(3), degrees)]
+    result, truth = analyse(grains=2, orientations=pair, **IRON)
+    assert_found(result, truth)
+    assert result.neighbours.grains.tolist() == [[0, 1]]
+    assert result.neighbours.misorientation[0] == pytest.approx(degrees, abs=0.02)
+    assert result.neighbours.sigma3[0] == twinned
+
+
+def test_each_grain_gets_the_phase_that_fits(analyse):
+    result, truth = analyse(**IRON | {"phases": ["Fe-alpha", "Fe-gamma"]}, grains=4)
+    assert_found(result, truth)
+    assert "2 grains of Fe-alpha and 2 grains of Fe-gamma" in result.verdict
+
+
+def test_a_phase_that_was_not_named_is_left_unexplained(analyse):
+    result, truth = analyse(
+        phase="Fe-alpha", **IRON | {"phases": ["Fe-alpha", "Fe-gamma"]}, grains=4
+    )
+    assert_found(result, truth[::2])
+    assert result.quality.poor
+    assert any("explain only" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    "sample",
+    [
+        {"offset_mm": (3, 1, -2), "diameter_mm": 3, "height_mm": 3},
+        {"diameter_mm": 1.5, "height_mm": 12},
+    ],
+)
+def test_a_sample_off_the_axis_or_long_and_thin(analyse, sample):
+    result, truth = analyse(**IRON | {"pixels": 36}, grains=3, **sample)
+    for grain, true in zip(assert_found(result, truth), truth, strict=True):
+        assert grain.position == pytest.approx(true.position, abs=0.2)
+
+
+def test_a_point_detector_finds_several_grains_but_no_places(analyse):
+    result, truth = analyse(
+        grains=2, pixels=1, counts=5000, seed=2, height_mm=1, angles_deg=list(range(0, 360, 10))
+    )
+    assert np.isnan([grain.position for grain in assert_found(result, truth)]).all()
+
+
+def test_a_detector_that_is_not_where_it_was_said_to_be_spoils_no_orientation(analyse):
+    result, truth = analyse(grains=3, settings={"flip_x": True}, **IRON)
+    assert_found(result, truth)
+
+
+def test_the_thread_count_changes_no_number(polycrystal):
+    result = polycrystal[0]
+    again = braggdip.process(
+        result.scan, "Fe-alpha", settings=braggdip.Settings(threads=1, cache_gb=0)
+    )
+    assert np.array_equal([g.ub_matrix for g in again.grains], [g.ub_matrix for g in result.grains])
+    assert again.provenance.identity == result.provenance.identity
+
+
+def with_regions(result, file):
+    return braggdip.process(result.scan, "Fe-alpha", settings=braggdip.Settings(regions=file))
+
+
+def test_regions_as_points(polycrystal, tmp_path):
+    result, _, truth = polycrystal
+    points = [truth[2].position, truth[0].position, truth[0].position + 0.1, [0, 30, 0]]
+    lines = [
+        f"p{n};{x:.2f};{y:.2f};{z:.2f}".replace(".", ",") for n, (x, y, z) in enumerate(points)
+    ]
+    (file := tmp_path / "points.csv").write_text("\n".join(["Name;X (mm);Y (mm);Z (mm)", *lines]))
+    given = with_regions(result, file)
+    assert_found(given, [truth[2], truth[0]])
+    assert given.regions.name.tolist() == ["p0", "p1", "p2", "p3"]
+    assert given.regions.grain.tolist() == [0, 1, 1, -1]
+    assert set(given.sinusoids.region) == {0, 1, 2}
+
+
+@pytest.mark.parametrize("kind", ["boxes", "labels"])
+def test_regions_on_the_detector_that_follow_a_grain(polycrystal, tmp_path, kind):
+    result, _, truth = polycrystal
+    scan = read_scan(result.scan, Configuration())
+    places = project(scan.pixels.projections(scan.poses), truth[1].position).round().astype(int)
+    labels, lines = (
+        np.zeros((len(places), 20, 20), np.uint8),
+        ["name,angle,first row,last row,first column,last column"],
+    )
+    for image, angle, (row, column) in zip(labels, scan.angles_deg, places, strict=True):
+        image[row - 1 : row + 2, column - 1 : column + 2] = 7
+        lines.append(f"a,{angle},{row - 1},{row + 1},{column - 1},{column + 1}")
+    (tmp_path / "boxes.csv").write_text("\n".join(lines))
+    tifffile.imwrite(tmp_path / "labels.tif", labels)
+    (grain,) = assert_found(with_regions(result, next(tmp_path.glob(f"{kind}.*"))), [truth[1]])
+    assert grain.position == pytest.approx(truth[1].position, abs=0.3)
+
+
+def test_a_fixed_region_keeps_its_sinusoids_when_the_phase_is_wrong(analyse, tmp_path):
+    np.save(tmp_path / "labels.npy", np.ones((4, 4), int))
+    result, _ = analyse(
+        phase="Mg",
+        settings={"regions": tmp_path / "labels.npy"},
+        angles_deg=list(range(0, 360, 12)),
+    )
+    assert not result.grains
+    assert 2 / np.linalg.norm(result.sinusoids.g, axis=1).min() == pytest.approx(4.174, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a,b\n1,2.5", "neither points nor boxes"),
+        ("first_row,last_row,first_column,last_column\n0,3,2,99", "line 2 is not within"),
+        ("first_row,last_row,first_column,last_column,angle\n0,3,2,3,1.5", "lacks the angle"),
+        ("x,y,z\n0,0,900", "far outside"),
+    ],
+)
+def test_bad_regions_are_refused(crystal_scan, tmp_path, text, cause):
+    (file := tmp_path / "regions.csv").write_text(text)
+    with pytest.raises(braggdip.InputError, match=rf"regions\.csv.*{cause}"):
+        braggdip.process(crystal_scan[0], "Cu", settings=braggdip.Settings(regions=file))

@@ -1,0 +1,284 @@
+"""The result file, and what is made from it."""
+
+import csv
+import dataclasses
+import hashlib
+import re
+
+import h5py
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import braggdip
+from braggdip import plots
+from braggdip.crystal.orientation import misorientation
+from braggdip.report.markdown import result_markdown
+from braggdip.schemas import Summary
+
+import generate
+from helpers import LAUE_CLASSES, ROOT, cli, laue_phase, random_rotation, run
+
+HOSTILE = '=1+1 <script>alert("x")</script> **b** [l](u) $\\frac$ | `c`'
+
+
+def assert_equal(one, other):
+    if dataclasses.is_dataclass(one) and not isinstance(one, braggdip.Phase):
+        for item in dataclasses.fields(one):
+            if item.name != "provenance":
+                assert_equal(getattr(one, item.name), getattr(other, item.name))
+    elif isinstance(one, tuple):
+        for ours, theirs in zip(one, other, strict=True):
+            assert_equal(ours, theirs)
+    else:
+        np.testing.assert_array_equal(one, other)
+
+
+@pytest.fixture(scope="module")
+def empty(crystal_scan, tmp_path_factory):
+    path = tmp_path_factory.mktemp("empty") / "result.nxs"
+    return braggdip.process(crystal_scan[0], "Mg", out=path), path
+
+
+@pytest.fixture(params=["polycrystal", "empty"])
+def either(request):
+    return request.getfixturevalue(request.param)[:2]
+
+
+def test_a_result_reads_back_whole(either):
+    result, path = either
+    loaded = braggdip.load_result(path)
+    assert_equal(result, loaded)
+    assert loaded.provenance == result.provenance
+
+
+def test_the_validators_find_nothing(either):
+    for flags in ([], ["-a", ROOT / "schemas/NXbraggdip.nxdl.xml"]):
+        output = run("nxcheck", either[1], *flags)
+        assert re.findall(r"Total number of \w+: (\d+)", output.stdout + output.stderr) == [
+            "0",
+            "0",
+        ]
+    checked = run("chexus", "--exit-on-fail", either[1])
+    assert checked.returncode == 0, checked.stdout
+
+
+def test_the_contracted_paths_shapes_and_units(either):
+    result, path = either
+    n = len(result.grains)
+    contract = {
+        "ub_matrix": ((n, 3, 3), "1/angstrom"), "euler_angles": ((n, 3), "deg"),
+        "orientation_errors": ((n,), "deg"), "strain": ((n, 3, 3), "dimensionless"),
+        "position": ((n, 3), "mm"), "ambiguous": ((n,), None),
+        "alternative_ub_matrix": ((n, 3, 3), "1/angstrom"),
+    }  # fmt: skip
+    with h5py.File(path) as file:
+        grains, entry = file["entry/grains"], file[file.attrs["default"]]
+        assert {
+            name: (grains[name].shape, grains[name].attrs.get("units")) for name in contract
+        } == contract
+        assert list(entry["grain_map"].attrs["axes"]) == ["z", "y", "x"]
+        assert entry[entry.attrs["default"]].attrs["NX_class"] == "NXdata"
+
+
+def test_provenance_names_the_input_and_every_stage(polycrystal):
+    provenance = polycrystal[0].provenance
+    (scan,) = provenance.inputs
+    assert scan.sha256 == hashlib.sha256(scan.path.read_bytes()).hexdigest()
+    assert [stage.name for stage in provenance.stages] == [
+        "read-scan", "reduce", "find-regions", "check-axis", "locate-dips", "fit-sinusoids",
+        "index-grains", "map-grains", "write-result",
+    ]  # fmt: skip
+    assert provenance.libraries["numpy"] == np.__version__
+
+
+def test_a_result_of_format_version_1_opens_whole():
+    result = braggdip.load_result(ROOT / "tests/data/result-v1.nxs")
+    assert [grain.phase.name for grain in result.grains] == ["Fe-alpha"] * 2
+    assert result.grains[0].cell_lengths == pytest.approx([2.8665] * 3, abs=2e-3)
+    assert result.patterns.transmission.shape == (2, 8, 300)
+    assert set(np.unique(result.grain_map.grain)) == {-1, 0, 1}
+    assert result.provenance.settings == braggdip.Settings(phases=["Fe-alpha"])
+    assert len(result.dips.wavelength) >= sum(grain.dip_count for grain in result.grains) > 0
+
+
+def test_what_is_not_a_result_of_ours_is_refused(crystal_scan, empty, tmp_path):
+    with pytest.raises(braggdip.InputError, match="not a braggdip result"):
+        braggdip.load_result(crystal_scan[0])
+    with pytest.raises(braggdip.InputError, match="a braggdip result, not a scan"):
+        braggdip.process(empty[1])
+    (newer := tmp_path / "newer.nxs").write_bytes(empty[1].read_bytes())
+    with h5py.File(newer, "r+") as file:
+        file["entry/summary/format_version"][()] = 99
+    with pytest.raises(braggdip.InputError, match="Upgrade braggdip"):
+        braggdip.load_result(newer)
+
+
+def test_generated_files_are_up_to_date():
+    for path, text in generate.generated().items():
+        assert path.read_text("utf-8") == text, "run `make docs`"
+
+
+def exported(path, suffix, tmp_path, *flags):
+    out = tmp_path / f"export{suffix}"
+    code, output = cli("export", path, "--out", out, *flags)
+    assert code == 0, output
+    return out
+
+
+def test_orix_reads_the_ang_slice(polycrystal, tmp_path):
+    from orix import io
+
+    result, path, _ = polycrystal
+    labels = result.grain_map.grain[len(result.grain_map.z) // 2]
+    crystal_map = io.load(exported(path, ".ang", tmp_path))
+    assert crystal_map.shape == labels.shape
+    assert np.array_equal(crystal_map.is_indexed, labels.ravel() >= 0)
+    assert crystal_map.phases[1].point_group.name == "432"
+    expected = np.array([grain.orientation.T for grain in result.grains])[labels[labels >= 0]]
+    assert crystal_map["indexed"].rotations.to_matrix() == pytest.approx(expected, abs=1e-6)
+
+
+def test_imaged11_reads_the_ubi(polycrystal, tmp_path):
+    from ImageD11 import grain, indexing
+
+    result, path, _ = polycrystal
+    for ours, ubi in zip(
+        result.grains, indexing.readubis(exported(path, ".ubi", tmp_path)), strict=True
+    ):
+        theirs = grain.grain(ubi)
+        assert theirs.UB[[1, 2, 0]] == pytest.approx(ours.ub_matrix, abs=1e-8)
+        assert theirs.unitcell[:3] == pytest.approx(ours.cell_lengths)
+
+
+def test_vtk_reads_the_vti(polycrystal, tmp_path):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXML import vtkXMLImageDataReader
+
+    result, path, _ = polycrystal
+    reader, grid = vtkXMLImageDataReader(), result.grain_map
+    reader.SetFileName(str(exported(path, ".vti", tmp_path)))
+    reader.Update()
+    image = reader.GetOutput()
+    labels, angles = (
+        vtk_to_numpy(image.GetCellData().GetArray(name)) for name in ("grain", "euler_angles")
+    )
+    assert np.array_equal(labels.reshape(grid.grain.shape), grid.grain)
+    assert angles[labels == 1][0] == pytest.approx(result.grains[1].euler_angles)
+    assert image.GetCenter() == pytest.approx(
+        [axis.mean() for axis in (grid.x, grid.y, grid.z)], abs=1e-6
+    )
+
+
+def test_the_isaw_matrix_is_transposed_with_x_along_the_beam(polycrystal, tmp_path):
+    grain = polycrystal[0].grains[2]
+    lines = exported(polycrystal[1], ".mat", tmp_path, "--grain", 2).read_text().splitlines()
+    beam, across, up = np.loadtxt(lines[:3]).T
+    assert np.array([across, up, beam]) == pytest.approx(grain.ub_matrix, abs=1e-8)
+    assert np.loadtxt(lines[3:4])[:3] == pytest.approx(grain.cell_lengths, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("a.ang", "no grain map"), ("a.mat", "0 grains"), ("a.xyz", "no format")]
+)
+def test_an_export_that_cannot_be_made_says_why(empty, tmp_path, name, cause):
+    code, output = cli("export", empty[1], "--out", tmp_path / name)
+    assert (code, cause in output, list(tmp_path.iterdir())) == (1, True, [])
+
+
+@pytest.mark.parametrize("laue", LAUE_CLASSES)
+def test_orix_and_scipy_agree_with_us(polycrystal, laue):
+    phase, turns = laue_phase(laue), [random_rotation(1), random_rotation(2)]
+    one, other = (
+        dataclasses.replace(
+            polycrystal[0].grains[0], phase=phase, ub_matrix=turn @ phase.reciprocal_basis
+        )
+        for turn in turns
+    )
+    assert one.to_scipy().as_matrix() == pytest.approx(turns[0])
+    assert one.to_orix().to_matrix()[0] == pytest.approx(turns[0].T)
+    assert one.to_orix().angle_with(other.to_orix(), degrees=True)[0] == pytest.approx(
+        misorientation(*turns, phase), abs=1e-3
+    )
+
+
+@pytest.fixture(scope="module")
+def hostile(polycrystal):
+    result = polycrystal[0]
+    phase = dataclasses.replace(result.phases[0], name=HOSTILE)
+    grains = tuple(dataclasses.replace(grain, phase=phase) for grain in result.grains)
+    return dataclasses.replace(result, sample=HOSTILE, phases=(phase,), grains=grains)
+
+
+def test_names_stay_text_in_the_csv(hostile, tmp_path):
+    braggdip.export(hostile, tmp_path / "grains.csv")
+    with (tmp_path / "grains.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert {(row["sample"], row["phase"]) for row in rows} == {("'" + HOSTILE,) * 2}
+    assert [float(row["x_mm"]) for row in rows] == pytest.approx(
+        [g.position[0] for g in hostile.grains]
+    )
+
+
+def test_names_stay_text_in_the_artifact(hostile):
+    from markdown_it import MarkdownIt
+
+    markdown = result_markdown(hostile, Summary(scan=hostile.scan, status="done", verdict=""))
+    tokens = MarkdownIt("commonmark").enable("table").parse(markdown)
+    spans = [span for token in tokens for span in token.children or ()]
+    assert sum(HOSTILE in span.content for span in spans if span.type == "text") == 1 + len(
+        hostile.grains
+    )
+    assert not {"html_inline", "link_open", "code_inline"} & {span.type for span in spans}
+    assert len(markdown) < 10**6
+
+
+@pytest.mark.parametrize("name", [name for name in plots.__all__ if name != "expected_pattern"])
+def test_every_figure_draws(either, name, tmp_path):
+    figure = getattr(plots, name)(either[0])
+    figure.savefig(tmp_path / "figure.png")
+    assert isinstance(figure, Figure)
+
+
+def opened(browser, path):
+    page, trouble = browser.new_page(), []
+    page.on("console", lambda message: trouble.append(message.text))
+    page.on("pageerror", trouble.append)
+    page.on("dialog", trouble.append)
+    page.on(
+        "request",
+        lambda request: request.url.startswith(("file:", "data:")) or trouble.append(request.url),
+    )
+    page.goto(path.as_uri())
+    return page, trouble
+
+
+def test_the_report_in_a_browser(browser, hostile, tmp_path):
+    braggdip.write_report(hostile, tmp_path / "report.html")
+    page, trouble = opened(browser, tmp_path / "report.html")
+
+    def pictures_of(grain):
+        page.click(f"tr[data-grain='{grain}']")
+        page.wait_for_selector(f"#chosen:text-is('Grain {grain}')")
+        return page.eval_on_selector_all("canvas", "all => all.map(canvas => canvas.toDataURL())")
+
+    assert all(one != other for one, other in zip(pictures_of(0), pictures_of(2), strict=True))
+    page.click("th:has-text('x (mm)')")
+    places = [float(text) for text in page.locator("#grains td:nth-child(7)").all_inner_texts()]
+    assert places == sorted(places)
+    assert page.inner_text("h1").endswith(HOSTILE)
+    assert (
+        page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth > 0)")
+        == [True] * 3
+    )
+    assert not trouble
+
+
+def test_the_report_without_grains_gives_the_likely_reasons(browser, empty, tmp_path):
+    assert cli("report", empty[1], "--out", tmp_path / "report.html")[0] == 0
+    page, trouble = opened(browser, tmp_path / "report.html")
+    assert page.inner_text("#verdict") == empty[0].verdict
+    assert all(
+        word in page.inner_text("#reasons") for word in ("powder", "phase", "flight path", "counts")
+    )
+    assert not trouble

@@ -1,0 +1,183 @@
+"""Single spectra, orientations from them, and planning."""
+
+import json
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import braggdip
+from braggdip.crystal.orientation import misorientation, orientation_of
+from braggdip.crystal.reflections import list_reflections
+from braggdip.crystal.symmetry import symmetry_of
+from braggdip.dips.profile import invert
+from braggdip.geometry.goniometer import beams_in_sample, tilted_turntable
+from braggdip.simulation.beamline import Beamline
+
+from helpers import cli, laue_phase, random_rotation, small
+from layouts import field, group
+
+COPPER = braggdip.load_phase("Cu")
+
+
+def degrees_between(found, true, phase):
+    return np.degrees(
+        np.arccos(np.abs(symmetry_of(phase).rotations @ found @ true).max().clip(0, 1))
+    )
+
+
+def dips_along(beam, phase, shortest):
+    wavelengths = np.abs(
+        invert(list_reflections(phase, shortest, 9.0).hkl @ phase.reciprocal_basis.T) @ beam
+    )
+    return wavelengths[wavelengths > shortest]
+
+
+@pytest.mark.parametrize(("name", "shortest"), [("Cu", 1.3), ("Mg", 1.7), ("Sn-beta", 1.9)])
+@given(seed=st.integers(0, 10**6))
+def test_a_list_of_dips_gives_the_beam_direction(name, shortest, seed):
+    phase, beam, rng = (
+        braggdip.load_phase(name),
+        random_rotation(seed)[0],
+        np.random.default_rng(seed),
+    )
+    dips = np.r_[rng.normal(dips_along(beam, phase, shortest), 5e-4), rng.uniform(shortest, 4, 2)]
+    found = braggdip.index_spectrum(dips, phase)
+    indexed = found.hkl.any(axis=1)
+    assert degrees_between(found.direction, beam, phase) < 0.05
+    assert indexed.sum() >= 0.8 * len(dips) - 2
+    calculated = invert(found.hkl[indexed] @ phase.reciprocal_basis.T) @ found.direction
+    assert found.wavelengths[indexed] - found.residuals[indexed] == pytest.approx(
+        calculated, rel=1e-3
+    )
+
+
+@given(seed=st.integers(0, 10**6), count=st.integers(4, 40))
+def test_random_dips_give_no_crystal(seed, count):
+    assert (
+        braggdip.index_spectrum(1.1 + np.random.default_rng(seed).exponential(0.6, count), COPPER)
+        is None
+    )
+
+
+@pytest.fixture(scope="module")
+def spectrum():
+    beamline = Beamline(
+        small(pixels=1, angles_deg=[0], bins=1500, counts=2e4, shortest_wavelength=1.1)
+    )
+    beam = (
+        orientation_of(beamline.specimen.grains[0].ub_matrix, COPPER).T @ beamline.poses[0, 2, :3]
+    )
+    transmission = (beamline.counts(0) / beamline.open_beam()).ravel()
+    return (beamline.edges[1:] + beamline.edges[:-1]) / 2, transmission, beam
+
+
+@pytest.mark.parametrize("kind", ["csv", "bare", "times", "dips", "nexus", "nexus dips"])
+def test_the_command_reads_spectra_and_dip_lists(spectrum, tmp_path, kind):
+    (wavelengths, transmission, beam), path, flags = spectrum, tmp_path / "spectrum", []
+    if kind == "csv":
+        np.savetxt(
+            path, np.c_[transmission, wavelengths], delimiter=",", header="Transmission,Wavelength"
+        )
+    elif kind == "bare":
+        np.savetxt(path, np.c_[wavelengths, transmission])
+    elif kind == "times":
+        np.savetxt(path, np.c_[wavelengths * 2.527784, transmission], header="tof (ms) counts")
+        flags = ["--flight-path", 10]
+    elif kind == "dips":
+        np.savetxt(path, dips_along(beam, COPPER, 1.2), "%.3f")
+    else:
+        with h5py.File(path, "w") as file:
+            data = group(
+                group(file, "entry", "NXentry"), "data", "NXdata", signal="t", axes="wavelength"
+            )
+            listed = kind == "nexus dips"
+            field(
+                data,
+                "wavelength",
+                (dips_along(beam, COPPER, 1.2) if listed else wavelengths) / 10,
+                units="nm",
+            )
+            if not listed:
+                data["t"] = transmission
+    code, output = cli("spectrum", path, "--phase", "Cu", "--json", *flags)
+    assert code == 0, output
+    assert degrees_between(np.array(json.loads(output)["beam_direction"]), beam, COPPER) < 0.1
+    assert "residual" in cli("spectrum", path, "--phase", "Cu", *flags)[1]
+
+
+def test_a_powder_spectrum_gives_null(spectrum, tmp_path):
+    wavelengths = spectrum[0]
+    listed = list_reflections(COPPER, 1.0, 5.0)
+    below_edge = wavelengths[:, None] < 2 * listed.spacing
+    transmission = np.exp(-3e8 * wavelengths**2 * (below_edge @ (listed.power * listed.spacing)))
+    np.savetxt(
+        tmp_path / "powder.txt",
+        np.c_[wavelengths, np.random.default_rng(0).normal(transmission, 0.003)],
+    )
+    code, output = cli("spectrum", tmp_path / "powder.txt", "--phase", "Cu", "--json")
+    assert (code, json.loads(output)["beam_direction"]) == (0, None)
+
+
+@pytest.mark.parametrize(
+    "scan", [{"angles_deg": [0]}, {"tilt_deg": 90, "angles_deg": [0, 70, 140, 250]}]
+)
+def test_one_beam_direction_gives_a_map_of_it(analyse, scan):
+    thin = {
+        "height_mm": 2,
+        "diameter_mm": 8,
+        "tilt_deg": 90,
+        "shortest_wavelength": 1.1,
+        "bins": 1200,
+    }
+    result, truth = analyse(grains=2, pixels=10, counts=3000, **thin | scan)
+    assert not result.grains
+    assert "only a beam direction" in result.verdict
+    for true in truth:
+        tile = np.linalg.norm((result.regions.position - true.position)[:, ::2], axis=1).argmin()
+        beam = orientation_of(true.ub_matrix, COPPER).T @ result.spectra.beam[0]
+        assert degrees_between(result.regions.beam_direction[tile], beam, COPPER) < 0.1
+
+
+@pytest.mark.parametrize("laue", ["-1", "mmm", "-3m", "m-3m"])
+@pytest.mark.parametrize(("tilt", "solutions"), [(35, 1), (0, 2)])
+@given(seed=st.integers(0, 10**6))
+def test_beam_directions_give_the_orientation_or_both(laue, tilt, solutions, seed):
+    phase, turn, rng = laue_phase(laue), random_rotation(seed), np.random.default_rng(seed)
+    beams = beams_in_sample(tilted_turntable([0, 50, 115, 200], tilt))
+    images = rng.choice(symmetry_of(phase).rotations, 4) * rng.choice([-1, 1], (4, 1, 1))
+    in_crystal = np.einsum("nij,nj->ni", images, beams @ turn) + rng.normal(0, 2e-4, (4, 3))
+    found = braggdip.orient_from_beams(in_crystal, beams, phase)
+    assert len(found) == solutions
+    assert min(misorientation(one, turn, phase) for one in found) < 0.1
+
+
+def test_adaptive_angles_need_fewer_spectra_than_equal_steps():
+    def error_of(angles):
+        return braggdip.plan_scan(COPPER, (1.4, 4.3), angles).orientation_error_deg
+
+    in_order = list(range(0, 120, 10))
+    proposed = braggdip.plan_scan(COPPER, (1.4, 4.3), in_order[:2], next_angles=4).next_angles
+    adaptive = in_order[:2] + [angle for angle, _ in proposed]
+    assert proposed[-1][1] == pytest.approx(error_of(adaptive))
+    assert error_of(adaptive) < error_of(in_order)
+
+
+def test_a_partial_scan_is_continued_where_it_has_not_looked(analyse):
+    result, _ = analyse(angles_deg=list(range(0, 70, 10)))
+    plan = braggdip.continue_scan(result, 2)
+    assert all(90 < angle < 330 for angle, _ in plan.next_angles)
+    assert plan.next_angles[1][1] < plan.orientation_error_deg / 2
+    assert plan.orientation_error_deg == pytest.approx(result.grains[0].orientation_errors, rel=1.0)
+
+
+def test_the_plan_names_its_ambiguities_and_draws_the_pattern(tmp_path):
+    code, output = cli(
+        "plan", "--phase", "quartz", "--tilt", 0, "--band", 2, 6, "--plot", tmp_path / "plan.png"
+    )
+    assert code == 0
+    assert "180°" in output
+    assert "2 settings" in output
+    assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,126 @@
+"""Settings and tables as people type and save them."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import braggdip
+from braggdip import InputError, Settings
+from braggdip.configuration import configure
+from braggdip.scans.angles import angle_in_name, read_angles
+from braggdip.tables import read_table
+
+from helpers import ROOT, cli
+
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "cp1252"]
+
+
+@given(
+    encoding=st.sampled_from(ENCODINGS),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    style=st.sampled_from(
+        [(",", "."), (";", ","), (";", "."), ("\t", ","), (" ", "."), (", ", ".")]
+    ),
+    case=st.sampled_from([str.lower, str.upper, str.title]),
+    title=st.sampled_from([[], ["Scan of 4 May, Müller"], ["# exported", ""]]),
+    blanks=st.booleans(),
+)
+def test_a_table_reads_the_same_however_it_was_saved(
+    tmp_path, encoding, newline, style, case, title, blanks
+):
+    separator, mark = style
+    rows = [["run", "angle (°)"], ["9", "-12.5"], ["10", "0"], ["11", "132.052"]]
+    lines = [case(separator.join(cell.replace(".", mark) for cell in row)) for row in rows]
+    if blanks:
+        lines = [lines[0], lines[1], separator, *lines[2:], "", ""]
+    (tmp_path / "angles.csv").write_bytes(newline.join(title + lines).encode(encoding))
+    angles = read_angles(tmp_path / "angles.csv", 3, ["Run_11", "Run_9", "Run_10"])
+    assert angles.tolist() == [132.052, -12.5, 0]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("2,345\n1,234\n", "may be one number or two"),
+        ("a;b\n1.5;1,234\n", "line 2 has '1,234' while other numbers have a point"),
+        ("angle,name\n1,5,7\n2,5,8\n", "line 2 has 3 values under 2 headings"),
+        ("angle\n1\nten\n3\n", "line 3 has 'ten'"),
+        ("\n\n", "empty"),
+    ],
+)
+def test_an_ambiguous_table_names_its_cause(tmp_path, text, cause):
+    (tmp_path / "table.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_table(tmp_path / "table.csv").numbers(0)
+
+
+def test_one_column_with_decimal_commas_under_a_heading(tmp_path):
+    (tmp_path / "table.csv").write_text("angle_rad\n0,5\n1\n")
+    assert read_angles(tmp_path / "table.csv", 2, []) == pytest.approx(np.degrees([0.5, 1]))
+
+
+@pytest.mark.parametrize(
+    ("name", "angle"),
+    [
+        ("Run_8_Ang_132_052", 132.052),
+        ("s_-12.5deg", -12.5),
+        ("angle7p5.nxs", 7.5),
+        ("tangle_3", None),
+        ("Run_8", None),
+    ],
+)
+def test_angles_in_names(name, angle):
+    assert angle_in_name(name) == angle
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("s.toml", '# Größe\r\n\r\nTilt_Deg = 12.5\r\nphases = "a.cif"\r\n'),
+        ("s.YAML", "tilt_deg: 12,5\nphases: [a.cif]\n"),
+        ("s.json", '{"tilt_deg": "12,5", "phases": ["a.cif"]}'),
+    ],
+)
+def test_settings_files(tmp_path, encoding, name, text):
+    (tmp_path / name).write_bytes(text.encode(encoding))
+    assert configure(file=tmp_path / name).settings == Settings(
+        tilt_deg=12.5, phases=[str(tmp_path / "a.cif")]
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("flightpath = 25", "'flightpath' is not a setting. Write 'flight_path_m'"),
+        ("tilt_deg = 120", "tilt_deg = 120 is not valid"),
+        ("tilt_deg = nan", "tilt_deg = nan is not valid"),
+        ("tilt_deg = 12,5", "cannot be parsed.*line 1"),
+    ],
+)
+def test_bad_settings(tmp_path, text, message):
+    (tmp_path / "s.toml").write_text(text)
+    with pytest.raises(InputError, match=rf"s\.toml: {message}"):
+        configure(file=tmp_path / "s.toml")
+
+
+def test_a_flag_beats_the_file_which_beats_the_scan(crystal_scan, tmp_path):
+    (file := tmp_path / "s.toml").write_text("flight_path_m = 40.001\ntime_offset_us = 900\n")
+    flags = "--phase", "Cu", "--settings", file, "--time-offset", 0, "--direct"
+    assert cli("process", crystal_scan[0], *flags, "--out", tmp_path / "r.nxs")[0] == 0
+    values = braggdip.load_result(tmp_path / "r.nxs").provenance.values
+    assert (values["time_offset_us"].value, values["time_offset_us"].source) == (
+        "0",
+        "flag or parameter",
+    )
+    assert (values["flight_path_m"].value, values["flight_path_m"].source) == (
+        "40.001",
+        f"settings file {file}",
+    )
+    assert values["tilt_deg"].source.startswith("scan file")
+
+
+@pytest.mark.parametrize("name", ["venus", "odin", "imat"])
+def test_the_presets_are_valid(name):
+    assert configure(file=ROOT / f"deployments/presets/{name}.toml").origins
