@@ -36,7 +36,7 @@ $(BIN)/uv:
 	$(BIN)/pip install --quiet uv
 
 # uv is much the quicker, but only pip follows a site's pip.conf.
-install = $(BIN)/uv pip install --quiet --python $(BIN)/python --reinstall-package braggdip -e '$(1)' $(PINS) \
+install = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --reinstall-package braggdip -e '$(1)' $(PINS) \
 	|| $(BIN)/pip install --quiet --config-settings editable_mode=strict -e '$(1)' $(PINS)
 PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info < (3, 12)))')
 

@@ -6,6 +6,7 @@ from typing import cast
 
 from prefect.client.schemas.objects import State
 from prefect.exceptions import ObjectNotFound
+from prefect.runtime import deployment
 from prefect.states import Failed
 
 from braggdip.configuration import Configuration, configure
@@ -69,4 +70,4 @@ def _confined(path: Path, folders: list[Path]) -> Path:
 
 def failed(error: InputError) -> State[InputError]:
     """A state that shows the cause as its message, and raises it for a caller in Python."""
-    return Failed(message=str(error), data=error)
+    return Failed(message=str(error), data=None if deployment.id else error)

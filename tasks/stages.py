@@ -11,8 +11,10 @@ from prefect import Task, get_client, get_run_logger
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
+from prefect.states import Failed
 from prefect.utilities.annotations import quote
 
+from braggdip.errors import InputError
 from braggdip.pipeline import STAGES, Arguments, Outcome, Runner
 from braggdip.progress import listener
 from braggdip.scans.scan import Scan
@@ -24,7 +26,10 @@ _SPANS = {"reduce": (2, 35), "find-regions": (35, 85), "write-result": (95, 99)}
 
 def _task_for(stage: Callable[..., object], name: str) -> Task[..., Any]:
     def run_stage(call: Callable[[], object]) -> object:
-        return call()
+        try:
+            return call()
+        except InputError as error:  # its message says all, so no traceback is logged
+            return Failed(message=str(error), data=error)
 
     # Prefect's default would hash gigabytes of input, and can return a changed file's old result.
     return Task(

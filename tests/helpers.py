@@ -89,3 +89,16 @@ def eventually(condition, seconds=180):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.25)
     return value
+
+
+@contextlib.contextmanager
+def held_open(path):
+    """Another process has the file open for writing, as an acquisition program would."""
+    script = "import h5py, sys; file = h5py.File(sys.argv[1], 'r+'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, path], **pipes) as writer:
+        writer.stdout.readline()
+        try:
+            yield
+        finally:
+            writer.communicate(b"\n")

@@ -23,7 +23,7 @@ from braggdip.archive.watcher import Watcher
 from braggdip.configuration import configure
 from braggdip.pipeline import Runner
 
-from helpers import cli, run
+from helpers import cli, held_open, run
 from layouts import counts, write_frames, write_histogram, write_run
 
 COPPER = Settings(phases=["Cu"])
@@ -240,13 +240,9 @@ def test_the_watcher_waits_until_a_file_is_whole(scan, results):
     watcher.mark_announced(new)
     assert watcher.finished_scans() == []
 
-    script = f"import h5py; f = h5py.File({str(new)!r}, 'r+'); f['x'] = 1; f.flush(); print(flush=True); input()"
-    with subprocess.Popen(
-        [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE
-    ) as writer:
-        writer.stdout.readline()
+    new.touch()
+    with held_open(new):
         assert watcher.finished_scans() == []
-        writer.communicate(b"\n")
     assert watcher.finished_scans() == [new]
 
 

@@ -2,8 +2,6 @@
 
 import contextlib
 import shutil
-import subprocess
-import sys
 
 import h5py
 import numpy as np
@@ -15,7 +13,7 @@ import braggdip
 from braggdip import InputError, Settings
 from braggdip.errors import NotReadyError
 
-from helpers import cli
+from helpers import cli, held_open
 from layouts import counts, write_events, write_frames, write_histogram
 
 DETECTOR, TURN = "entry/instrument/detector", "entry/sample/transformations/rotation_angle"
@@ -52,7 +50,7 @@ FAULTS = {
     "link 'data' to .*which is missing": lambda f: replace(
         f, f"{DETECTOR}/data", h5py.ExternalLink("gone.h5", "data")
     ),
-    "has 77 values for 600 bins": lambda f: replace(
+    "0 of its dimensions fit the 77 values": lambda f: replace(
         f, f"{DETECTOR}/time_of_flight", np.arange(77.0)
     ),
     "has 5 values for 16 frames": lambda f: replace(f, TURN, np.arange(5.0)),
@@ -118,14 +116,8 @@ def test_a_run_announced_before_its_file_is_there_is_only_not_ready(tmp_path):
 
 
 def test_a_file_locked_by_its_writer_is_only_not_ready(scan):
-    script = f"import h5py; f = h5py.File({str(scan)!r}, 'r+'); print(flush=True); input()"
-    with subprocess.Popen(
-        [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE
-    ) as writer:
-        writer.stdout.readline()
-        with pytest.raises(NotReadyError, match="locked"):
-            braggdip.process(scan, "Cu")
-        writer.communicate(b"\n")
+    with held_open(scan), pytest.raises(NotReadyError, match="locked"):
+        braggdip.process(scan, "Cu")
 
 
 def test_an_open_beam_on_other_bins(scan, tmp_path):
@@ -175,10 +167,16 @@ def originals(tmp_path_factory, crystal_scan):
 
 
 VICTIMS = {
-    "stack.nxs": "stack.nxs", "events.nxs": "events.nxs", "phase.cif": "stack.nxs", "settings.toml": "frames",
-    "angles.csv": "frames", "frames/Ang_0/run_Spectra.txt": "frames", "frames/Ang_1/run_ShutterCount.txt": "frames",
-    "frames/Ang_0/run_00003.tif": "frames", "frames/Ang_1/run_00018.fits": "frames",
-}  # fmt: skip
+    "stack.nxs": "stack.nxs",
+    "events.nxs": "events.nxs",
+    "phase.cif": "stack.nxs",
+    "settings.toml": "frames",
+    "angles.csv": "frames",
+    "frames/Ang_0/run_Spectra.txt": "frames",
+    "frames/Ang_1/run_ShutterCount.txt": "frames",
+    "frames/Ang_0/run_00003.tif": "frames",
+    "frames/Ang_1/run_00018.fits": "frames",
+}
 
 
 @pytest.mark.parametrize("victim", VICTIMS)
@@ -196,8 +194,8 @@ def test_random_damage_gives_a_result_or_our_own_error(originals, victim, random
     angles = ["--angles", originals / "angles.csv"] * (VICTIMS[victim] == "frames")
     try:
         code, output = cli(
-            "process", originals / VICTIMS[victim], "--settings", originals / "settings.toml", *angles,
-            "--out", originals / "result.nxs", "--direct",
+            "process", originals / VICTIMS[victim], "--settings", originals / "settings.toml",
+            *angles, "--out", originals / "result.nxs", "--direct",
         )  # fmt: skip
     finally:
         (originals / victim).write_bytes(whole)

@@ -13,7 +13,9 @@ from braggdip.crystal.symmetry import symmetry_of
 
 from helpers import LAUE_CLASSES, laue_phase, random_rotation
 
-ATOMS = "loop_\n_atom_site_label\n_atom_site_fract_x\n_atom_site_fract_y\n_atom_site_fract_z\n_atom_site_occupancy\n"
+ATOMS = "loop_\n" + "".join(
+    f"_atom_site_{tag}\n" for tag in ("label", "fract_x", "fract_y", "fract_z", "occupancy")
+)
 
 
 def cif(cell, group, *atoms, name="x"):

@@ -54,7 +54,7 @@ FILTERS = [
 
 def write_spelled(folder, pick):
     """The same scan, with every choice that NeXus leaves open made by `pick`."""
-    text = pick([str, np.bytes_])
+    text = pick([str, lambda words: np.bytes_(words.encode())])
     order, frames = pick("permute", 4), pick("permute", 9)
     cube = np.r_[[DATA.flat], DATA.stack][frames].transpose(order)
     cube = cube.astype(pick(["<u2", ">u2", "<i4", ">i8", "<f4", ">f8"]))

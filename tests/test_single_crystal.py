@@ -1,11 +1,18 @@
 """One crystal, from counts to orientation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import braggdip
+from braggdip import pipeline
+from braggdip.configuration import configure
 from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.dips.profile import invert
+from braggdip.indexing.refine import fit_to_dips
+from braggdip.results.tabulate import tabulate
+from braggdip.scans.assemble import read_scan
 
 from helpers import LAUE_CLASSES, assert_found, laue_phase
 
@@ -26,8 +33,8 @@ def test_the_sense_of_rotation_is_right_handed(analyse):
     """At +90° about y the sample's −x points along the beam, so planes across x reflect there."""
     result, _ = analyse(orientations=np.eye(3), tilt_deg=0, angles_deg=[0, 33, 61, 90, 125, 160])
     assert result.spectra.beam[3] == pytest.approx([-1, 0, 0], abs=1e-9)
-    at_90 = result.dips.wavelength[result.dips.spectrum == 3]
-    assert np.abs(at_90 - 3.6149).min() < 2e-3
+    edges = result.patterns.wavelength_edges
+    assert result.patterns.transmission[0, 3, np.searchsorted(edges, 3.6149) - 1] < 0.7
 
 
 def test_dips_are_located_to_a_small_part_of_a_bin_under_an_asymmetric_pulse(analyse):
@@ -176,12 +183,23 @@ def test_the_samples_cell_in_the_scan_is_the_phase(analyse):
     assert result.provenance.values["phases"].source.endswith("/entry/sample")
 
 
-def test_a_strain_that_the_angles_cannot_fix_is_not_given(analyse):
-    result, _ = analyse(angles_deg=list(np.arange(0, 6, 0.5)), tilt_deg=35, counts=3000)
-    for grain in result.grains:
-        assert np.isnan(grain.strain).any()
-        assert (np.isnan(grain.strain) == np.isnan(grain.strain_errors)).all()
+def test_a_strain_that_the_angles_cannot_fix_is_not_given(crystal_scan):
+    scan = read_scan(crystal_scan[0], configure(braggdip.Settings(phases=["Cu"])))
+    findings = pipeline.analyse(scan, braggdip.Settings(), pipeline.Runner())
+    (grain,), dips = findings.census.grains, findings.located[0].dips
+    few = dips.select(np.flatnonzero(dips.spectrum == 0)[:4])
+    weak = replace(grain, fit=fit_to_dips(grain.crystal, few, findings.reduction.sampling.beams))
+    provenance = braggdip.process(scan.path, "Cu").provenance
+    result = tabulate(
+        replace(findings, census=replace(findings.census, grains=(weak,))), provenance
+    )
+    assert np.isnan(result.grains[0].strain).any()
+    assert (np.isnan(result.grains[0].strain) == np.isnan(result.grains[0].strain_errors)).all()
     assert any("do not fix" in warning for warning in result.warnings)
+
+
+def test_angles_too_close_together_are_named_as_the_reason(analyse):
+    assert "well spaced" in analyse(angles_deg=list(np.linspace(0, 1, 10)))[0].verdict
 
 
 def test_stated_uncertainties_match_the_scatter_of_100_draws(analyse):

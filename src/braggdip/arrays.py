@@ -15,9 +15,8 @@ def unit(vectors: Array) -> Array:
 
 def ratio(numerator: Array, denominator: Array) -> Array:
     """The quotient, or zero where the denominator is not positive, as under a mask."""
-    shape = np.broadcast_shapes(numerator.shape, denominator.shape)
-    quotient = np.zeros(shape, np.result_type(numerator, denominator, np.float32))
-    return np.divide(numerator, denominator, out=quotient, where=denominator > 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(denominator > 0, numerator / denominator, 0)
 
 
 def spread_indices(count: int, most: int) -> Array:

@@ -90,10 +90,11 @@ def read_table(path: Path) -> Table:
 
     rows = rows[next(at for at, (_, cells) in enumerate(rows) if is_data(cells)) :]
     above = [cells for n, _, cells in split if n < rows[0][0]]
-    header = above[-1] if above and len(above[-1]) >= len(last) else []
+    header = above[-1] if above and len(above[-1]) >= min(len(last), 2) else []
     width = max(len(cells) for _, cells in rows) if not header else len(header)
-    if header and separator is None and len(header) != len(last):
-        header, width = [], len(last)  # words of a title
+    is_sentence = any(" " in cell for cell in header) and len(header) < len(last)
+    if header and (is_sentence or (separator is None and len(header) != len(last))):
+        header, width = [], max(len(cells) for _, cells in rows)  # it was a title
     for n, cells in rows:
         if len(cells) > width:
             raise InputError(
@@ -113,7 +114,8 @@ def _separator(path: Path, lines: list[str]) -> str | None:
     for separator in ";\t|":
         if separator in last:
             return separator
-    if "," not in last or (all(map(_NUMBER.fullmatch, last.split())) and " " in last):
+    spaced = " " in last and ", " not in last and all(map(_NUMBER.fullmatch, last.split()))
+    if "," not in last or spaced:
         return None
     values = [line.strip() for line in lines if re.match(r"\s*[+-]?\d", line)]
     if not all(_PAIR_OR_DECIMAL.fullmatch(line) or line.isdigit() for line in values):

@@ -24,6 +24,9 @@ def map_in_threads(
     function: Callable[[Item], Outcome], items: Iterable[Item], threads: int | None
 ) -> list[Outcome]:
     """The outcomes in the order of the items, so that the thread count changes no number."""
+    items = list(items)
+    if min(len(items), thread_count(threads)) <= 1:
+        return [function(item) for item in items]
     pool = ThreadPoolExecutor(thread_count(threads))
     try:
         return list(pool.map(function, items))

@@ -41,6 +41,7 @@ def fit_beamline(
     covariance = np.linalg.inv(sum(weight for _, weight in fits))
     scale, shift, tilt = covariance @ sum(weight @ values for values, weight in fits)
     errors = np.sqrt(np.diag(covariance))
+    errors[0] = np.hypot(errors[0], census.grains[0].crystal.shape.centroid_error)
     # The dips were seen at λ (1 + scale) + shift.
     flight_path = float(scan.values["flight_path_m"][0])
     per_angstrom = MICROSECONDS_PER_METRE_ANGSTROM * flight_path

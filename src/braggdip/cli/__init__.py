@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, which keeps `--help` quick."""
 
+import gc
 import sys
 from typing import Annotated
 
@@ -34,6 +35,8 @@ def _about(
 
 
 def main() -> None:
+    # Imports make a million lasting objects, which the collector would scan over and over.
+    gc.set_threshold(200_000, 50, 100)
     try:
         app(prog_name="braggdip")
     except InputError as error:
@@ -41,3 +44,5 @@ def main() -> None:
 
         typer.echo(f"Error: {printable(str(error))}", err=True)
         sys.exit(1)
+    finally:
+        gc.freeze()  # nor once more on the way out

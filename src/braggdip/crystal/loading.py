@@ -78,7 +78,9 @@ def parse_cif(text: str, path: Path) -> Phase:
     if structure.spacegroup is None:
         raise InputError(path, "no known space group", "Add _space_group_name_H-M_alt")
     sites = tuple(_site(atom, path) for atom in structure.sites)
-    return _assemble(block.name or path.stem, cell, structure.spacegroup, sites, path)
+    # Databases name their blocks "global", or by a number.
+    formula = gemmi.cif.as_string(block.find_value("_chemical_formula_sum") or "?").replace(" ", "")
+    return _assemble(formula or block.name or path.stem, cell, structure.spacegroup, sites, path)
 
 
 def _site(atom: "gemmi.SmallStructure.Site", path: Path) -> Site:

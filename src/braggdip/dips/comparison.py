@@ -1,5 +1,6 @@
 """Lay a model's dips over a pattern, and fit their common shape."""
 
+import math
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
@@ -16,8 +17,10 @@ from braggdip.reduction.filters import (
 from braggdip.reduction.reduced import Pattern
 
 _COVERAGE_SPREAD = 0.3  # expected from angle to angle, relative
-_SHAPE_SPECTRA = 10
-_SHAPE_BOUNDS = np.log([[1e-4, 1e-5, 2e-5, 2e-5], [1e3, 0.1, 0.05, 0.05]])
+_SHAPE_SPECTRA, _NUDGE = 10, 0.02
+_TAIL_ERROR = 0.012  # relative, as measured on simulated scans
+# Of the logarithms of a `DipShape`, and of the cell's dilation in units of the dips' width.
+_BOUNDS = np.c_[np.log([[1e-4, 1e-5, 2e-5, 2e-5], [1e3, 0.1, 0.05, 0.05]]), [-3, 3]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,7 @@ class Detail:
         return background_reach(self.width)
 
     def subset(self, spectra: Array) -> "Detail":
-        sampling = replace(self.sampling, beams=self.sampling.beams[spectra])
+        sampling = self.sampling.subset(tuple(spectra.tolist()))
         return Detail(sampling, self.signal[spectra], self.weight[spectra], self.width)
 
     def excess_variance(self, significance: Array) -> Array:
@@ -92,38 +95,53 @@ def _fit_coverage(detail: Detail, depth: Array) -> tuple[Array, float, Array, Ar
     return coverage[:, 0], mean, coverage * gain, detail.signal - coverage * template
 
 
-def fit_shape(detail: Detail, model: DipModel, weight: Array, pulse_too: bool) -> DipShape:
-    """The thickness and mosaic spread that fit best, and if asked the pulse's shape as well."""
+def fit_shape(
+    detail: Detail, model: DipModel, weight: Array, pulse_too: bool
+) -> tuple[DipShape, float]:
+    """The thickness and mosaic spread that fit best, and if asked the pulse's shape as well.
+
+    A longer tail moves every dip's deepest point just as a smaller cell does. So the cell's size
+    is fitted along with the pulse, and returned as a factor on the wavelengths.
+    """
     spectra = spread_indices(len(weight), _SHAPE_SPECTRA * (2 if pulse_too else 1))
     detail = replace(detail, weight=weight).subset(spectra)
-    root_weight, free = np.sqrt(detail.weight), 4 if pulse_too else 2
-    start = np.log(astuple(model.shape)).clip(*_SHAPE_BOUNDS)
+    root_weight, free = np.sqrt(detail.weight), 5 if pulse_too else 2
+    start = np.r_[np.log(astuple(model.shape)[:4]), 0].clip(*_BOUNDS)
 
-    def misfit(logarithms: Array) -> Array:
-        trial = replace(model, shape=DipShape(*np.exp(logarithms)))
-        depth, _ = render(predict(trial, detail.sampling), detail.sampling)
-        residual = _fit_coverage(detail, depth)[-1] * root_weight
+    def unpacked(values: Array) -> tuple[DipShape, float]:
+        return DipShape(*np.exp(values[:4]).tolist()), float(1 + values[4] * model.shape.blur)
+
+    def misfit(values: Array) -> Array:
+        shape, dilation = unpacked(values)
+        dips = predict(DipModel(model.g / dilation, model.power, shape), detail.sampling)
+        residual = _fit_coverage(detail, render(dips, detail.sampling)[0])[-1] * root_weight
         # The pull toward the start only holds what the data leave undetermined.
-        return np.r_[residual.ravel(), logarithms - start]
+        return np.r_[residual.ravel(), values - start]
 
     # scipy's least_squares would cost more to import than this takes for a whole scan.
     best, residual = start, misfit(start)
-    for _ in range(8):
-        jacobian = np.array([misfit(best + 0.02 * unit) - residual for unit in np.eye(4)[:free]])
-        step = np.zeros(4)
-        step[:free] = -0.02 * np.linalg.lstsq(jacobian @ jacobian.T, jacobian @ residual)[0]
+    for _ in range(10):
+        jacobian = np.array([misfit(best + _NUDGE * unit) - residual for unit in np.eye(5)[:free]])
+        step = np.zeros(5)
+        step[:free] = -_NUDGE * np.linalg.lstsq(jacobian @ jacobian.T, jacobian @ residual)[0]
         step /= max(1, np.abs(step).max())
         for shrink in (1, 0.4, 0.15):
-            trial = (best + shrink * step).clip(*_SHAPE_BOUNDS)
+            trial = (best + shrink * step).clip(*_BOUNDS)
             trial_residual = misfit(trial)
             if trial_residual @ trial_residual < residual @ residual:
                 break
         else:
             break
-        moved, best, residual = np.abs(trial - best).max(), trial, trial_residual
-        if moved < 0.15:
+        best, residual = trial, trial_residual
+        if np.abs(step).max() < (0.05 if pulse_too else 0.25):
             break
-    return DipShape(*np.exp(best).tolist())
+    shape, dilation = unpacked(best)
+    error = model.shape.centroid_error
+    if pulse_too:
+        variance = np.linalg.inv(jacobian @ jacobian.T / _NUDGE**2)[4, 4] * model.shape.blur**2
+        # The profile is approximate in its tail, and ignores the mosaic's second-order shift.
+        error = math.hypot(math.sqrt(variance), _TAIL_ERROR * shape.tail, shape.mosaic**2)
+    return replace(shape, centroid_error=error), dilation
 
 
 def first_guess_of_shape(detail: Detail) -> DipShape:

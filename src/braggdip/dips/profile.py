@@ -3,8 +3,10 @@
 A mosaic crystal's optical thickness x is Gaussian in wavelength, and it transmits 1 / (1 + x),
 so strong dips saturate and widen. The pulse blurs that with a Gaussian and an exponential tail.
 Each dip is drawn as an exponentially modified Gaussian with the same area, centroid and variance.
+A saturated dip has a flat floor, and is drawn as three of them that match its kurtosis too.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -18,7 +20,10 @@ from braggdip.geometry.sampling import Sampling
 FWHM_PER_SIGMA = 2.354820
 _BEFORE, _AFTER, _STEPS_PER_SIGMA = 3.2, 6.0, 40  # extent and step of the tabulated profile
 _MAX_SKEW, _SKEW_STEPS = 0.96, 24  # the tail's share of the standard deviation
+_THINNEST, _THICKEST, _STEPS_PER_E_FOLD = -12, 20, 8  # of the tabulated saturation
+_ANGSTROMS_PER_MM = 1e7
 _DEEPEST = 0.97
+_WORTH_SPLITTING = 0.35  # spacing over width; below it one part draws the same
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,12 @@ class DipShape:
     mosaic: float  # standard deviation, radians
     resolution: float  # the pulse's Gaussian σ over λ
     tail: float  # the pulse's decay length over λ
+    centroid_error: float = 0.0  # relative; shared by all dips, because the shape is not exact
+
+    @property
+    def blur(self) -> float:
+        """A dip's typical standard deviation over its wavelength, which is also one in radians."""
+        return math.hypot(self.mosaic, self.resolution, self.tail)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,23 +81,12 @@ def predict(model: DipModel, sampling: Sampling) -> Profiles:
     spectrum, reflection = np.nonzero((np.abs(signed) > shortest) & (np.abs(signed) < longest))
     signed = signed[spectrum, reflection]
     centre, cutoff = np.abs(signed), np.linalg.norm(d, axis=1)[reflection]
-
-    # Toward backscattering the mosaic's first-order effect vanishes, and its second remains.
-    cosine = np.sqrt(np.maximum(1 - (centre / cutoff) ** 2, 0) + shape.mosaic**2)
-    mosaic_width = cutoff * cosine * shape.mosaic
-    kinematic_area = shape.thickness * 1e7 * model.power[reflection] * (cutoff * centre) ** 2 / 2
-    area, variance = _saturate(kinematic_area / (mosaic_width * np.sqrt(2 * np.pi)))
-    area *= mosaic_width
-    pulse_variance = (shape.resolution**2 + shape.tail**2) * centre**2
-    width = np.sqrt(variance * mosaic_width**2 + pulse_variance)
-    skew = np.minimum(shape.tail * centre / width, _MAX_SKEW - 1e-6)
-
-    first = np.maximum(np.searchsorted(axis.edges, centre - _BEFORE * width) - 1, 0)
-    last = np.searchsorted(axis.edges, centre + (_BEFORE + (_AFTER - _BEFORE) * skew) * width)
-    offsets = np.r_[0, np.cumsum(np.minimum(last, len(axis)) - first)]
-    depth, slope = np.empty((2, offsets[-1]), np.float32)
-    _draw(axis.edges, _pulse_table(), centre, width, skew, area, first, offsets, depth, slope)
-    sign = np.sign(signed).astype(int)
+    parts, width = _shapes(
+        centre, cutoff, model.power[reflection] * shape.thickness * _ANGSTROMS_PER_MM,
+        shape.mosaic, shape.resolution, shape.tail, _saturation_table(),
+    )  # fmt: skip
+    first, offsets, depth, slope = _draw(axis.edges, *axis.lookup, _pulse_table(), parts)
+    sign, area = np.sign(signed).astype(int), parts[:, 4]
     return Profiles(spectrum, reflection, sign, centre, width, area, first, offsets, depth, slope)
 
 
@@ -98,20 +98,17 @@ def render(dips: Profiles, sampling: Sampling) -> tuple[Array, Array]:
 
 
 @cache
-def _saturation_table() -> tuple[Array, Array, Array]:
-    log_peak, u = np.linspace(-12, 20, 257), np.linspace(-9, 9, 181)
+def _saturation_table() -> Array:
+    """By the logarithm of the peak optical thickness: area over depth, variance, and spacing."""
+    log_peak = np.arange(_THINNEST, _THICKEST, 1 / _STEPS_PER_E_FOLD)
+    u = np.linspace(-9, 9, 181)  # in mosaic widths
     optical = np.exp(log_peak[:, None] - u**2 / 2)
     removed = optical / (1 + optical)
     area = removed.sum(axis=1)
-    return log_peak, area * (u[1] - u[0]) * (1 + np.exp(-log_peak)), removed @ u**2 / area
-
-
-def _saturate(peak: Array) -> tuple[Array, Array]:
-    """Area and variance of a dip of this peak optical thickness, in units of the mosaic width."""
-    log_peaks, widths, variances = _saturation_table()
-    log_peak = np.log(peak + 1e-30)
-    area = np.interp(log_peak, log_peaks, widths) * peak / (1 + peak)
-    return area, np.interp(log_peak, log_peaks, variances)
+    variance = removed @ u**2 / area
+    # Three equal parts this far apart have a fourth cumulant of −⅔ spacing⁴.
+    spacing = (1.5 * np.maximum(3 * variance**2 - removed @ u**4 / area, 0)) ** 0.25
+    return np.c_[area * (u[1] - u[0]) * (1 + np.exp(-log_peak)), variance, spacing]
 
 
 @cache
@@ -127,41 +124,75 @@ def _pulse_table() -> Array:
 
 
 @kernel
-def _draw(
-    edges: Array,
-    table: Array,
+def _shapes(
     centre: Array,
-    width: Array,
-    skew: Array,
-    area: Array,
-    first: Array,
-    offsets: Array,
-    depth: Array,
-    slope: Array,
-) -> None:
+    cutoff: Array,
+    strength: Array,
+    mosaic: float,
+    resolution: float,
+    tail: float,
+    saturation: Array,
+) -> tuple[Array, Array]:
+    """Per dip: the centre, spacing, width, skew and total area of its parts; and its own width."""
+    parts, widths = np.empty((len(centre), 5)), np.empty(len(centre))
+    for n, wavelength in enumerate(centre):
+        # Toward backscattering the mosaic's first-order effect vanishes, and its second remains.
+        cosine = np.sqrt(max(1 - (wavelength / cutoff[n]) ** 2, 0) + mosaic**2)
+        spread = cutoff[n] * cosine * mosaic
+        peak = strength[n] * (cutoff[n] * wavelength) ** 2 / (2 * spread * np.sqrt(2 * np.pi))
+        place = (np.log(peak + 1e-30) - _THINNEST) * _STEPS_PER_E_FOLD
+        place = min(max(place, 0.0), len(saturation) - 1.001)
+        lower, upper, mix = saturation[int(place)], saturation[int(place) + 1], place - int(place)
+        area = (lower[0] + mix * (upper[0] - lower[0])) * spread * peak / (1 + peak)
+        variance = (lower[1] + mix * (upper[1] - lower[1])) * spread**2
+        spacing = (lower[2] + mix * (upper[2] - lower[2])) * spread
+        widths[n] = np.sqrt(variance + (resolution**2 + tail**2) * wavelength**2)
+        spacing *= spacing > _WORTH_SPLITTING * widths[n]
+        width = np.sqrt(widths[n] ** 2 - 2 / 3 * spacing**2)
+        skew = min(tail * wavelength / width, _MAX_SKEW - 1e-6)
+        parts[n] = wavelength, spacing, width, skew, area
+    return parts, widths
+
+
+@kernel
+def _draw(
+    edges: Array, bin_at: Array, steps_per_angstrom: float, table: Array, parts: Array
+) -> tuple[Array, Array, Array, Array]:
     """Average each profile over its bins, so that a dip narrower than a bin keeps its area."""
+    first, offsets = np.empty(len(parts), np.int64), np.zeros(len(parts) + 1, np.int64)
+    for n in range(len(parts)):
+        centre, spacing, width, skew, _ = parts[n]
+        start = max(centre - spacing - _BEFORE * width, 0.0)
+        end = centre + spacing + (_BEFORE + (_AFTER - _BEFORE) * skew) * width
+        first[n] = max(bin_at[int(start * steps_per_angstrom)], 0)
+        last = bin_at[min(int(end * steps_per_angstrom), len(bin_at) - 1)]
+        offsets[n + 1] = offsets[n] + (last + 1 if last >= 0 else len(edges) - 1) - first[n]
+
+    depth, slope = np.zeros(offsets[-1], np.float32), np.zeros(offsets[-1], np.float32)
     last_position = table.shape[1] - 1.001
-    for n in range(len(centre)):
-        row = skew[n] * (_SKEW_STEPS / _MAX_SKEW)
-        lower, upper, mix = table[int(row)], table[int(row) + 1], row - int(row)
-        integral_before, density_before = 0.0, 0.0
-        for step in range(offsets[n + 1] - offsets[n] + 1):
-            edge = first[n] + step
-            position = ((edges[edge] - centre[n]) / width[n] + _BEFORE) * _STEPS_PER_SIGMA
-            position = min(max(position, 0.0), last_position)
-            i, along = int(position), position - int(position)
-            w00, w01 = (1 - mix) * (1 - along), (1 - mix) * along
-            w10, w11 = mix * (1 - along), mix * along
-            integral = w00 * lower[i, 0] + w01 * lower[i + 1, 0]
-            integral += w10 * upper[i, 0] + w11 * upper[i + 1, 0]
-            density = w00 * lower[i, 1] + w01 * lower[i + 1, 1]
-            density += w10 * upper[i, 1] + w11 * upper[i + 1, 1]
-            if step:
-                scale = area[n] / (edges[edge] - edges[edge - 1])
-                at = offsets[n] + step - 1
-                depth[at] = min(scale * (integral - integral_before), _DEEPEST)
-                slope[at] = scale * (density_before - density) / width[n]
-            integral_before, density_before = integral, density
+    for n in range(len(parts)):
+        centre, spacing, width, skew, area = parts[n]
+        row = skew * (_SKEW_STEPS / _MAX_SKEW)
+        j, mix, side = int(row), row - int(row), int(spacing > 0)
+        for part in range(-side, side + 1):
+            integral_before, density_before = 0.0, 0.0
+            for step in range(offsets[n + 1] - offsets[n] + 1):
+                edge = first[n] + step
+                position = (edges[edge] - centre - part * spacing) / width + _BEFORE
+                position = min(max(position * _STEPS_PER_SIGMA, 0.0), last_position)
+                i, along = int(position), position - int(position)
+                w00, w01 = (1 - mix) * (1 - along), (1 - mix) * along
+                w10, w11 = mix * (1 - along), mix * along
+                integral = w00 * table[j, i, 0] + w01 * table[j, i + 1, 0]
+                integral += w10 * table[j + 1, i, 0] + w11 * table[j + 1, i + 1, 0]
+                density = w00 * table[j, i, 1] + w01 * table[j, i + 1, 1]
+                density += w10 * table[j + 1, i, 1] + w11 * table[j + 1, i + 1, 1]
+                if step:
+                    scale = area / (2 * side + 1) / (edges[edge] - edges[edge - 1])
+                    depth[offsets[n] + step - 1] += scale * (integral - integral_before)
+                    slope[offsets[n] + step - 1] += scale * (density_before - density) / width
+                integral_before, density_before = integral, density
+    return first, offsets, np.minimum(depth, np.float32(_DEEPEST)), slope
 
 
 @kernel

@@ -17,7 +17,8 @@ _GENERATORS = {
     "42": [(Z, 4), (X, 2)], "6": [(Z, 6)], "32": [(Z, 3), (X, 2)], "4": [(Z, 4)],
     "22": [(Z, 2), (X, 2)], "3": [(Z, 3)], "20": [(Y, 2)], "2": [(Z, 2)], "1": [],
 }  # fmt: skip
-_NOT_INDEXED = f"{4 * np.pi:.6f} " * 3 + "{} 0 -1 0 0 180"
+# TSL marks such a point with angles of 4π and a confidence of −1.
+_NOT_INDEXED = "12.56637 " * 3 + "{} 0 -1 0 0 180"
 
 
 def slice_ang(result: Result, index: int | None) -> str:

@@ -1,6 +1,6 @@
 """Where a pattern is sampled: one beam direction per spectrum, and the wavelength bins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,16 @@ class Sampling:
     def is_ambiguous(self) -> bool:
         """Whether every orientation fits as well after `half_turn`."""
         return self.rank == 2 or not self.lean_known
+
+    def subset(self, spectra: tuple[int, ...]) -> "Sampling":
+        """The same object for the same spectra, so that what is derived from it is reused."""
+        if spectra not in self._subsets:
+            self._subsets[spectra] = replace(self, beams=self.beams[list(spectra)])
+        return self._subsets[spectra]
+
+    @cached_property
+    def _subsets(self) -> dict[tuple[int, ...], "Sampling"]:
+        return {}
 
     @cached_property
     def rank(self) -> int:

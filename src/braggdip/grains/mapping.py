@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from braggdip.arrays import Array, ratio, scattered_order
+from braggdip.crystal.phase import Phase
 from braggdip.grains.stages import Census
 from braggdip.reduction.reduced import Reduction
 from braggdip.regions import voxels
@@ -32,6 +33,7 @@ class Territories:
 class _Occupancy:
     corner: Array  # [3] index of the first voxel
     values: Array  # [x, y, z] from 0 to 1
+    mass: float  # proportional to the volume, by a factor that grains of one phase share
 
 
 def map_grains(
@@ -46,6 +48,7 @@ def map_grains(
     rebuilt = map_in_threads(
         lambda body: _rebuild(reduction, body), placed.values(), settings.threads
     )
+    _share_one_density(rebuilt, [census.grains[n].crystal.phase for n in placed])
     first = np.min([part.corner for part in rebuilt], axis=0)
     extent = np.max([part.corner + part.values.shape for part in rebuilt], axis=0) - first
     split = 2 if extent.prod() * 8 <= _MAX_SPLIT_VOXELS else 1
@@ -72,6 +75,16 @@ def map_grains(
     return Territories(labels, origin, voxel, positions, volumes)
 
 
+def _share_one_density(rebuilt: list[_Occupancy], phases: list[Phase]) -> None:
+    """A small or flat grain never reaches its full density, so the large ones set the scale."""
+    for phase in filter(lambda phase: phase.sites, set(phases)):
+        parts = [part for part, its in zip(rebuilt, phases, strict=True) if its == phase]
+        masses, volumes = np.array([(part.mass, part.values.sum()) for part in parts]).clip(1e-9).T
+        density = np.quantile(masses / volumes, 0.5, weights=masses**2, method="inverted_cdf")
+        for part, scale in zip(parts, masses / density / volumes, strict=True):
+            part.values[...] *= np.clip(scale, 0.7, 1.15)
+
+
 def _rebuild(reduction: Reduction, body: Body) -> _Occupancy:
     """Outlines alone leave a cone on every face that no beam grazes. Path lengths remove it."""
     corner = body.hull.min(axis=0) - 2
@@ -92,9 +105,11 @@ def _rebuild(reduction: Reduction, body: Body) -> _Occupancy:
     density, plateau = inside[allowed].astype(np.float32), 2.0
     for _ in range(_PASSES):
         voxels.reconstruct(matrices, paths, points, density, 1.15 * plateau, order)
-        # The level above which half of the mass lies: the grain's interior.
+        # The grain's interior holds most of the mass.
         ranked = np.sort(density)
         plateau = float(ranked[np.searchsorted(np.cumsum(ranked), 0.6 * ranked.sum())]) or 1.0
     values = np.zeros(allowed.shape, np.float32)
     values[allowed] = density / plateau
-    return _Occupancy(corner, ndimage.gaussian_filter(values, 0.5))
+    return _Occupancy(
+        corner, ndimage.gaussian_filter(values, 0.5), usual * body.shadow.model.shape.thickness
+    )

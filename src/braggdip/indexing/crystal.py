@@ -42,9 +42,7 @@ class Crystal:
 
     def same_as(self, orientations: Array, sampling: Sampling) -> Array:
         """Which orientations [n, 3, 3] of its phase have dips that cannot be told from its own."""
-        shape = self.shape
-        blur = np.linalg.norm([shape.mosaic, shape.resolution, shape.tail]) * FWHM_PER_SIGMA
-        tolerance = max(_CLOSEST_GRAINS_DEG, 1.5 * float(np.degrees(blur)))
+        tolerance = max(_CLOSEST_GRAINS_DEG, 1.5 * FWHM_PER_SIGMA * np.degrees(self.shape.blur))
         own = [self.orientation]
         if sampling.flatness < np.radians(tolerance) or sampling.is_ambiguous:
             own.append(sampling.half_turn @ own[0])

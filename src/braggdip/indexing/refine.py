@@ -57,9 +57,11 @@ def fit_lattice(
 
 def fit_to_dips(crystal: Crystal, dips: Dips, beams: Array) -> LatticeFit:
     hkl = crystal.hkl_of(dips.reflection, dips.sign)
-    return fit_lattice(
+    fit = fit_lattice(
         crystal.ub, crystal.phase, hkl, beams[dips.spectrum], dips.wavelength, dips.error
     )
+    dilation = np.eye(3).ravel() * crystal.shape.centroid_error
+    return replace(fit, covariance=fit.covariance + np.outer(dilation, dilation))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +84,8 @@ def refine_with_shape(detail: Detail, crystal: Crystal, pulse_too: bool) -> Refi
     first = refine(detail, crystal)
     if not crystal.phase.sites:
         first = refine(detail, _with_measured_strengths(first))
-    shape = fit_shape(detail, first.crystal.model, first.comparison.weight, pulse_too)
-    return refine(detail, replace(first.crystal, shape=shape))
+    shape, dilation = fit_shape(detail, first.crystal.model, first.comparison.weight, pulse_too)
+    return refine(detail, replace(first.crystal, ub=first.crystal.ub / dilation, shape=shape))
 
 
 def _with_measured_strengths(fitted: Refinement) -> Crystal:

@@ -8,6 +8,7 @@ from braggdip.arrays import Array
 from braggdip.crystal.reflections import hkl_codes
 
 _OUTLIER_SIGMAS = 2.5
+_LEAST_SCATTER = 0.5  # of the stated errors: a few dips may agree by luck
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +25,9 @@ def solve_robustly(
     if not len(misses):
         return Solution(np.zeros(len(prior)), np.linalg.inv(prior), np.nan)
     jacobian, start = jacobian / errors[:, None], misses / errors
-    left = start
+    left, middle = start, len(start) // 2
     for _ in range(4):
-        scatter = max(1.483 * float(np.median(np.abs(left))), 0.5)
+        scatter = max(1.483 * np.partition(np.abs(left), middle)[middle], _LEAST_SCATTER)
         closeness = 1 / (1 + (left / (_OUTLIER_SIGMAS * scatter)) ** 2)
         weighted = jacobian.T * (closeness / scatter**2)
         normal = weighted @ jacobian + prior
@@ -36,9 +37,10 @@ def solve_robustly(
     # An error that a reflection repeats from angle to angle does not average out. So the
     # covariance is also estimated from whole reflections, and the larger estimate stands.
     _, reflection = np.unique(hkl_codes(hkl), return_inverse=True)
-    pulls = np.array([np.bincount(reflection, row * left) for row in weighted])
+    pulls = np.array([np.bincount(reflection, row) for row in weighted * left])
     # A robust loss answers less to its data than its weights say.
-    response = np.linalg.inv((weighted * (2 * closeness - 1).clip(0)) @ jacobian + prior)
-    excess = np.trace(response @ pulls @ pulls.T @ response @ normal) / len(prior)
+    response = (weighted * np.maximum(2 * closeness - 1, 0)) @ jacobian + prior
+    spread = np.linalg.solve(response, pulls)
+    excess = np.vdot(spread, normal @ spread) / len(prior)
     residual = np.sqrt(closeness @ left**2 / (closeness @ errors**-2))
     return Solution(change, np.linalg.inv(normal) * max(excess, 1), float(residual))

@@ -68,21 +68,21 @@ def propose(
     matches = np.empty((_MAX_PROPOSALS, len(g)), np.int64)
     count = _match_pairs(unit(g), unit(h), leading, options, starts, tolerance, matches)
 
-    proposals: list[Indexing] = []
-    seen = set()
-    for match in matches[np.argsort(-(matches[:count] >= 0).sum(axis=1), kind="stable")]:
-        indexed = match >= 0
+    chosen, seen = [], set()
+    votes = (matches[:count] >= 0).sum(axis=1)
+    spacings = np.r_[np.round(lengths * 1e4), 0]
+    for row in np.argsort(-votes, kind="stable"):
         # The same vectors at the same spacings: the same lattice in another setting.
-        key = np.where(indexed, np.round(lengths[match] * 1e4), 0).tobytes()
-        if key in seen and indexed.sum() > 3:
-            continue
-        seen.add(key)
-        turn, misfit = _fit(g[indexed], h[match[indexed]])
-        ub = turn @ reflections.phase.reciprocal_basis
-        proposals.append(Indexing(ub, hkl[match] * indexed[:, None], misfit))
-        if len(proposals) == most:
+        key = spacings[matches[row]].tobytes()
+        if key not in seen or votes[row] <= 3:
+            chosen.append(row)
+            seen.add(key)
+        if len(chosen) == most:
             break
-    return proposals
+    indexed = (matches[chosen] >= 0)[..., None]
+    turns, misfits = _fit(g, h[matches[chosen]], indexed)
+    ubs = turns @ reflections.phase.reciprocal_basis
+    return list(map(Indexing, ubs, hkl[matches[chosen]] * indexed, misfits.tolist()))
 
 
 @lru_cache(maxsize=64)
@@ -92,13 +92,13 @@ def _candidates(reflections: Reflections, pairs: int) -> tuple[Array, Array, Arr
     return hkl, hkl @ reflections.phase.reciprocal_basis.T, family_leaders(hkl, reflections.phase)
 
 
-def _fit(g: Array, h: Array) -> tuple[Array, float]:
-    """The map from h to g: a rotation, with as much strain as the vectors ask for."""
-    scale = 1 / np.linalg.norm(h, axis=1, keepdims=True)
+def _fit(g: Array, h: Array, indexed: Array) -> tuple[Array, Array]:
+    """Maps from h [proposal, n, 3] to g: rotations, with as much strain as the vectors ask for."""
+    scale = indexed / np.linalg.norm(h, axis=-1, keepdims=True)
     g, h = g * scale, h * scale
-    rigid = nearest_rotation(g.T @ h)
-    turn = (g.T @ h + _STIFFNESS * rigid) @ np.linalg.inv(h.T @ h + _STIFFNESS * np.eye(3))
-    return turn, float(np.sqrt(((g - h @ rigid.T) ** 2).sum(axis=1).mean()))
+    rigid = nearest_rotation(g.mT @ h)
+    turns = (g.mT @ h + _STIFFNESS * rigid) @ np.linalg.inv(h.mT @ h + _STIFFNESS * np.eye(3))
+    return turns, np.sqrt(((g - h @ rigid.mT) ** 2).sum(axis=(1, 2)) / indexed.sum(axis=(1, 2)))
 
 
 @kernel

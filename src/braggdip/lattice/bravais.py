@@ -23,7 +23,8 @@ _BRAVAIS = {
 }  # fmt: skip
 _ELASTIC_STRAIN = 0.003  # a lattice this near to a symmetry is taken to have it
 _SAME_CELL = 0.01
-_MIN_SCORE = 10.0
+# The more vectors are left over, the more ways there were to pick a few that fit by chance.
+_MIN_SCORE, _OUTLIER_COST = 10.0, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +53,12 @@ def find_lattices(g: ArrayLike, error: float = 0.002) -> list[Lattice]:
     Returns:
         The best lattice first, then its other symmetries, then other cells. Empty if none fits.
     """
-    found = primitive_lattices(np.asarray(g, float).reshape(-1, 3), error, most=3)
+    vectors = np.asarray(g, float).reshape(-1, 3)
+    found = primitive_lattices(vectors, error, most=3)
     return [
         lattice
         for rank, primitive in enumerate(found)
-        if primitive.score > _MIN_SCORE
+        if primitive.score > _MIN_SCORE + _OUTLIER_COST * (len(vectors) - primitive.indexed)
         for lattice in _symmetries(primitive)[: None if rank == 0 else 1]
     ]
 

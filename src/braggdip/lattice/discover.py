@@ -1,7 +1,5 @@
 """The stage that finds a sample's lattice from its clearest grains."""
 
-import numpy as np
-
 from braggdip.crystal.reflections import list_reflections
 from braggdip.dips.comparison import Detail
 from braggdip.dips.profile import DipShape
@@ -29,12 +27,10 @@ def find_lattice(reduction: Reduction, settings: Settings) -> list[Lattice]:
         model = unguided_model(detail)
         if model is None:
             continue
-        shape = model.shape
-        blur = float(np.linalg.norm([shape.mosaic, shape.resolution, shape.tail]))
-        lattices = find_lattices(model.g, max(0.4 * blur, _MIN_ERROR))
+        lattices = find_lattices(model.g, max(0.4 * model.shape.blur, _MIN_ERROR))
         if not lattices:
             continue
-        sigmas, completeness = _put_to_the_test(detail, lattices[0], shape)
+        sigmas, completeness = _put_to_the_test(detail, lattices[0], model.shape)
         # Twins together fit a larger cell, but leave much of it empty.
         merit = sigmas * completeness**2
         if sigmas >= settings.min_significance and merit > best_merit:

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,12 +42,18 @@ class Baseline:
             np.array([*starts, len(axis)]), left.astype(int), right.astype(int), share.astype("f4")
         )
 
+    @cached_property
+    def _lines(self) -> Array:
+        """[block, bin] what each block's level adds to each bin."""
+        blocks = np.arange(len(self.starts) - 1)[:, None]
+        return (blocks == self.left) * (1 - self.share) + (blocks == self.right) * self.share
+
     def block_sums(self, values: Array) -> Array:
         return np.add.reduceat(values, self.starts[:-1], axis=-1)
 
     def join(self, levels: Array) -> Array:
         """Spectra [..., bin] through levels [..., block]."""
-        return levels[..., self.left] * (1 - self.share) + levels[..., self.right] * self.share
+        return levels @ self._lines
 
     def smooth(self, values: Array, weights: Array) -> Array:
         """The baseline of spectra [..., bin]."""

@@ -151,17 +151,15 @@ def _divide_out_baseline(
     for y in range(rows):
         level[:] = 0
         for block in range(blocks):
-            sums = level[block]
+            sums, incident = level[block], np.float32(0)
             for b in range(starts[block], starts[block + 1]):
                 if flux[b] > 0:
-                    row = counts[b, y]
+                    row, incident = counts[b, y], incident + flux[b]
                     for x in range(columns):
                         sums[x] += row[x]
-            incident = flux[starts[block] : starts[block + 1]].sum()
-            if incident > 0:
-                sums /= incident
-            elif block:
-                sums[:] = level[block - 1]
+            for x in range(columns):
+                # A block that is all gap takes the level of the one before.
+                sums[x] = sums[x] / incident if incident > 0 else level[max(block - 1, 0), x]
         for b in range(bins):
             lower, upper, row, out = level[left[b]], level[right[b]], counts[b, y], line[b]
             along, incident = share[b], flux[b]

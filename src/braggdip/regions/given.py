@@ -9,7 +9,7 @@ from braggdip.dips.comparison import Detail
 from braggdip.indexing.refine import refine
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.regions import voxels
-from braggdip.regions.peeling import Peeler
+from braggdip.regions.peeling import Peeler, Seed
 from braggdip.regions.probes import Overview
 from braggdip.regions.region import Region, Survey
 from braggdip.regions.shadows import dip_power
@@ -46,7 +46,9 @@ def survey_given(
         detail = Detail.of(pattern, width)
         if phases and (glimpse := peeler.glimpse(detail)):
             known = peeler.index_of(glimpse.crystal)
-            grain = peeler.adopt(glimpse, detail, *ball) if known is None else peeler.peeled[known]
+            grain = None if known is None else peeler.peeled[known]
+            if grain is None and (found := peeler.confirm(glimpse, detail, Seed(footprint, *ball))):
+                grain = peeler.adopt(found)
             if grain:
                 crystal, body = refine(detail, grain.crystal, rounds=2).crystal, grain.body
         regions.append(Region(place.name, pattern, width, crystal, body, centre))

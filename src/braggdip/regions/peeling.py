@@ -1,11 +1,12 @@
 """Take crystals out of the signal one by one, so that fainter ones come to light."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from braggdip.arrays import Array
+from braggdip.arrays import Array, spread_indices
 from braggdip.crystal.reflections import Reflections
 from braggdip.dips.comparison import Detail, first_guess_of_shape
 from braggdip.dips.profile import DipShape
@@ -14,15 +15,27 @@ from braggdip.indexing.crystal import Crystal
 from braggdip.indexing.identify import identify
 from braggdip.indexing.refine import Refinement, refine, refine_with_shape
 from braggdip.indexing.significance import is_real, significance
+from braggdip.progress import Progress
 from braggdip.reduction.reduced import Patches, Pattern, Reduction
 from braggdip.regions.bodies import Body, trace_body
 from braggdip.regions.shadows import Templates
 from braggdip.schemas import Settings
 from braggdip.sinusoids.evidence import weigh_evidence
+from braggdip.threads import Item, Outcome, map_in_threads
 
 _PULSE_GRAINS = 3  # the pulse is the same for all grains, so the first few measure it
+_GRAINS_PER_SEED, _LARGEST_BATCH = 6, 8
+_FEW_SPECTRA, _CLEAR = 16, 16.0  # and the significance that counts as clear
 # A seed's pattern is only a glimpse of its grain, so less is asked of it.
 _WORTH_TRACING = 0.6
+
+
+class Seed(NamedTuple):
+    """A place to look: a footprint, and a ball in the sample that it covers."""
+
+    footprint: Patches
+    centre: Array
+    radius: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +43,19 @@ class Peeled:
     crystal: Crystal
     body: Body
     orientation: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A crystal that is ready to be taken out."""
+
+    crystal: Crystal
+    body: Body
+    templates: Templates
+
+    def take_out(self) -> Peeled:
+        self.templates.add(self.body.shadow, -1)
+        return Peeled(self.crystal, self.body, self.crystal.orientation)
 
 
 class Peeler:
@@ -42,55 +68,75 @@ class Peeler:
         self.phases, self.width, self.settings = phases, width, settings
         self.peeled: list[Peeled] = []
 
-    def peel(self, footprint: Patches, centre: Array, radius: float) -> Peeled | None:
-        """Find and take out a new crystal that shows under a footprint around a ball."""
-        detail = self._detail(footprint)
-        glimpse = self.glimpse(detail)
-        if glimpse is None:
-            return None
-        if (known := self.index_of(glimpse.crystal)) is not None:
-            self._extend(known, centre, radius)
-            return None
-        return self.adopt(glimpse, detail, centre, radius)
+    def peel(self, seeds: Sequence[Seed]) -> list[Peeled | None]:
+        """For each seed, the new crystal that showed there and was taken out, if any.
 
-    def glimpse(self, detail: Detail) -> Refinement | None:
+        The seeds are examined at the same time, and only then is the signal changed.
+        """
+        outcomes: list[Peeled | None] = []
+        for seed, found in zip(seeds, self._at_once(self._examine, seeds), strict=True):
+            if isinstance(found, int):
+                self._extend(found, seed)
+            outcomes.append(self.adopt(found) if isinstance(found, Candidate) else None)
+        return outcomes
+
+    def revisit(self, progress: Progress) -> list[Pattern]:
+        """Fit each crystal again now that the others are out of its way, and give its pattern."""
+        count, patterns = len(self.peeled), {}
+        first = [[index] for index in range(min(count, _PULSE_GRAINS))]
+        # Those found one after another may be twins, which must not be put back together.
+        turns = -(-(count - len(first)) // self.batch_size)
+        for batch in first + [list(range(len(first) + n, count, turns)) for n in range(turns)]:
+            progress("Refining", len(patterns) / count)
+            self._put_back(batch)
+            for index, (pattern, again) in zip(
+                batch, self._at_once(self._refit, batch), strict=True
+            ):
+                patterns[index], self.peeled[index] = pattern, again.take_out()
+        return [patterns[index] for index in range(count)]
+
+    @property
+    def batch_size(self) -> int:
+        """By the grains found, not by the threads, so that those change no number."""
+        return min(1 + len(self.peeled) // _GRAINS_PER_SEED, _LARGEST_BATCH)
+
+    def glimpse(self, detail: Detail, least_sigmas: float = 0) -> Refinement | None:
         """The clearest crystal of a pattern, if it is worth a closer look."""
         shape = self._usual_shape() or first_guess_of_shape(detail)
         crystal, sigmas = identify(weigh_evidence(detail), self.phases, shape, self._dilation())
-        if crystal is None or sigmas < _WORTH_TRACING * self.settings.min_significance:
+        if crystal is None or sigmas < max(
+            least_sigmas, _WORTH_TRACING * self.settings.min_significance
+        ):
             return None
         if len(self.peeled) < _PULSE_GRAINS:
             return refine_with_shape(detail, crystal, pulse_too=True)
         return refine(detail, crystal)
 
-    def adopt(
-        self, glimpse: Refinement, detail: Detail, centre: Array, radius: float
-    ) -> Peeled | None:
-        """Trace a crystal's body and, if its own pattern bears it out, take it out."""
-        _, body = self._trace(glimpse, detail, centre, radius + 4 * self.rest.pixels.pitch)
-        detail = self._detail(body.footprint)
+    def confirm(self, glimpse: Refinement, detail: Detail, seed: Seed) -> Candidate | None:
+        """Trace a crystal's body, and see whether its own pattern bears it out."""
+        traced = self._trace(glimpse, detail, seed.centre, seed.radius + 3 * self.rest.pixels.pitch)
+        body, pulse_too = traced.body, len(self.peeled) < _PULSE_GRAINS
+        detail = self._detail(body.footprint, len(detail.signal))
         crystal = choose_setting(detail, glimpse.crystal).crystal
-        fitted = refine_with_shape(detail, crystal, len(self.peeled) < _PULSE_GRAINS)
-        sigmas = significance(weigh_evidence(detail), fitted.crystal)
-        real = is_real(fitted.crystal, sigmas, fitted.located.completeness, self.settings)
-        if not real or self.index_of(fitted.crystal) is not None:
-            return None
-        self.peeled.append(self._take_out(fitted, detail, body.centre, body.radius))
-        return self.peeled[-1]
-
-    def revisit(self, index: int) -> Pattern:
-        """Fit a crystal again now that the others are out of its way, and return its pattern."""
-        old = self._put_back(index)
-        pattern = self.rest.pattern(old.body.footprint)
-        detail = Detail.of(pattern, self.width)
-        crystal = choose_setting(detail, old.crystal).crystal
-        pulse_too = index < _PULSE_GRAINS
-        if not pulse_too and (usual := self._usual_shape()):
-            shape = replace(crystal.shape, resolution=usual.resolution, tail=usual.tail)
-            crystal = replace(crystal, shape=shape)
         fitted = refine_with_shape(detail, crystal, pulse_too)
-        self.peeled[index] = self._take_out(fitted, detail, old.body.centre, old.body.radius)
-        return pattern
+        sigmas = significance(weigh_evidence(detail), fitted.crystal)
+        if not is_real(fitted.crystal, sigmas, fitted.located.completeness, self.settings):
+            return None
+        # A clear glimpse is good enough to take out, since every crystal is revisited.
+        if (
+            pulse_too
+            or crystal is not glimpse.crystal
+            or not crystal.phase.sites
+            or sigmas < _CLEAR
+        ):
+            return self._trace(fitted, detail, body.centre, body.radius)
+        return replace(traced, crystal=fitted.crystal)
+
+    def adopt(self, candidate: Candidate) -> Peeled | None:
+        if self.index_of(candidate.crystal) is not None:
+            return None
+        self.peeled.append(candidate.take_out())
+        return self.peeled[-1]
 
     def index_of(self, crystal: Crystal) -> int | None:
         """Which of the crystals found so far this one is, if any."""
@@ -101,47 +147,73 @@ class Peeler:
         same = crystal.same_as(orientations, self.rest.sampling)
         return rows[same.argmax()] if same.any() else None
 
-    def _extend(self, index: int, centre: Array, radius: float) -> None:
+    def _examine(self, seed: Seed) -> Candidate | int | None:
+        """A new crystal, the number of a known one, or nothing."""
+        detail = self._detail(seed.footprint)
+        # In a crowded sample most grains are clear in a few of the spectra, which is quicker.
+        if len(self.peeled) >= _PULSE_GRAINS and len(detail.signal) > 1.5 * _FEW_SPECTRA:
+            few = detail.subset(spread_indices(len(detail.signal), _FEW_SPECTRA))
+            if (found := self._examine_in(few, seed, _CLEAR / 2)) is not None:
+                return found
+        return self._examine_in(detail, seed, 0)
+
+    def _examine_in(self, detail: Detail, seed: Seed, least: float) -> Candidate | int | None:
+        glimpse = self.glimpse(detail, least)
+        if glimpse is None:
+            return None
+        known = self.index_of(glimpse.crystal)
+        return self.confirm(glimpse, detail, seed) if known is None else known
+
+    def _refit(self, index: int) -> tuple[Pattern, Candidate]:
+        old = self.peeled[index]
+        pattern = self.rest.pattern(old.body.footprint)
+        detail = Detail.of(pattern, self.width)
+        crystal = choose_setting(detail, old.crystal).crystal
+        pulse_too = index < _PULSE_GRAINS
+        if not pulse_too and (usual := self._usual_shape()):
+            shape = replace(usual, thickness=crystal.shape.thickness, mosaic=crystal.shape.mosaic)
+            crystal = replace(crystal, shape=shape)
+        fitted = refine_with_shape(detail, crystal, pulse_too)
+        return pattern, self._trace(fitted, detail, old.body.centre, old.body.radius)
+
+    def _extend(self, index: int, seed: Seed) -> None:
         """A known crystal shows outside its body: trace it again in a ball that holds both."""
-        body = self.peeled[index].body
-        apart = float(np.linalg.norm(centre - body.centre))
-        if apart > body.radius and len(body.hull):
-            old = self._put_back(index)
-            detail = self._detail(body.footprint)
-            fitted = refine(detail, old.crystal)
-            self.peeled[index] = self._take_out(fitted, detail, body.centre, apart + 2 * radius)
+        old = self.peeled[index]
+        apart = float(np.linalg.norm(seed.centre - old.body.centre))
+        if apart > old.body.radius and len(old.body.hull):
+            self._put_back([index])
+            detail = self._detail(old.body.footprint)
+            fitted, radius = refine(detail, old.crystal), apart + 2 * seed.radius
+            self.peeled[index] = self._trace(fitted, detail, old.body.centre, radius).take_out()
 
-    def _take_out(self, fitted: Refinement, detail: Detail, centre: Array, radius: float) -> Peeled:
-        templates, body = self._trace(fitted, detail, centre, radius)
-        templates.add(body.shadow, -1)
-        return Peeled(fitted.crystal, body, fitted.crystal.orientation)
+    def _put_back(self, indices: Sequence[int]) -> None:
+        shadows = [self.peeled[index].body.shadow for index in indices]
+        drawn = self._at_once(lambda shadow: Templates(self.rest, shadow.model), shadows)
+        for templates, shadow in zip(drawn, shadows, strict=True):
+            templates.add(shadow, +1)
 
-    def _put_back(self, index: int) -> Peeled:
-        shadow = self.peeled[index].body.shadow
-        Templates(self.rest, shadow.model).add(shadow, +1)
-        return self.peeled[index]
-
-    def _trace(
-        self, fitted: Refinement, detail: Detail, centre: Array, radius: float
-    ) -> tuple[Templates, Body]:
+    def _trace(self, fitted: Refinement, detail: Detail, centre: Array, radius: float) -> Candidate:
         templates = Templates(self.rest, fitted.crystal.model)
-        # The weights' course along λ holds for every pixel, even one outside the footprint.
-        weight = (fitted.comparison.weight.mean(axis=0) * (self.rest.flux > 0)).astype(np.float32)
-        return templates, trace_body(templates, weight, detail.reach, centre, radius)
+        # The weights' course along λ holds for every pixel and angle, even outside the footprint.
+        weight = fitted.comparison.weight.mean(axis=0) * (self.rest.flux > 0)
+        body = trace_body(templates, weight.astype(np.float32), detail.reach, centre, radius)
+        return Candidate(fitted.crystal, body, templates)
 
-    def _detail(self, footprint: Patches) -> Detail:
-        return Detail.of(self.rest.pattern(footprint), self.width)
+    def _at_once(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        return map_in_threads(function, items, self.settings.threads)
+
+    def _detail(self, footprint: Patches, spectra: int | None = None) -> Detail:
+        pattern = self.rest.pattern(footprint)
+        detail = Detail.of(pattern, self.width)
+        return detail.subset(spread_indices(len(pattern.signal), spectra)) if spectra else detail
 
     def _usual_shape(self) -> DipShape | None:
         if not self.peeled:
             return None
-        recent = [one.crystal.shape for one in self.peeled[-9:]]
-        first = [one.crystal.shape for one in self.peeled[:_PULSE_GRAINS]]
+        recent = [list(vars(one.crystal.shape).values()) for one in self.peeled[-9:]]
+        first = [list(vars(one.crystal.shape).values()) for one in self.peeled[:_PULSE_GRAINS]]
         return DipShape(
-            float(np.median([shape.thickness for shape in recent])),
-            float(np.median([shape.mosaic for shape in recent])),
-            float(np.median([shape.resolution for shape in first])),
-            float(np.median([shape.tail for shape in first])),
+            *np.median(recent, axis=0)[:2].tolist(), *np.median(first, axis=0)[2:].tolist()
         )
 
     def _dilation(self) -> float | None:

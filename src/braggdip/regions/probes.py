@@ -57,9 +57,7 @@ class Overview:
         reduction = self.reduction
         yield Detail.of(self.pattern, self.dip_width)
         for radius in aperture_radii(reduction) if reduction.is_image else ():
-            territory = Territory(reduction)
-            seeds = territory.free(rank_places(reduction, self.power, radius))
-            for _, seed in zip(range(per_aperture), seeds, strict=False):
-                territory.take_ball(seed, 3 * radius)
+            places = rank_places(reduction, self.power, radius)
+            for seed in Territory(reduction).next_free(places, per_aperture, apart=3 * radius):
                 pattern = reduction.pattern(voxels.aperture(reduction, seed, radius))
                 yield Detail.of(pattern, self.dip_width)

@@ -8,7 +8,7 @@ from braggdip.progress import Progress, silent
 from braggdip.reduction.reduced import Reduction
 from braggdip.regions import voxels
 from braggdip.regions.given import survey_given, survey_tiles
-from braggdip.regions.peeling import Peeler
+from braggdip.regions.peeling import Peeler, Seed
 from braggdip.regions.probes import Overview
 from braggdip.regions.region import Region, Survey
 from braggdip.regions.seeds import Territory, aperture_radii, rank_places
@@ -38,7 +38,7 @@ def find_regions(
         return overview.without_crystals()
 
     peeler = Peeler(reduction, reflections, overview.dip_width, settings)
-    while peeler.peel(overview.footprint, *voxels.field_of_view(reduction)):
+    while any(peeler.peel([Seed(overview.footprint, *voxels.field_of_view(reduction))])):
         if reduction.is_image:
             break
     for radius in aperture_radii(reduction) if reduction.is_image else ():
@@ -46,11 +46,11 @@ def find_regions(
     if not peeler.peeled:
         return overview.without_crystals()
 
-    regions = []
-    for n in range(len(peeler.peeled)):
-        progress("Refining", n / len(peeler.peeled))
-        pattern, grain = peeler.revisit(n), peeler.peeled[n]
-        regions.append(Region(f"found {n}", pattern, peeler.width, grain.crystal, grain.body))
+    patterns = peeler.revisit(progress)
+    regions = (
+        Region(f"found {n}", pattern, peeler.width, grain.crystal, grain.body)
+        for n, (pattern, grain) in enumerate(zip(patterns, peeler.peeled, strict=True))
+    )
     return Survey(tuple(regions), overview.explained(dip_power(peeler.rest)))
 
 
@@ -71,16 +71,25 @@ def _search_with_aperture(
     while True:
         known, failures, power = len(peeler.peeled), 0, dip_power(rest)
         progress(f"Searching: {known} found", overview.explained(power))
-        for seed in territory.free(rank_places(rest, power, radius)):
-            grain = peeler.peel(voxels.aperture(rest, seed, radius), seed, radius)
-            if grain:
-                territory.take(grain.body.core)
-            else:
-                territory.take_ball(seed, max(1.5 * radius, 1.8 * territory.pitch))
-            failures = 0 if grain else failures + 1
-            # What is left changes with every grain, so the ranking goes stale.
-            stale = len(peeler.peeled) > 1.3 * known + 3
-            if stale or failures >= _PATIENCE + _PATIENCE_PER_GRAIN * len(peeler.peeled):
+        places = rank_places(rest, power, radius)
+        # What is left changes with every grain, so the ranking goes stale.
+        while len(peeler.peeled) <= 1.4 * known + 3:
+            points = territory.next_free(places, peeler.batch_size, apart=_grain_span(peeler))
+            seeds = [Seed(voxels.aperture(rest, point, radius), point, radius) for point in points]
+            for seed, grain in zip(seeds, peeler.peel(seeds), strict=True):
+                territory.take_ball(
+                    seed.centre,
+                    territory.pitch if grain else max(1.5 * radius, 1.8 * territory.pitch),
+                )
+                if grain:
+                    territory.take(grain.body.core)
+                failures = 0 if grain else failures + 1
+            if not seeds or failures >= _PATIENCE + _PATIENCE_PER_GRAIN * len(peeler.peeled):
                 break
         if len(peeler.peeled) == known:
             return
+
+
+def _grain_span(peeler: Peeler) -> float:
+    """Seeds this far apart seldom find the same grain."""
+    return 1.5 * peeler.peeled[-1].body.radius if peeler.peeled else 0.0

@@ -1,7 +1,5 @@
 """Where to look next: the places whose rays hold the most unexplained dips at every angle."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import ndimage
 
@@ -49,12 +47,14 @@ class Territory:
     def take_ball(self, centre: Array, radius: float) -> None:
         self.take(voxels.voxels_in_ball(centre, radius, self.pitch))
 
-    def free(self, points: Array) -> Iterator[Array]:
-        """The points that are still free when their turn comes."""
-        cells = self._cells(np.round(points / self.pitch).astype(int))
-        for n in np.flatnonzero(~self.taken[cells]):
-            if not self.taken[cells[0][n], cells[1][n], cells[2][n]]:
-                yield points[n]
+    def next_free(self, points: Array, most: int, apart: float) -> list[Array]:
+        """The first of the points that are free and lie apart from each other."""
+        points = points[~self.taken[self._cells(np.round(points / self.pitch).astype(int))]]
+        chosen: list[Array] = []
+        while len(points) and len(chosen) < most:
+            chosen.append(points[0])
+            points = points[np.linalg.norm(points - points[0], axis=1) > apart]
+        return chosen
 
     def _cells(self, indices: Array) -> tuple[Array, ...]:
         return tuple((indices - self.corner).clip(0, len(self.taken) - 1).T)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from braggdip.arrays import Array
+from braggdip.arrays import Array, scattered_order
 from braggdip.compiled import kernel
 from braggdip.geometry.detector import project
 from braggdip.reduction.reduced import Patches, Reduction
@@ -10,6 +10,7 @@ from braggdip.reduction.reduced import Patches, Reduction
 # A point belongs to a body that is seen at all but this share of the angles. The mean would
 # smear every body along its rays, and the minimum would follow the noise.
 _QUANTILE = 0.2
+_MOST_VIEWS = 24
 
 
 def field_of_view(reduction: Reduction) -> tuple[Array, float]:
@@ -25,7 +26,7 @@ def voxels_in_ball(centre: Array, radius: float, step: float) -> Array:
     axes = [np.arange(np.ceil((c - radius) / step), (c + radius) / step) for c in centre]
     x, y, z = ((axis * step - c) ** 2 for axis, c in zip(axes, centre, strict=True))
     inside = x[:, None, None] + y[:, None] + z <= radius**2
-    return np.argwhere(inside) + np.ceil((centre - radius) / step).astype(int)
+    return np.stack(np.nonzero(inside), axis=1) + np.ceil((centre - radius) / step).astype(int)
 
 
 def window(reduction: Reduction, centre: Array, radius: float) -> tuple[Array, tuple[int, int]]:
@@ -59,18 +60,23 @@ def always_behind(reduction: Reduction, images: Patches, points: Array, floor: f
 
     It is 0 wherever it would be under `floor`, which saves most of the work.
     """
-    on_detector = np.c_[-images.corners, np.array(reduction.pixels.shape) - images.corners] - 0.5
-    matrices = local_projections(reduction, images.corners)
-    padded = np.pad(images.values, ((0, 0), (1, 1), (1, 1)))
-    return _low_quantile(padded, matrices, on_detector, np.ascontiguousarray(points), floor)
+    views = scattered_order(len(images.corners))[:_MOST_VIEWS]  # so that a miss is met early
+    corners = images.corners[views]
+    on_detector = np.c_[-corners, np.array(reduction.pixels.shape) - corners] - 0.5
+    matrices = local_projections(reduction, images.corners)[views]
+    return _low_quantile(_padded(images.values[views]), matrices, on_detector, points, floor)
+
+
+def _padded(images: Array) -> Array:
+    padded: Array = np.zeros(np.add(images.shape, (0, 2, 2)), np.float32)
+    padded[:, 1:-1, 1:-1] = images
+    return padded
 
 
 def cast_shadow(reduction: Reduction, like: Patches, points: Array) -> Array:
     """Images, in the windows of `like`, of how many of the points lie along each ray."""
-    padded: Array = np.zeros(np.add(like.values.shape, (0, 2, 2)), np.float32)
-    matrices = local_projections(reduction, like.corners)
-    for image, matrix in zip(padded, matrices, strict=True):
-        _spread(image, matrix, points, np.ones(len(points), np.float32))
+    padded = _padded(np.zeros_like(like.values))
+    _cast(padded, local_projections(reduction, like.corners), points)
     return padded[:, 1:-1, 1:-1]
 
 
@@ -78,16 +84,15 @@ def reconstruct(
     matrices: Array, images: Array, points: Array, density: Array, ceiling: float, order: Array
 ) -> None:
     """One pass of algebraic reconstruction: change `density` [point] to project like `images`."""
-    padded = np.pad(images, ((0, 0), (1, 1), (1, 1)))
-    _algebraic_pass(padded, matrices, points, density, ceiling, order)
+    _algebraic_pass(_padded(images), matrices, points, density, ceiling, order)
 
 
 @kernel
-def _place(matrix: Array, points: Array, n: int) -> tuple[float, float]:
+def _place(matrices: Array, a: int, points: Array, n: int) -> tuple[float, float]:
     x, y, z = points[n, 0], points[n, 1], points[n, 2]
     return (
-        matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z + matrix[0, 3],
-        matrix[1, 0] * x + matrix[1, 1] * y + matrix[1, 2] * z + matrix[1, 3],
+        matrices[a, 0, 0] * x + matrices[a, 0, 1] * y + matrices[a, 0, 2] * z + matrices[a, 0, 3],
+        matrices[a, 1, 0] * x + matrices[a, 1, 1] * y + matrices[a, 1, 2] * z + matrices[a, 1, 3],
     )
 
 
@@ -104,10 +109,10 @@ def _sample(padded: Array, row: float, column: float) -> float:
 
 
 @kernel
-def _spread(padded: Array, matrix: Array, points: Array, amounts: Array) -> None:
+def _spread(padded: Array, matrices: Array, a: int, points: Array, amounts: Array) -> None:
     """The transpose of `_sample`, for all points."""
     for n in range(len(points)):
-        row, column = _place(matrix, points, n)
+        row, column = _place(matrices, a, points, n)
         if amounts[n] and -1 <= row < padded.shape[0] - 2 and -1 <= column < padded.shape[1] - 2:
             i, j = int(row + 1), int(column + 1)
             down, right = row + 1 - i, column + 1 - j
@@ -118,21 +123,25 @@ def _spread(padded: Array, matrix: Array, points: Array, amounts: Array) -> None
 
 
 @kernel
+def _cast(padded: Array, matrices: Array, points: Array) -> None:
+    for a in range(len(padded)):
+        _spread(padded[a], matrices, a, points, np.ones(len(points), np.float32))
+
+
+@kernel
 def _low_quantile(
     padded: Array, matrices: Array, on_detector: Array, points: Array, floor: float
 ) -> Array:
     views = len(padded)
     allowed = int(_QUANTILE * views)
     quantiles, lowest = np.zeros(len(points), np.float32), np.empty(allowed + 1)
-    stride = 1 + 6 * (views % 7 > 0)  # so that a miss is met early
     for n in range(len(points)):
         lowest[:] = np.inf
-        unseen, a = 0, 0
-        for _ in range(views):
-            a = (a + stride) % views
-            row, column = _place(matrices[a], points, n)
-            bounds = on_detector[a]
-            if not (bounds[0] <= row <= bounds[2] and bounds[1] <= column <= bounds[3]):
+        unseen = 0
+        for a in range(views):
+            row, column = _place(matrices, a, points, n)
+            above, left, below, right = on_detector[a]
+            if not (above <= row <= below and left <= column <= right):
                 unseen += 1
                 if 2 * unseen > views:
                     break
@@ -161,13 +170,13 @@ def _algebraic_pass(
     relaxation = min(0.7, 15 / len(order))
     for a in order:
         projected[:], length[:] = 0, 0
-        _spread(projected, matrices[a], points, density)
-        _spread(length, matrices[a], points, ones)
+        _spread(projected, matrices, a, points, density)
+        _spread(length, matrices, a, points, ones)
         for i in range(rows):
             for j in range(columns):
                 inside = 0 < i < rows - 1 and 0 < j < columns - 1
                 missing = padded[a, i, j] - projected[i, j] if inside else 0
                 projected[i, j] = relaxation * missing / (length[i, j] + 1)
         for n in range(len(points)):
-            row, column = _place(matrices[a], points, n)
+            row, column = _place(matrices, a, points, n)
             density[n] = min(max(density[n] + _sample(projected, row, column), 0), ceiling)

@@ -11,6 +11,7 @@ from braggdip.results.model import Grain
 MUCH_UNEXPLAINED = 0.15
 _SUSPECT_DILATION = 0.002
 _SEVERAL_SINUSOIDS = 3
+_NARROW_COSINE = math.cos(math.radians(5))
 
 
 def count_of(number: int, noun: str) -> str:
@@ -51,8 +52,10 @@ def _why_no_grain(findings: Findings) -> str:
         return (
             f"No grain. {why}, so only a beam direction can be had, not an orientation. {outcome}"
         )
-    if len(sampling.beams) < 3:
-        return "No grain. An orientation takes at least three angles, and six to be sure of it."
+    if len(sampling.beams) < 3 or (sampling.beams @ sampling.beams[0]).min() > _NARROW_COSINE:
+        return (
+            "No grain. An orientation takes three or more well spaced angles, and six to be sure."
+        )
     if not phases and sampling.rank == 2:
         return (
             "No grain. With the axis across the beam a sinusoid does not show how far its g vector "
@@ -90,8 +93,9 @@ def warnings_of(findings: Findings, grains: Sequence[Grain]) -> tuple[str, ...]:
         return tuple(warnings)
     if reduction.sampling.is_ambiguous:
         warnings.append(
-            "With the axis across the beam, each grain fits as well when turned by 180° about it. "
-            "Both orientations are given. Incline the axis to tell them apart."
+            "The beam directions lie in one plane, as they do with the axis across the beam. Each "
+            "grain then fits as well when turned by 180° about that plane's normal, and both "
+            "orientations are given. To tell them apart, turn widely about an inclined axis."
         )
     elif ambiguous := sum(grain.ambiguous for grain in grains):
         warnings.append(

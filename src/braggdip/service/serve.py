@@ -39,6 +39,8 @@ class Service:
 
 
 def serve(service: Service, say: Callable[[str], None]) -> None:
+    # While it is at its limit, the runner would say so twice a second.
+    logging.getLogger("prefect.runner").setLevel(logging.WARNING)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt), prefect_server(service.port) as server:
         block = _save_beamline(service)

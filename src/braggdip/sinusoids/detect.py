@@ -16,6 +16,7 @@ from braggdip.sinusoids.evidence import Evidence
 _MAX_CANDIDATES = 20_000
 _MIN_SCORE = 3.5
 _LENGTH_SPREAD = 0.003  # strain, or a slightly wrong cell
+_DIRECTION_SPREAD = 0.03  # radians; holds only what the peaks leave undetermined
 _LONGEST_D = 60.0  # Å
 # A sequential test: give up once the evidence falls this far behind this much per angle.
 _EXPECTED_STRENGTH, _PATIENCE = 0.5, 1.6
@@ -63,35 +64,11 @@ def _survivors(evidence: Evidence, proposals: Array) -> Array:
 def _select(
     evidence: Evidence, candidates: Array, most: int, min_score: float, length_spread: float
 ) -> Array:
-    """Take the best candidate, strike out its dips, and repeat."""
-    sampling, unclaimed = evidence.sampling, evidence.strength.copy()
-    found: list[Array] = []
-    reach = int(1.5 * evidence.width + 1)
-    while len(found) < most:
-        scores = score_curves(candidates, sampling, unclaimed)
-        if not len(scores) or scores.max() < min_score:
-            break
-        best = scores.argmax()
-        found.append(_polish(evidence, candidates[best], length_spread))
-        _claim(found[-1], sampling.beams, reach, unclaimed, *sampling.axis.lookup)
-        scores[best] = 0
-        candidates = candidates[scores >= min_score]
-    return np.array(found).reshape(-1, 3)
-
-
-def _polish(evidence: Evidence, d: Array, length_spread: float) -> Array:
-    """Least squares on the peaks that lie along the curve."""
-    beams, start, length = evidence.sampling.beams, d, np.linalg.norm(d)
-    prior = np.outer(d, d) / (length_spread * length**2) ** 2 + np.eye(3) / (0.03 * length) ** 2
-    for _ in range(2):
-        signed = beams @ d
-        strength, peak = (values[:, 0] for values in evidence.along(np.abs(signed)[:, None]))
-        miss = (peak * np.sign(signed) - signed) / evidence.peak_error
-        weight = (peak > 0) * strength.clip(0.3, 2) / (1 + miss**2 / 2) / evidence.peak_error**2
-        weighted = beams.T * weight
-        target = weighted @ (peak * np.sign(signed)) + prior @ start
-        d = np.linalg.solve(weighted @ beams + prior, target)
-    return d
+    sampling, reach = evidence.sampling, int(1.5 * evidence.width + 1)
+    return _take_best(
+        candidates, most, min_score, length_spread, evidence.peak_error, reach,
+        evidence.nearest_peak, evidence.strength, sampling.beams, *sampling.axis.lookup,
+    )  # fmt: skip
 
 
 def score_curves(d: Array, sampling: Sampling, strength: Array) -> Array:
@@ -149,22 +126,89 @@ def _passes(
 
 
 @kernel
+def _score(d: Array, n: int, beams: Array, strength: Array, table: Array, scale: float) -> float:
+    total, seen = 0.0, 0
+    for a in range(len(beams)):
+        b = _bin_of(d, n, beams, a, table, scale)
+        if b >= 0:
+            total, seen = total + strength[a, b], seen + 1
+    return total / np.sqrt(max(seen, 1))
+
+
+@kernel
 def _scores(d: Array, beams: Array, strength: Array, table: Array, scale: float) -> Array:
-    scores = np.zeros(len(d))
+    scores = np.empty(len(d))
     for n in range(len(d)):
-        total, seen = 0.0, 0
-        for a in range(len(beams)):
-            b = _bin_of(d, n, beams, a, table, scale)
-            if b >= 0:
-                total, seen = total + strength[a, b], seen + 1
-        scores[n] = total / np.sqrt(max(seen, 1))
+        scores[n] = _score(d, n, beams, strength, table, scale)
     return scores
 
 
 @kernel
-def _claim(d: Array, beams: Array, reach: int, strength: Array, table: Array, scale: float) -> None:
-    for a in range(len(beams)):
-        b = _bin_of(d.reshape(1, 3), 0, beams, a, table, scale)
-        if b >= 0:
-            for near in range(max(b - reach, 0), min(b + reach + 1, strength.shape[1])):
-                strength[a, near] = min(strength[a, near], 0)
+def _take_best(
+    candidates: Array,
+    most: int,
+    min_score: float,
+    length_spread: float,
+    peak_error: float,
+    reach: int,
+    nearest_peak: Array,
+    strength: Array,
+    beams: Array,
+    table: Array,
+    scale: float,
+) -> Array:
+    """Take the best candidate, fit it to its peaks, strike out its dips, and repeat."""
+    found, unclaimed = np.empty((most, 3)), strength.copy()
+    alive, equations = np.ones(len(candidates), np.bool_), np.empty((3, 4))
+    for n in range(most):
+        best, best_score = -1, min_score
+        for row in range(len(candidates)):
+            score = _score(candidates, row, beams, unclaimed, table, scale) if alive[row] else 0.0
+            alive[row] = score >= min_score
+            if score > best_score:
+                best, best_score = row, score
+        if best < 0:
+            return found[:n]
+        alive[best], start = False, candidates[best]
+        squared = start[0] ** 2 + start[1] ** 2 + start[2] ** 2
+        for i in range(3):
+            found[n, i] = start[i]
+        for _ in range(2):
+            equations[:] = 0
+            _add_equation(equations, start, squared, 1 / (length_spread * squared) ** 2)
+            for i in range(3):
+                equations[i, i] += 1 / (_DIRECTION_SPREAD**2 * squared)
+                equations[i, 3] += start[i] / (_DIRECTION_SPREAD**2 * squared)
+            for a, k in enumerate(beams):
+                b = _bin_of(found, n, beams, a, table, scale)
+                if b >= 0 and nearest_peak[a, b] > 0:
+                    signed = k[0] * found[n, 0] + k[1] * found[n, 1] + k[2] * found[n, 2]
+                    peak = nearest_peak[a, b] * np.sign(signed)
+                    variance = peak_error**2 + (peak - signed) ** 2 / 2
+                    _add_equation(equations, k, peak, min(max(strength[a, b], 0.3), 2) / variance)
+            _solve(equations, found[n])
+        for a in range(len(beams)):
+            b = _bin_of(found, n, beams, a, table, scale)
+            for near in range(max(b - reach, 0), min(b + reach + 1, strength.shape[1]) * (b >= 0)):
+                unclaimed[a, near] = min(unclaimed[a, near], 0)
+    return found
+
+
+@kernel
+def _add_equation(equations: Array, row: Array, value: float, weight: float) -> None:
+    """To normal equations [3, 4], whose last column is the right-hand side."""
+    for i in range(3):
+        for j in range(4):
+            equations[i, j] += weight * row[i] * (row[j] if j < 3 else value)
+
+
+@kernel
+def _solve(equations: Array, solution: Array) -> None:
+    """By elimination, since numba takes ten seconds to compile `np.linalg.solve`."""
+    for pivot in range(3):
+        for i in range(3):
+            factor = equations[i, pivot] / equations[pivot, pivot] * (i != pivot)
+            for j in range(4):
+                equations[i, j] -= factor * equations[pivot, j]
+    for i in range(3):
+        solution[i] = equations[i, 3] / equations[i, i]

@@ -1,6 +1,7 @@
 """How strongly each cell of a pattern speaks for a dip, on a scale where chance is 0 ± 1."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Evidence:
         inside = bins >= 0
         return self.strength[rows, bins] * inside, self.nearest_peak[rows, bins] * inside
 
-    @property
+    @cached_property
     def peak_error(self) -> float:
         """Roughly how well a peak's wavelength is known, in Å."""
         return 0.5 * self.width * float(np.median(self.sampling.axis.widths))

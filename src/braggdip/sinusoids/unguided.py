@@ -25,7 +25,9 @@ def unguided_model(detail: Detail) -> DipModel | None:
     if not len(d):
         return None
     model = DipModel(invert(d), np.full(len(d), _TYPICAL_POWER), first_guess_of_shape(detail))
-    model = replace(model, shape=fit_shape(detail, model, compare(detail, model).weight, True))
+    shape, dilation = fit_shape(detail, model, compare(detail, model).weight, pulse_too=True)
+    d *= dilation
+    model = replace(model, g=invert(d), shape=shape)
     dips = locate(compare(detail, model)).dips
     # Both arcs of a Friedel pair lie on one sinusoid, which they fix far better together.
     joined = replace(dips, wavelength=dips.wavelength * dips.sign, sign=np.ones_like(dips.sign))

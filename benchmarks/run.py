@@ -1,0 +1,195 @@
+"""Measure speed and memory. The figures in docs/speed.md come from here.
+
+python benchmarks/run.py                       # all the parts that make their own scans
+python benchmarks/run.py events peers          # some of them
+python benchmarks/run.py --scan SCAN --phase PHASE
+"""
+
+import argparse
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import braggdip
+from braggdip.archive.ledger import Ledger, state_of
+from braggdip.configuration import configure
+from braggdip.scans.assemble import read_scan
+from braggdip.scans.counts import Binning
+from braggdip.scans.event_exposure import EventExposure, EventSource
+from braggdip.schemas import Summary
+
+from peers import compare_with_peers
+
+COMMAND = Path(sys.executable).with_name("braggdip")
+IRON = braggdip.Simulation(grains=1, pixels=16, bins=1200, angles_deg=list(range(0, 360, 6)))
+
+
+def timed(*arguments, env=None):
+    """Seconds and peak GB of one command, with an empty cache of reduced scans."""
+    with tempfile.TemporaryDirectory() as cache:
+        start = time.perf_counter()
+        child = subprocess.Popen(
+            [COMMAND, *map(str, arguments)],
+            env=os.environ | {"BRAGGDIP_CACHE": cache} | (env or {}),
+            stdout=subprocess.DEVNULL,
+        )
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - start
+    if status:
+        sys.exit(f"braggdip {arguments[0]} failed")
+    return seconds, usage.ru_maxrss / 2**20
+
+
+def best_of(count, *arguments, env=None):
+    return min(timed(*arguments, env=env) for _ in range(count))
+
+
+def read_floor(scan):
+    """Seconds that h5py takes merely to read the counts, chunk by chunk on one thread."""
+    exposure = read_scan(scan, configure()).exposures[0]
+    with h5py.File(exposure.file) as file:
+        counts, start = file[exposure.field], time.perf_counter()
+        for box in counts.iter_chunks() if counts.chunks else range(len(counts)):
+            counts[box]
+        return time.perf_counter() - start
+
+
+def measure_scan(scan, phase, folder, repeats=2):
+    out = folder / "result.nxs"
+    seconds, peak = best_of(repeats, "process", scan, "--phase", phase, "--out", out, "--direct")
+    floor, result = min(read_floor(scan) for _ in range(repeats)), braggdip.load_result(out)
+    print(
+        f"{scan.name}: {len(result.grains)} grains in {seconds:.1f} s and {peak:.2f} GB; "
+        f"floor {floor:.2f} s, ratio {seconds / floor:.1f}"
+    )
+    stages = (f"{s.name} {s.seconds:.2f}" for s in result.provenance.stages if s.seconds)
+    print("   ", ", ".join(stages), flush=True)
+    return seconds
+
+
+def simulated(folder, name, **changes):
+    braggdip.simulate(folder / f"{name}.nxs", IRON.model_copy(update=changes))
+    return folder / f"{name}.nxs"
+
+
+def start_up(folder):
+    print(f"braggdip --help: {best_of(5, '--help')[0]:.2f} s")
+    measure_scan(simulated(folder, "one-crystal"), "Fe-alpha", folder, repeats=3)
+
+
+def scaling(folder):
+    base = {"grains": 4, "pixels": 24, "bins": 800, "angles_deg": list(range(0, 360, 15))}
+    plain = measure_scan(simulated(folder, "base", **base), "Fe-alpha", folder)
+    for name, change in (
+        ("angles", {"angles_deg": list(np.arange(0, 360, 1.5))}),
+        ("pixels", {"pixels": 76}),
+    ):
+        seconds = measure_scan(simulated(folder, name, **base | change), "Fe-alpha", folder)
+        print(f"ten times the {name}: {seconds / plain:.1f} times the time")
+
+
+def events(folder):
+    rng, side, edges = np.random.default_rng(0), 64, np.linspace(0, 7e4, 1201)
+    binning, seconds = Binning(1, np.ones((side, side), bool)), []
+    for count in (10**7, 10**7, 10**8):
+        ids, times = rng.integers(0, side**2, count, "i4"), rng.integers(0, 7 * 10**7, count, "i4")
+        with h5py.File(folder / "events.h5", "w") as file:
+            file["ids"], file["times"] = ids, times
+        source = EventSource(
+            folder / "events.h5", "ids", "times", 1e-3, (side, side), 0, None, 0, 0
+        )
+        exposure = EventExposure(source, np.array([[0, count]]), edges)
+        tracemalloc.start()
+        start = time.perf_counter()
+        ours = exposure.binned(binning)
+        seconds.append(time.perf_counter() - start)
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        if len(seconds) > 1:  # the first run loads the compiled code
+            print(f"{count:.0e} events read: {count / seconds[-1] / 1e6:.0f} M/s, {peak:.0f} MB")
+        if len(seconds) == 2:
+            start = time.perf_counter()
+            theirs, _ = np.histogramdd((times * 1e-3, ids), (edges, np.arange(side**2 + 1)))
+            theirs_seconds = time.perf_counter() - start
+            assert np.abs(theirs - ours.reshape(theirs.shape)).sum() < 1e-4 * count
+            print(f"numpy.histogramdd from memory: {count / theirs_seconds / 1e6:.1f} M/s")
+    print(f"ten times the events: {seconds[2] / seconds[1]:.1f} times the time")
+
+
+def prefect(folder):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    scan, env = simulated(folder, "served"), {"PREFECT_HOME": str(folder / "prefect")}
+    (folder / "empty").mkdir()
+    serve = [
+        COMMAND,
+        "serve",
+        "--watch",
+        folder / "empty",
+        "--results",
+        folder / "none",
+        "--port",
+        str(port),
+    ]
+    with subprocess.Popen(
+        serve, env=os.environ | env, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as service:
+        try:
+            service.stdout.readline()
+            time.sleep(15)  # its first sweep
+            env["PREFECT_API_URL"] = f"http://127.0.0.1:{port}/api"
+            arguments = "process", scan, "--phase", "Fe-alpha", "--out", folder / "result.nxs"
+            direct, through = (
+                best_of(3, *arguments, *more, env=env)[0] for more in (["--direct"], [])
+            )
+            print(f"a live server adds {through - direct:.1f} s to {direct:.1f} s")
+            archive, results = up_to_date_archive(folder, 5000)
+            sweep = timed("reprocess", archive, "--results", results, env=env)[0]
+            print(f"a sweep of 5,000 up-to-date scans: {sweep:.1f} s")
+        finally:
+            service.terminate()
+
+
+def up_to_date_archive(folder, count):
+    """The ledger is real. The files are empty, which a sweep cannot notice since it opens none."""
+    ledger = Ledger(folder / "results")
+    for n in range(count):
+        scan, result = folder / f"archive/{n // 20}/{n}.nxs", ledger.results / f"{n}.{n:012x}.nxs"
+        for path in (scan, result):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
+        summary = Summary(scan=scan, status="done", result=result, verdict="Found 1 grain.")
+        ledger.record(summary, [], state_of(scan, [], braggdip.Settings()))
+    return folder / "archive", ledger.results
+
+
+PARTS = {
+    "start-up": start_up,
+    "scaling": scaling,
+    "events": events,
+    "prefect": prefect,
+    "peers": compare_with_peers,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    parser.add_argument("--scan", type=Path, help="measure this NeXus scan in place of the parts")
+    parser.add_argument("--phase", default="Fe-alpha")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ["BRAGGDIP_CACHE"] = f"{scratch}/cache"
+        if options.scan:
+            measure_scan(options.scan, options.phase, Path(scratch))
+        for part in options.parts or ([] if options.scan else PARTS):
+            PARTS[part](Path(scratch))

@@ -1,0 +1,75 @@
+"""A real `braggdip serve` with its own Prefect server, and plain HTTP to look into it."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import uuid
+from datetime import UTC, datetime
+
+import httpx
+
+from helpers import BIN, eventually
+
+FINAL = "COMPLETED", "FAILED", "CRASHED", "CANCELLED"
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@contextlib.contextmanager
+def background(log, program, *arguments, env=None):
+    with log.open("w") as output:
+        process = subprocess.Popen(
+            [BIN / program, *map(str, arguments)], env=os.environ | (env or {}), cwd=log.parent,
+            stdout=output, stderr=subprocess.STDOUT, start_new_session=True,
+        )  # fmt: skip
+        try:
+            yield process
+        finally:
+            process.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(60)
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+class Api:
+    def __init__(self, port):
+        self.port, self.ui = port, f"http://127.0.0.1:{port}"
+        self.env = {"PREFECT_API_URL": f"{self.ui}/api"}
+        self.http = httpx.Client(base_url=f"{self.ui}/api", trust_env=False, timeout=60)
+
+    def post(self, path, body=None):
+        response = self.http.post(path, json=body or {}).raise_for_status()
+        return response.json() if response.content else None
+
+    def announce(self, path, beamline="default", **payload):
+        event = {
+            "id": str(uuid.uuid4()),
+            "occurred": datetime.now(UTC).isoformat(),
+            "event": "braggdip.scan.finished",
+            "resource": {"prefect.resource.id": f"braggdip.beamline.{beamline}"},
+            "payload": {"path": str(path), **payload},
+        }
+        self.post("/events", [event])
+
+    def finished_runs(self, name, count=1):
+        """Waits until that many runs of this name have ended."""
+        wanted = {"flow_runs": {"name": {"any_": [name]}, "state": {"type": {"any_": FINAL}}}}
+        return eventually(
+            lambda: len(runs := self.post("/flow_runs/filter", wanted)) >= count and runs
+        )
+
+    def of_run(self, kind, run):
+        return self.post(f"/{kind}/filter", {"flow_runs": {"id": {"any_": [run["id"]]}}})
+
+    def events(self, name, scan):
+        found = self.post("/events/filter", {"filter": {"event": {"name": [name]}}})["events"]
+        return [event for event in found if event["payload"]["scan"] == str(scan)]
+
+    def deployment(self, name):
+        return self.http.get(f"/deployments/name/{name}").raise_for_status().json()

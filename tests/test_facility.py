@@ -1,0 +1,297 @@
+"""The product as a facility runs it, on one real server that `braggdip serve` starts."""
+
+import shutil
+import signal
+import socket
+import sys
+from types import SimpleNamespace
+
+import h5py
+import numpy as np
+import pytest
+import yaml
+
+import braggdip
+
+from helpers import ROOT, assert_found, eventually, run, small
+from prefect_api import FINAL, Api, background, free_port
+
+pytestmark = pytest.mark.xdist_group("facility")
+
+
+def variant(source, path, **fields):
+    """A copy of a scan with an identity of its own."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    hidden = shutil.copy(source, path.with_name(".copying"))
+    with h5py.File(hidden, "r+") as file:
+        file["entry/title"] = path.name
+        for name, value in fields.items():
+            file[f"entry/sample/{name}"][()] = value
+    return hidden.rename(path)
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory, crystal_scan):
+    folder, api = tmp_path_factory.mktemp("site"), Api(free_port())
+    data, results, log = folder / "data", folder / "results", folder / "serve.log"
+    braggdip.process(crystal_scan[0], "Cu")  # compiles, so that the runs need not
+    variant(crystal_scan[0], data / "while-down.nxs")
+    arguments = "--watch", data, "--results", results, "--phase", "Cu", "--port", api.port
+    with background(log, "braggdip", "serve", *arguments, "--settle", 1) as process:
+        eventually(lambda: api.ui in log.read_text() or process.poll() is not None)
+        assert process.poll() is None, log.read_text()
+
+        def add(name, /, watched=False, source=crystal_scan[0], **fields):
+            # The watcher does not look into hidden folders.
+            return variant(source, data / ("" if watched else ".unwatched") / name, **fields)
+
+        yield SimpleNamespace(
+            api=api, data=data, results=results, add=add, process=process, log=log
+        )
+
+
+def result_of(site, scan):
+    """Waits for the scan's run, and gives its one result."""
+    (flow_run, *_) = site.api.finished_runs(scan.name)
+    assert flow_run["state"]["type"] == "COMPLETED", flow_run["state"]["message"]
+    (path,) = site.results.glob(f"{scan.stem}.*.nxs")
+    return braggdip.load_result(path)
+
+
+def test_the_sweep_finds_a_scan_that_arrived_while_the_service_was_down(site, crystal_scan):
+    assert_found(result_of(site, site.data / "while-down.nxs"), crystal_scan[1])
+
+
+def test_the_flow_runs_each_stage_as_a_task_and_gives_the_direct_numbers(
+    site, polycrystal, tmp_path
+):
+    direct = polycrystal[0]
+    arguments = "process", direct.scan, "--phase", "Fe-alpha", "--out", tmp_path / "flow.nxs"
+    done = run("braggdip", *arguments, env=site.api.env | {"BRAGGDIP_CACHE": str(tmp_path)})
+    assert (done.returncode, done.stderr) == (0, "")
+    assert direct.verdict in done.stdout
+    result = braggdip.load_result(tmp_path / "flow.nxs")
+    assert np.array_equal(
+        [g.ub_matrix for g in result.grains], [g.ub_matrix for g in direct.grains]
+    )
+    assert np.array_equal(result.grain_map.grain, direct.grain_map.grain)
+
+    def task_ids():
+        tasks = site.api.of_run("task_runs", {"id": result.provenance.flow_run_id})
+        ids = {task["name"].rsplit("-", 1)[0]: task["id"] for task in tasks}
+        return "publish-summary" in ids and ids
+
+    ids = eventually(task_ids)
+    assert set(ids) == {stage.name for stage in direct.provenance.stages} | {"publish-summary"}
+    assert all(ids[stage.name] == stage.task_run_id for stage in result.provenance.stages[:-1])
+
+
+def test_the_watcher_starts_a_run(site):
+    scan = site.add("watched.nxs", watched=True)
+    assert result_of(site, scan).grains
+    (flow_run,) = site.api.finished_runs(scan.name)
+    assert {"beamline:default", "sample:simulated Cu"} <= set(flow_run["tags"])
+    kinds = {
+        artifact["type"]: artifact["data"] for artifact in site.api.of_run("artifacts", flow_run)
+    }
+    assert kinds.keys() == {"progress", "markdown"}
+    assert kinds["progress"] == 100
+    (written,) = eventually(lambda: site.api.events("braggdip.result.written", scan))
+    assert written["payload"]["grains"] == 1
+
+
+def test_the_command_starts_a_run(site):
+    scan = site.add("it's {{ odd }} & 100%.nxs")
+    assert run("braggdip", "notify", scan, "--port", site.api.port).returncode == 0
+    assert result_of(site, scan).grains
+
+
+def test_the_same_event_five_times_gives_one_result(site):
+    scan = site.add("five.nxs")
+    for _ in range(5):
+        site.api.announce(scan)
+    runs = site.api.finished_runs(scan.name, 5)
+    assert {flow_run["state"]["type"] for flow_run in runs} == {"COMPLETED"}
+    assert result_of(site, scan).grains
+    assert len(eventually(lambda: site.api.events("braggdip.result.written", scan))) == 1
+
+
+def test_a_late_file_is_waited_for_and_a_poor_result_is_announced(site, polycrystal):
+    scan = site.data / ".unwatched/late.nxs"
+    site.api.announce(scan)
+    retrying = {"logs": {"level": {"ge_": 30}}}
+    eventually(
+        lambda: any("late.nxs" in log["message"] for log in site.api.post("/logs/filter", retrying))
+    )
+    site.add(scan.name, source=polycrystal[0].scan)
+    assert not result_of(site, scan).grains
+    assert eventually(lambda: site.api.events("braggdip.result.poor-quality", scan))
+
+
+def test_wrong_files_and_forbidden_paths_fail_with_their_cause(site, crystal_scan, tmp_path):
+    (wrong := site.add("wrong.nxs")).write_text("rubbish")
+    (link := wrong.with_name("link.nxs")).symlink_to(crystal_scan[0])
+    site.api.announce(wrong)
+    site.api.announce(link)
+    site.api.announce(site.add("escape.nxs"), results=f"{site.results}/../elsewhere")
+    causes = {"wrong.nxs": "not HDF5", "link.nxs": "is not under", "escape.nxs": "is not under"}
+    for name, cause in causes.items():
+        (flow_run,) = site.api.finished_runs(name)
+        assert flow_run["state"]["type"] == "FAILED"
+        assert cause in flow_run["state"]["message"]
+    assert not (site.results.parent / "elsewhere").exists()
+    assert eventually(lambda: site.api.events("braggdip.scan.failed", wrong))
+
+
+def test_a_schedule_fires(site):
+    sweep = site.api.deployment("reprocess/default")
+    assert sweep["schedules"][0]["schedule"]["cron"] == "0 3 * * *"
+    path = f"/deployments/{sweep['id']}/schedules"
+    (added,) = site.api.post(path, [{"schedule": {"interval": 20}, "active": True}])
+    fired = {
+        "deployments": {"id": {"any_": [sweep["id"]]}},
+        "flow_runs": {"tags": {"all_": ["auto-scheduled"]}, "state": {"type": {"any_": FINAL}}},
+    }
+    site.api.post(f"/deployments/{sweep['id']}/schedule")
+    (flow_run, *_) = eventually(lambda: site.api.post("/flow_runs/filter", fired))
+    site.api.http.delete(f"{path}/{added['id']}").raise_for_status()
+    assert flow_run["state"]["type"] == "COMPLETED"
+    assert "skipped" in site.api.of_run("artifacts", flow_run)[0]["data"]
+
+
+def test_the_ui_shows_the_runs_pictures(site, browser, tmp_path):
+    truth = braggdip.simulate(tmp_path / "two.nxs", small(grains=2, pixels=12))
+    scan = site.add("pictured.nxs", source=tmp_path / "two.nxs", name="<b>bold</b> **x**")
+    site.api.announce(scan)
+    assert_found(result_of(site, scan), truth)
+    (flow_run,) = site.api.finished_runs(scan.name)
+    page = browser.new_page(viewport={"width": 1280, "height": 1250})
+    page.route(lambda url: not url.startswith((site.api.ui, "data:")), lambda route: route.abort())
+    page.goto(f"{site.api.ui}/v2/runs/flow-run/{flow_run['id']}?tab=Artifacts")
+    (artifact,) = (
+        one for one in site.api.of_run("artifacts", flow_run) if one["type"] == "markdown"
+    )
+    page.locator(f"a[href*='{artifact['id']}']").first.dispatch_event("click")
+    page.wait_for_function(
+        "[...document.images].filter(image => image.src.startsWith('data:image/png') "
+        "&& image.naturalWidth > 500).length == 2"
+    )
+    assert page.get_by_text("<b>bold</b> **x**").count()
+
+
+def test_the_block_and_the_run_form_are_described(site):
+    (block,) = site.api.post("/block_documents/filter")
+    assert block["block_type"]["slug"] == "braggdip-beamline"
+    assert block["data"]["settings"]["phases"] == ["Cu"]
+    for flow in ("process-scan", "process-batch", "reprocess", "calibrate"):
+        fields = site.api.deployment(f"{flow}/default")["parameter_openapi_schema"]["properties"]
+        assert all(field["description"] for field in fields.values())
+
+
+def test_a_batch_of_fifty_with_three_broken(site, tmp_path):
+    braggdip.simulate(
+        tmp_path / "tiny.nxs",
+        small(pixels=1, bins=300, counts=3000, angles_deg=list(range(0, 360, 45))),
+    )
+    scans = [
+        variant(tmp_path / "tiny.nxs", tmp_path / f"data/{n // 10}/scan{n}.nxs") for n in range(50)
+    ]
+    for broken in scans[7::20]:
+        broken.write_bytes(broken.read_bytes()[:4000])
+    arguments = "process", tmp_path / "data", "--results", tmp_path / "results", "--phase", "Cu"
+    first = run("braggdip", *arguments, env=site.api.env)
+    assert "47 done, 0 skipped, 3 failed" in first.stdout, first.stderr
+    assert all(
+        f"{broken}: the file is damaged" in (tmp_path / "results/summary.csv").read_text()
+        for broken in scans[7::20]
+    )
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("results/*.nxs")}
+    assert (first.returncode, len(written)) == (1, 47)
+    assert "0 done, 47 skipped, 3 failed" in run("braggdip", *arguments, env=site.api.env).stdout
+    assert written == {path: path.stat().st_mtime_ns for path in tmp_path.glob("results/*.nxs")}
+
+
+def test_a_batch_on_dask_and_the_other_flows(site, crystal_scan, tmp_path):
+    for n in range(3):
+        variant(crystal_scan[0], tmp_path / f"data/scan{n}.nxs")
+    (tmp_path / "dips.txt").write_text("2.0\n2.5\n")
+    (tmp_path / "flows.py").write_text(f"""
+from distributed import LocalCluster
+from braggdip import Settings
+from braggdip.flows import Beamline, calibrate, index_spectrum, process_batch
+from braggdip.tasks import methods
+
+if __name__ == "__main__":
+    copper = Settings(phases=["Cu"], flight_path_m=40.1)
+    options = dict(host="127.0.0.1", dashboard_address=None, threads_per_worker=1)
+    with LocalCluster(n_workers=2, **options) as cluster:
+        Beamline(
+            data_folders=[{str(tmp_path / "data")!r}], results_folder={str(tmp_path / "results")!r},
+            settings=copper, dask_address=cluster.scheduler_address,
+        ).save("dask")
+        print("batch:", process_batch([], beamline="dask"))
+        print("on Dask:", bool(cluster.scheduler.task_prefixes))
+    calibrate("scan0.nxs", beamline="dask", save=True)
+    print(f"flight path: {{Beamline.load('dask').settings.flight_path_m:.1f}}")
+    print("direction:", index_spectrum("dips.txt", copper)["beam_direction"])
+    print("lattices:", methods.find_lattices([[1, 0, 0]]))
+""")
+    done = run(sys.executable, "flows.py", env=site.api.env, cwd=tmp_path)
+    expected = [
+        "batch: 3 done, 0 skipped, 0 failed",
+        "on Dask: True",
+        "flight path: 40.0",
+        "direction: None",
+        "lattices: []",
+    ]
+    assert done.stdout.splitlines() == expected, done.stderr
+
+
+def test_the_production_route_with_a_real_worker(site, crystal_scan, tmp_path):
+    api, scan = site.api, variant(crystal_scan[0], tmp_path / "data/worked.nxs")
+    text = (ROOT / "deployments/prefect.yaml").read_text()
+    (tmp_path / "prefect.yaml").write_text(text.replace("default", "bl10"))
+    block = f"""
+from braggdip.flows import Beamline
+folders = dict(data_folders=["{scan.parent}"], results_folder="{site.results}")
+Beamline(**folders, settings={{"phases": ["Cu"]}}).save("bl10")
+"""
+    assert run(sys.executable, "-c", block, env=api.env).returncode == 0
+    api.post("/work_pools/", {"name": "braggdip", "type": "process"})
+    with background(
+        tmp_path / "worker.log",
+        "prefect",
+        "worker",
+        "start",
+        "--pool",
+        "braggdip",
+        env=api.env | {"PREFECT_WORKER_QUERY_SECONDS": "1"},
+    ):
+        eventually(lambda: api.http.get("/work_pools/braggdip").json()["base_job_template"])
+        deployed = run("prefect", "--no-prompt", "deploy", "--all", env=api.env, cwd=tmp_path)
+        assert deployed.returncode == 0, deployed.stdout + deployed.stderr
+        api.announce(scan, "bl10")
+        assert_found(result_of(site, scan), crystal_scan[1])
+    for flow in ("process-scan", "process-batch", "reprocess", "calibrate"):
+        served, worked = (api.deployment(f"{flow}/{name}") for name in ("default", "bl10"))
+        assert worked["parameters"] == served["parameters"] | {"beamline": "bl10"}
+        assert worked["entrypoint"] == served["entrypoint"]
+
+
+def test_the_crash_automation_is_the_one_that_is_shipped(site):
+    shipped = yaml.safe_load((ROOT / "deployments/automations.yaml").read_text())
+    (served,) = (
+        one for one in site.api.post("/automations/filter") if one["name"] == shipped["name"]
+    )
+    assert shipped["trigger"].items() <= served["trigger"].items()
+    assert shipped["actions"][0].items() <= served["actions"][0].items()
+
+
+def test_a_signal_stops_the_service_and_its_server(site):
+    site.process.send_signal(signal.SIGTERM)
+    assert site.process.wait(120) == 0
+    assert site.log.read_text().endswith("Stopped.\n")
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection(("127.0.0.1", site.api.port))
+    done = run("braggdip", "notify", site.data, "--port", site.api.port)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)

@@ -1,0 +1,66 @@
+import inspect
+import shutil
+import sys
+import zipfile
+
+import braggdip
+from braggdip import flows, plots, readers, schemas
+
+from helpers import ROOT, cli, run
+
+PUBLIC = {
+    braggdip: """Grain InputError Phase Result Settings Simulation calibrate continue_scan export
+        find_lattices fit_sinusoid index_spectrum index_vectors load_phase load_result
+        orient_from_beams pick_dips plan_scan process simulate write_report""",
+    flows: "Beamline calibrate index_spectrum process_batch process_scan reprocess",
+    plots: "expected_pattern grain_map pattern pole_figures residuals spectrum strain",
+    readers: "Block BlockExposure Reader Recording",
+    schemas: "BatchSummary Calibration Settings Simulation Summary",
+}
+
+
+def test_the_public_names_are_these_and_are_documented():
+    for module, names in PUBLIC.items():
+        assert sorted(module.__all__) == names.split()
+        assert all(inspect.getdoc(getattr(module, name)) for name in names.split())
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys, braggdip.cli; print({'numpy', 'prefect', 'pydantic'} & set(sys.modules))"
+    assert run(sys.executable, "-c", script).stdout == "set()\n"
+
+
+def test_the_wheel_holds_every_module(tmp_path):
+    folders = {"src/braggdip": "", "flows": "flows/", "tasks": "tasks/", "schemas": "schemas/"}
+    for name in (*folders, "pyproject.toml", "README.md", "LICENSE"):
+        if (ROOT / name).is_dir():
+            shutil.copytree(
+                ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__")
+            )
+        else:
+            shutil.copy(ROOT / name, tmp_path)
+    expected = {
+        f"braggdip/{inside}{file.relative_to(tmp_path / folder)}"
+        for folder, inside in folders.items()
+        for file in (tmp_path / folder).rglob("*.*")
+    }
+    built = run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=tmp_path)
+    assert built.returncode == 0, built.stderr
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if name.startswith("braggdip/")} == expected
+
+
+def test_the_demo_runs_on_a_temporary_server(tmp_path):
+    done = run("braggdip", "demo", cwd=tmp_path, env={"PREFECT_HOME": str(tmp_path / "prefect")})
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "Found 6 grains" in done.stdout
+    assert "missed" not in done.stdout
+    assert braggdip.load_result(tmp_path / "demo/result.nxs").provenance.flow_run_id
+    assert (tmp_path / "demo/pattern.png").stat().st_size > 10_000
+
+
+def test_simulate_writes_a_scan_and_its_truth(tmp_path):
+    flags = "--grains", 1, "--pixels", 2, "--angles", "0:360:60", "--phase", "Ni"
+    assert cli("simulate", "--out", tmp_path / "s.nxs", *flags)[0] == 0
+    assert '"phase": "Ni"' in (tmp_path / "s.truth.json").read_text()
+    assert "6 from 0° to 300°" in cli("inspect", tmp_path / "s.nxs")[1]
