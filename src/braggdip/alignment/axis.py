@@ -128,7 +128,9 @@ def _try_other_tilts(
     reflections = searchable_reflections(reduction, phases)
     offsets = np.arange(_TRIAL_STEP_DEG, MAX_TILT_ERROR_DEG + 1e-9, _TRIAL_STEP_DEG)
     trials = recorded + np.stack([offsets, -offsets], axis=1).ravel()
-    for detail in Overview(reduction).probes(per_aperture=1) if reflections else ():
+    for detail in (
+        Overview(reduction, settings.threads).probes(per_aperture=1) if reflections else ()
+    ):
         evidence, shape = weigh_evidence(detail), first_guess_of_shape(detail)
         for trial in trials:
             leant = replace(evidence, sampling=_at_tilt(reduction, trial))

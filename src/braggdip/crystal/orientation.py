@@ -54,8 +54,9 @@ def rotation_angle(rotations: Array) -> Array:
 
 def misorientation(first: Array, second: Array, phase: Phase) -> Array:
     """The smallest angle in degrees between orientations [..., 3, 3] of one phase."""
-    between = (first.mT @ second)[..., None, :, :]
-    return rotation_angle(between @ symmetry_of(phase).rotations).min(axis=-1)
+    between, rotations = first.mT @ second, symmetry_of(phase).rotations
+    traces = between.reshape(*between.shape[:-2], 9) @ rotations.mT.reshape(-1, 9).T
+    return rotation_angle(between @ rotations[traces.argmax(axis=-1)])
 
 
 def standard_setting(ub: Array, phase: Phase) -> Array:

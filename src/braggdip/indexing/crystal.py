@@ -1,6 +1,7 @@
 """A crystal as the dips see it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Crystal:
     def model(self) -> DipModel:
         return DipModel(self.reflections.hkl @ self.ub.T, self.reflections.power, self.shape)
 
-    @property
+    @cached_property
     def orientation(self) -> Array:
         return orientation_of(self.ub, self.phase)
 

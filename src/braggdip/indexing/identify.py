@@ -18,6 +18,7 @@ from braggdip.sinusoids.evidence import Evidence
 
 _SEARCHED_PAIRS, _MAX_SEARCHED_FAMILIES = 16, 10
 _SINUSOIDS, _PROPOSALS, _POLISHED = 14, 24, 2
+_RIVAL_SHARE = 0.7  # of the best proposal's score, below which another is not worth polishing
 _JUDGING_PAIRS = 40
 _TOLERANCE, _WIDE_TOLERANCE = 0.008, 0.015
 
@@ -72,14 +73,16 @@ def _orientations(
     ubs = np.array([proposal.ub for proposal in proposals]) / dilation
     curves = invert(reflections.hkl[:_JUDGING_PAIRS] @ ubs.mT)
     scores = score_curves(curves.reshape(-1, 3), sampling, evidence.strength)
-    yield from ubs[np.argsort(-scores.reshape(len(ubs), -1).sum(axis=1))[:_POLISHED]]
+    totals = scores.reshape(len(ubs), -1).sum(axis=1)
+    best = np.argsort(-totals)[:_POLISHED]
+    yield from ubs[best[totals[best] >= _RIVAL_SHARE * totals.max()]]
 
 
-def polish(evidence: Evidence, crystal: Crystal, rounds: int = 2) -> Crystal:
+def polish(evidence: Evidence, crystal: Crystal) -> Crystal:
     """Fit the lattice to the peaks that lie near its clearest sinusoids."""
     beams, ub = evidence.sampling.beams, crystal.ub
     hkl = crystal.reflections.hkl[:_JUDGING_PAIRS]
-    for _ in range(rounds):
+    for _ in range(2):
         signed = beams @ invert(hkl @ ub.T).T
         strength, peak = evidence.along(np.abs(signed))
         spectrum, reflection = found = np.nonzero(peak > 0)

@@ -23,7 +23,7 @@ def find_lattice(reduction: Reduction, settings: Settings) -> list[Lattice]:
     best_merit = 0.0
     if reduction.sampling.rank < 3:
         return best
-    for detail in Overview(reduction).probes(_PROBES_PER_APERTURE):
+    for detail in Overview(reduction, settings.threads).probes(_PROBES_PER_APERTURE):
         model = unguided_model(detail)
         if model is None:
             continue

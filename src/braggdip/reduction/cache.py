@@ -8,6 +8,7 @@ import contextlib
 import json
 import os
 import shutil
+import threading
 import uuid
 from dataclasses import fields
 from pathlib import Path
@@ -28,6 +29,7 @@ _ONLY_AFTER_REDUCTION = {
     "phases", "regions", "min_significance", "min_completeness", "threads", "cache_gb", "report",
     "tilt_deg", "pixel_size_mm", "flip_x", "flip_y", "centre_column", "centre_row",
 }  # fmt: skip
+_WORTH_A_THREAD = 2**26  # bytes
 _CHECKSUMS = "checksums.json"
 
 
@@ -43,7 +45,11 @@ def reduce_or_recall(scan: Scan, settings: Settings, progress: Progress) -> Redu
     if counts is None:
         counts = reduce_counts(scan, settings, progress)
         if counts.signal.nbytes < settings.cache_gb * 1e9:
-            _store(entry, counts, settings.cache_gb * 1e9)
+            # Nothing changes the counts from here on, so the search need not wait for the disk.
+            writer = threading.Thread(target=_store, args=(entry, counts, settings.cache_gb * 1e9))
+            writer.start()
+            if counts.signal.nbytes < _WORTH_A_THREAD:
+                writer.join()
     return assemble_reduction(scan, counts)
 
 

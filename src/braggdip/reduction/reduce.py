@@ -168,7 +168,8 @@ def _divide_out_baseline(
                     lower[x] + along * (upper[x] - lower[x]), half * min(lower[x], upper[x])
                 )
                 expected = incident * smooth
-                value = (one - row[x] / expected) * scale if expected > 0 else np.float32(0)
+                value = (one - row[x] / expected) * scale
+                value = value if expected > 0 else np.float32(0)
                 out[x] = np.int16(np.int32(min(max(value, np.float32(-30000)), np.float32(30000))))
         for x in range(columns):
             for block in range(blocks):

@@ -6,14 +6,15 @@ import numpy as np
 from scipy import ndimage
 
 from braggdip.arrays import Array, ratio
-from braggdip.reduction.reduced import Patches
+from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.regions import voxels
 from braggdip.regions.shadows import Shadow, Templates
 
 # Of the deepest shadow. A twin shares a third of the dips, and must stay under the first.
 _HULL_LEVEL, _CORE_LEVEL = 0.42, 0.7
 _QUIET = 0.2  # noise over the shadow's depth, down to which images are smoothed
-_MARGIN_PIXELS = 2.5
+_MARGIN_PIXELS, _LARGE_PIXELS = 2.5, 14
+_PARTS = np.argwhere(np.ones((3, 3, 3))) - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +39,12 @@ def trace_body(
     while True:
         if radius >= 0.7 * widest[1] or not reduction.is_image:
             centre, radius = widest
-        shadow = templates.measure(weight, reach, *voxels.window(reduction, centre, radius))
+        shadow = templates.measure(weight, reach, voxels.aperture(reduction, centre, radius))
         quiet, depth = _quietened(shadow.amount)
-        points = voxels.voxels_in_ball(centre, radius, pitch)
-        inside = np.zeros(len(points))
+        points, inside = np.zeros((1, 3), int), np.zeros(1)
         if reduction.is_image and depth > 0:
             images = Patches(shadow.corners, quiet)
-            inside = voxels.always_behind(reduction, images, points * pitch, 0.15 * depth)
+            points, inside = _behind(reduction, images, centre, radius, 0.15 * depth)
         hull = points[inside > _HULL_LEVEL * inside.max()]
         found = inside.max() > _HULL_LEVEL * depth > 0
         reached = np.linalg.norm(hull * pitch - centre, axis=1).max() if found else np.inf
@@ -71,11 +71,28 @@ def trace_body(
     )
 
 
+def _behind(
+    reduction: Reduction, images: Patches, centre: Array, radius: float, floor: float
+) -> tuple[Array, Array]:
+    """Voxels of a ball, and the shadow that each is always in. Most of a large ball is empty."""
+    pitch = reduction.pixels.pitch
+    if radius < _LARGE_PIXELS * pitch:
+        points = voxels.voxels_in_ball(centre, radius, pitch)
+    else:
+        coarse = voxels.voxels_in_ball(centre, radius, 3 * pitch)
+        # Widened, so that a coarse voxel counts if any of its parts would.
+        widened = Patches(images.corners, _widened(images.values))
+        behind = voxels.always_behind(reduction, widened, coarse * 3 * pitch, floor)
+        points = (3 * coarse[behind >= behind.max() / 3, None] + _PARTS).reshape(-1, 3)
+    return points, voxels.always_behind(reduction, images, points * pitch, floor)
+
+
 def _quietened(images: Array) -> tuple[Array, float]:
     """The images, smoothed only as far as their noise asks, and the depth of the shadow."""
     if min(images.shape[1:]) < 2:
         return images, float(np.median(images.max(axis=(1, 2))))
-    noise = 1.05 * float(np.median(np.abs(np.diff(images[::3], axis=2))))
+    steps = np.abs(np.diff(images[::3], axis=2))
+    noise = 1.05 * float(np.median(steps[steps > 0])) if steps.any() else 0.0
     quiet = images
     for blur in (0, 0.6, 1, 1.5, 2.5):
         quiet = ndimage.gaussian_filter(images, (0, blur, blur)) if blur else images
@@ -86,5 +103,5 @@ def _quietened(images: Array) -> tuple[Array, float]:
     return quiet, depth
 
 
-def _widened(masks: Array) -> Array:
-    return ndimage.maximum_filter(masks, (1, 3, 3))
+def _widened(images: Array) -> Array:
+    return ndimage.maximum_filter(images, (1, 3, 3))

@@ -12,7 +12,6 @@ from braggdip.regions import voxels
 from braggdip.regions.peeling import Peeler, Seed
 from braggdip.regions.probes import Overview
 from braggdip.regions.region import Region, Survey
-from braggdip.regions.shadows import dip_power
 from braggdip.scans.counts import Binning
 from braggdip.scans.regions import GivenRegion, PointRegion
 from braggdip.schemas import Settings
@@ -30,7 +29,7 @@ def survey_given(
 ) -> Survey:
     """Each region's pattern as measured, and the clearest crystal in it."""
     reduction, width = overview.reduction, overview.dip_width
-    peeler, regions = Peeler(reduction, phases, width, settings), []
+    peeler, regions = Peeler(overview, phases, settings), []
     for place in given:
         if isinstance(place, PointRegion):
             radius = place.radius or _DEFAULT_RADIUS_PIXELS * reduction.pixels.pitch
@@ -45,14 +44,14 @@ def survey_given(
         pattern, crystal, body = reduction.pattern(footprint), None, None
         detail = Detail.of(pattern, width)
         if phases and (glimpse := peeler.glimpse(detail)):
-            known = peeler.index_of(glimpse.crystal)
+            known = peeler.index_of(glimpse)
             grain = None if known is None else peeler.peeled[known]
             if grain is None and (found := peeler.confirm(glimpse, detail, Seed(footprint, *ball))):
                 grain = peeler.adopt(found)
             if grain:
                 crystal, body = refine(detail, grain.crystal, rounds=2).crystal, grain.body
         regions.append(Region(place.name, pattern, width, crystal, body, centre))
-    return Survey(tuple(regions), overview.explained(dip_power(peeler.rest)))
+    return Survey(tuple(regions), overview.explained(peeler.power_left()))
 
 
 def survey_tiles(overview: Overview) -> Survey:

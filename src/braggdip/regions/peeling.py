@@ -16,15 +16,16 @@ from braggdip.indexing.identify import identify
 from braggdip.indexing.refine import Refinement, refine, refine_with_shape
 from braggdip.indexing.significance import is_real, significance
 from braggdip.progress import Progress
-from braggdip.reduction.reduced import Patches, Pattern, Reduction
+from braggdip.reduction.reduced import Patches, Pattern
 from braggdip.regions.bodies import Body, trace_body
-from braggdip.regions.shadows import Templates
+from braggdip.regions.probes import Overview
+from braggdip.regions.shadows import Templates, dip_power
 from braggdip.schemas import Settings
 from braggdip.sinusoids.evidence import weigh_evidence
 from braggdip.threads import Item, Outcome, map_in_threads
 
 _PULSE_GRAINS = 3  # the pulse is the same for all grains, so the first few measure it
-_GRAINS_PER_SEED, _LARGEST_BATCH = 6, 8
+_GRAINS_PER_SEED, _LARGEST_BATCH = 4, 12
 _FEW_SPECTRA, _CLEAR = 16, 16.0  # and the significance that counts as clear
 # A seed's pattern is only a glimpse of its grain, so less is asked of it.
 _WORTH_TRACING = 0.6
@@ -39,45 +40,48 @@ class Seed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Peeled:
-    crystal: Crystal
-    body: Body
-    orientation: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A crystal that is ready to be taken out."""
+class Traced:
+    """A crystal with its body, and the templates that take its dips out or put them back."""
 
     crystal: Crystal
     body: Body
     templates: Templates
 
-    def take_out(self) -> Peeled:
+    def take_out(self) -> "Traced":
         self.templates.add(self.body.shadow, -1)
-        return Peeled(self.crystal, self.body, self.crystal.orientation)
+        return self
+
+    def put_back(self) -> None:
+        self.templates.add(self.body.shadow, +1)
 
 
 class Peeler:
     """Owns a working copy of the signal, less the crystals found so far."""
 
     def __init__(
-        self, reduction: Reduction, phases: Sequence[Reflections], width: float, settings: Settings
+        self, overview: Overview, phases: Sequence[Reflections], settings: Settings
     ) -> None:
-        self.rest = replace(reduction, signal=reduction.signal.copy())
-        self.phases, self.width, self.settings = phases, width, settings
-        self.peeled: list[Peeled] = []
+        self.rest = replace(overview.reduction, signal=overview.reduction.signal.copy())
+        self.phases, self.width, self.settings = phases, overview.dip_width, settings
+        self.peeled: list[Traced] = []
+        self._power_left: tuple[list[Traced], Patches] = [], overview.power
 
-    def peel(self, seeds: Sequence[Seed]) -> list[Peeled | None]:
+    def power_left(self) -> Patches:
+        """Images of the dip signal that is still unexplained."""
+        if self._power_left[0] != self.peeled:
+            self._power_left = list(self.peeled), dip_power(self.rest, self.settings.threads)
+        return self._power_left[1]
+
+    def peel(self, seeds: Sequence[Seed]) -> list[Traced | None]:
         """For each seed, the new crystal that showed there and was taken out, if any.
 
         The seeds are examined at the same time, and only then is the signal changed.
         """
-        outcomes: list[Peeled | None] = []
+        outcomes: list[Traced | None] = []
         for seed, found in zip(seeds, self._at_once(self._examine, seeds), strict=True):
             if isinstance(found, int):
                 self._extend(found, seed)
-            outcomes.append(self.adopt(found) if isinstance(found, Candidate) else None)
+            outcomes.append(self.adopt(found) if isinstance(found, Traced) else None)
         return outcomes
 
     def revisit(self, progress: Progress) -> list[Pattern]:
@@ -88,7 +92,8 @@ class Peeler:
         turns = -(-(count - len(first)) // self.batch_size)
         for batch in first + [list(range(len(first) + n, count, turns)) for n in range(turns)]:
             progress("Refining", len(patterns) / count)
-            self._put_back(batch)
+            for index in batch:
+                self.peeled[index].put_back()
             for index, (pattern, again) in zip(
                 batch, self._at_once(self._refit, batch), strict=True
             ):
@@ -100,7 +105,7 @@ class Peeler:
         """By the grains found, not by the threads, so that those change no number."""
         return min(1 + len(self.peeled) // _GRAINS_PER_SEED, _LARGEST_BATCH)
 
-    def glimpse(self, detail: Detail, least_sigmas: float = 0) -> Refinement | None:
+    def glimpse(self, detail: Detail, least_sigmas: float = 0) -> Crystal | None:
         """The clearest crystal of a pattern, if it is worth a closer look."""
         shape = self._usual_shape() or first_guess_of_shape(detail)
         crystal, sigmas = identify(weigh_evidence(detail), self.phases, shape, self._dilation())
@@ -108,31 +113,32 @@ class Peeler:
             least_sigmas, _WORTH_TRACING * self.settings.min_significance
         ):
             return None
-        if len(self.peeled) < _PULSE_GRAINS:
-            return refine_with_shape(detail, crystal, pulse_too=True)
-        return refine(detail, crystal)
+        return crystal
 
-    def confirm(self, glimpse: Refinement, detail: Detail, seed: Seed) -> Candidate | None:
+    def confirm(self, crystal: Crystal, detail: Detail, seed: Seed) -> Traced | None:
         """Trace a crystal's body, and see whether its own pattern bears it out."""
-        traced = self._trace(glimpse, detail, seed.centre, seed.radius + 3 * self.rest.pixels.pitch)
-        body, pulse_too = traced.body, len(self.peeled) < _PULSE_GRAINS
+        pulse_too = len(self.peeled) < _PULSE_GRAINS
+        glimpse = refine_with_shape(detail, crystal, True) if pulse_too else refine(detail, crystal)
+        usual = min((one.body.radius for one in self.peeled[-5:]), default=0)
+        radius = max(seed.radius + 3 * self.rest.pixels.pitch, usual)
+        traced = self._trace(glimpse, detail, seed.centre, radius)
+        body = traced.body
         detail = self._detail(body.footprint, len(detail.signal))
         crystal = choose_setting(detail, glimpse.crystal).crystal
+        evidence = weigh_evidence(detail)
+        # A clear glimpse is good enough to take out as it is, since every crystal is revisited.
+        as_it_is = not pulse_too and crystal is glimpse.crystal and bool(crystal.phase.sites)
+        if as_it_is and (sigmas := significance(evidence, crystal)) > _CLEAR:
+            fitted = refine(detail, crystal)
+            if is_real(fitted.crystal, sigmas, fitted.located.completeness, self.settings):
+                return replace(traced, crystal=fitted.crystal)
         fitted = refine_with_shape(detail, crystal, pulse_too)
-        sigmas = significance(weigh_evidence(detail), fitted.crystal)
+        sigmas = significance(evidence, fitted.crystal)
         if not is_real(fitted.crystal, sigmas, fitted.located.completeness, self.settings):
             return None
-        # A clear glimpse is good enough to take out, since every crystal is revisited.
-        if (
-            pulse_too
-            or crystal is not glimpse.crystal
-            or not crystal.phase.sites
-            or sigmas < _CLEAR
-        ):
-            return self._trace(fitted, detail, body.centre, body.radius)
-        return replace(traced, crystal=fitted.crystal)
+        return self._trace(fitted, detail, body.centre, body.radius)
 
-    def adopt(self, candidate: Candidate) -> Peeled | None:
+    def adopt(self, candidate: Traced) -> Traced | None:
         if self.index_of(candidate.crystal) is not None:
             return None
         self.peeled.append(candidate.take_out())
@@ -143,11 +149,11 @@ class Peeler:
         rows = [n for n, one in enumerate(self.peeled) if one.crystal.phase is crystal.phase]
         if not rows:
             return None
-        orientations = np.array([self.peeled[n].orientation for n in rows])
+        orientations = np.array([self.peeled[n].crystal.orientation for n in rows])
         same = crystal.same_as(orientations, self.rest.sampling)
         return rows[same.argmax()] if same.any() else None
 
-    def _examine(self, seed: Seed) -> Candidate | int | None:
+    def _examine(self, seed: Seed) -> Traced | int | None:
         """A new crystal, the number of a known one, or nothing."""
         detail = self._detail(seed.footprint)
         # In a crowded sample most grains are clear in a few of the spectra, which is quicker.
@@ -157,14 +163,14 @@ class Peeler:
                 return found
         return self._examine_in(detail, seed, 0)
 
-    def _examine_in(self, detail: Detail, seed: Seed, least: float) -> Candidate | int | None:
-        glimpse = self.glimpse(detail, least)
-        if glimpse is None:
+    def _examine_in(self, detail: Detail, seed: Seed, least: float) -> Traced | int | None:
+        crystal = self.glimpse(detail, least)
+        if crystal is None:
             return None
-        known = self.index_of(glimpse.crystal)
-        return self.confirm(glimpse, detail, seed) if known is None else known
+        known = self.index_of(crystal)
+        return self.confirm(crystal, detail, seed) if known is None else known
 
-    def _refit(self, index: int) -> tuple[Pattern, Candidate]:
+    def _refit(self, index: int) -> tuple[Pattern, Traced]:
         old = self.peeled[index]
         pattern = self.rest.pattern(old.body.footprint)
         detail = Detail.of(pattern, self.width)
@@ -181,23 +187,17 @@ class Peeler:
         old = self.peeled[index]
         apart = float(np.linalg.norm(seed.centre - old.body.centre))
         if apart > old.body.radius and len(old.body.hull):
-            self._put_back([index])
+            old.put_back()
             detail = self._detail(old.body.footprint)
             fitted, radius = refine(detail, old.crystal), apart + 2 * seed.radius
             self.peeled[index] = self._trace(fitted, detail, old.body.centre, radius).take_out()
 
-    def _put_back(self, indices: Sequence[int]) -> None:
-        shadows = [self.peeled[index].body.shadow for index in indices]
-        drawn = self._at_once(lambda shadow: Templates(self.rest, shadow.model), shadows)
-        for templates, shadow in zip(drawn, shadows, strict=True):
-            templates.add(shadow, +1)
-
-    def _trace(self, fitted: Refinement, detail: Detail, centre: Array, radius: float) -> Candidate:
+    def _trace(self, fitted: Refinement, detail: Detail, centre: Array, radius: float) -> Traced:
         templates = Templates(self.rest, fitted.crystal.model)
         # The weights' course along λ holds for every pixel and angle, even outside the footprint.
         weight = fitted.comparison.weight.mean(axis=0) * (self.rest.flux > 0)
         body = trace_body(templates, weight.astype(np.float32), detail.reach, centre, radius)
-        return Candidate(fitted.crystal, body, templates)
+        return Traced(fitted.crystal, body, templates)
 
     def _at_once(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         return map_in_threads(function, items, self.settings.threads)

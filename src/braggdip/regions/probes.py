@@ -19,8 +19,8 @@ _MEASURABLE_SIGMAS = 20
 class Overview:
     """Where on the detector the dips are, and how wide."""
 
-    def __init__(self, reduction: Reduction) -> None:
-        self.reduction, self.power = reduction, dip_power(reduction)
+    def __init__(self, reduction: Reduction, threads: int | None) -> None:
+        self.reduction, self.power = reduction, dip_power(reduction, threads)
 
     @cached_property
     def footprint(self) -> Patches:

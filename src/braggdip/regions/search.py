@@ -12,7 +12,6 @@ from braggdip.regions.peeling import Peeler, Seed
 from braggdip.regions.probes import Overview
 from braggdip.regions.region import Region, Survey
 from braggdip.regions.seeds import Territory, aperture_radii, rank_places
-from braggdip.regions.shadows import dip_power
 from braggdip.scans.regions import GivenRegion
 from braggdip.schemas import Settings
 
@@ -28,7 +27,7 @@ def find_regions(
     progress: Progress = silent,
 ) -> Survey:
     """The regions that were given or, without any, one for each grain."""
-    overview = Overview(reduction)
+    overview = Overview(reduction, settings.threads)
     reflections = searchable_reflections(reduction, phases)
     if given:
         return survey_given(overview, reflections, given, settings)
@@ -37,7 +36,7 @@ def find_regions(
     if not reflections:
         return overview.without_crystals()
 
-    peeler = Peeler(reduction, reflections, overview.dip_width, settings)
+    peeler = Peeler(overview, reflections, settings)
     while any(peeler.peel([Seed(overview.footprint, *voxels.field_of_view(reduction))])):
         if reduction.is_image:
             break
@@ -51,7 +50,7 @@ def find_regions(
         Region(f"found {n}", pattern, peeler.width, grain.crystal, grain.body)
         for n, (pattern, grain) in enumerate(zip(patterns, peeler.peeled, strict=True))
     )
-    return Survey(tuple(regions), overview.explained(dip_power(peeler.rest)))
+    return Survey(tuple(regions), overview.explained(peeler.power_left()))
 
 
 def searchable_reflections(reduction: Reduction, phases: Sequence[Phase]) -> list[Reflections]:
@@ -69,7 +68,7 @@ def _search_with_aperture(
     for known_grain in peeler.peeled:
         territory.take(known_grain.body.core)
     while True:
-        known, failures, power = len(peeler.peeled), 0, dip_power(rest)
+        known, failures, power = len(peeler.peeled), 0, peeler.power_left()
         progress(f"Searching: {known} found", overview.explained(power))
         places = rank_places(rest, power, radius)
         # What is left changes with every grain, so the ranking goes stale.

@@ -13,6 +13,7 @@ from braggdip.compiled import kernel
 from braggdip.dips.profile import DipModel, predict, render
 from braggdip.reduction.filters import running_mean
 from braggdip.reduction.reduced import SIGNAL_STEP, Patches, Reduction
+from braggdip.threads import map_in_threads
 
 _THICKNESS_STEP = 0.5  # in the logarithm
 # Dividing by a baseline drawn from the same counts anticorrelates them, by this much per block.
@@ -64,8 +65,8 @@ class Templates:
         baseline = reduction.baseline.smooth(depth, reduction.flux).clip(0, 0.9)
         return np.ascontiguousarray((depth - baseline) / (1 - baseline) * (reduction.flux > 0))
 
-    def measure(self, weight: Array, reach: int, corners: Array, shape: tuple[int, int]) -> Shadow:
-        """The shadow in a window, from bins weighted by `weight` [spectrum, bin]."""
+    def measure(self, weight: Array, reach: int, window: Patches) -> Shadow:
+        """The shadow within a window, from bins weighted by `weight` [spectrum, bin]."""
 
         def filter_for(template: Array) -> Array:
             return weight * (template - running_mean(template, weight, reach))
@@ -78,9 +79,9 @@ class Templates:
         second = ratio(second, np.vecdot(second, across)[:, None] + _RIDGE * norm)
         first = ratio(first, norm)
         second -= np.vecdot(second, self.dips)[:, None] * first
-        amount, skew = np.empty((2, len(corners), *shape), np.float32)
-        _filter(self.reduction.signal, corners, first, second, amount, skew)
-        return Shadow(self.model, corners, amount, skew, likeness[:, 0])
+        amount, skew = np.zeros((2, *window.values.shape), np.float32)
+        _filter(self.reduction.signal, window.corners, window.values, first, second, amount, skew)
+        return Shadow(self.model, window.corners, amount, skew, likeness[:, 0])
 
     def add(self, shadow: Shadow, sign: int) -> None:
         """Change the reduction's signal in place. Adding undoes subtracting exactly."""
@@ -91,11 +92,16 @@ class Templates:
         )  # fmt: skip
 
 
-def dip_power(reduction: Reduction) -> Patches:
+def dip_power(reduction: Reduction, threads: int | None) -> Patches:
     """Images of the mean square dip signal. Neighbouring bins share dips but not their noise."""
     power = np.empty(reduction.signal.shape[:3], np.float32)
     weight = ratio(reduction.flux, reduction.flux.sum(axis=1, keepdims=True))
-    _neighbour_products(reduction.signal, weight, power)
+    parts = (slice(first, first + 4) for first in range(0, len(power), 4))
+    map_in_threads(
+        lambda part: _neighbour_products(reduction.signal[part], weight[part], power[part]),
+        parts,
+        threads,
+    )
     per_flux = ratio(np.ones(1, np.float32), reduction.levels).sum(axis=-1)
     power += _BASELINE_BIAS * ratio(per_flux, reduction.flux.sum(axis=1)[:, None, None])
     return Patches(np.zeros((len(power), 2), int), power)
@@ -109,12 +115,20 @@ def power_noise(reduction: Reduction) -> float:
 
 @kernel
 def _filter(
-    cube: Array, corners: Array, first: Array, second: Array, amount: Array, skew: Array
+    cube: Array,
+    corners: Array,
+    wanted: Array,
+    first: Array,
+    second: Array,
+    amount: Array,
+    skew: Array,
 ) -> None:
     for a in range(len(amount)):
         one, other = first[a], second[a]
         for y in range(amount.shape[1]):
             for x in range(amount.shape[2]):
+                if not wanted[a, y, x]:
+                    continue
                 pixel = cube[a, corners[a, 0] + y, corners[a, 1] + x]
                 p, q = np.float32(0), np.float32(0)
                 for b in range(len(pixel)):

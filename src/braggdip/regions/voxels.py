@@ -29,9 +29,9 @@ def voxels_in_ball(centre: Array, radius: float, step: float) -> Array:
     return np.stack(np.nonzero(inside), axis=1) + np.ceil((centre - radius) / step).astype(int)
 
 
-def window(reduction: Reduction, centre: Array, radius: float) -> tuple[Array, tuple[int, int]]:
+def _window(reduction: Reduction, centre: Array, radius: float) -> tuple[Array, tuple[int, int]]:
     """Corners [spectrum, 2] and shape of patches that hold a ball's image."""
-    size = int(2 * radius / reduction.pixels.pitch) + 3
+    size = int(2 * radius / reduction.pixels.pitch) + 2
     detector = np.array(reduction.pixels.shape)
     shape = np.minimum(size, detector)
     corners = np.round(project(reduction.projections, centre) - (size - 1) / 2).astype(int)
@@ -40,7 +40,7 @@ def window(reduction: Reduction, centre: Array, radius: float) -> tuple[Array, t
 
 def aperture(reduction: Reduction, centre: Array, radius: float) -> Patches:
     """A disc that follows a point of the sample through the rotation."""
-    corners, shape = window(reduction, centre, radius)
+    corners, shape = _window(reduction, centre, radius)
     middle = project(reduction.projections, centre) - corners
     rows, columns = (np.arange(size) - middle[:, [n]] for n, size in enumerate(shape))
     distance = np.hypot(rows[:, :, None], columns[:, None, :])

@@ -120,19 +120,23 @@ def _add_binned(
     values: Array, good: Array, factor: int, first_row: int, first_column: int, binned: Array
 ) -> None:
     bins, rows, columns = values.shape
-    line = np.zeros(columns, np.float32)
-    target = (np.arange(columns) + first_column) // factor
+    line = np.zeros(binned.shape[2] * factor, np.float32)
+    part = line[first_column:]
     for b in range(bins):
         for y in range(rows):
             row = first_row + y
-            counts, keep = values[b, y], good[row, first_column : first_column + columns]
+            counts, keep = values[b, y], good[row][first_column:]
             for x in range(columns):
-                line[x] += np.float32(counts[x]) if keep[x] else np.float32(0)
+                count = np.float32(counts[x])  # read even if masked, so that the loop vectorises
+                part[x] += count if keep[x] else np.float32(0)
             if (row + 1) % factor == 0 or y == rows - 1:
                 sums = binned[b, row // factor]
+                for offset in range(factor):
+                    every = line[offset::factor]
+                    for x in range(len(sums)):
+                        sums[x] += every[x]
                 for x in range(columns):
-                    sums[np.uint32(target[x])] += line[x]
-                line[:] = 0
+                    part[x] = 0
 
 
 @kernel
@@ -143,7 +147,7 @@ def _add_totals(
     for b in range(bins):
         total = 0.0
         for y in range(rows):
-            counts, sums = values[b, y], image[first_row + y, first_column:]
+            counts, sums = values[b, y], image[first_row + y][first_column:]
             for x in range(columns):
                 sums[x] += counts[x]
                 total += counts[x]

@@ -76,12 +76,11 @@ def fit_all(dips: Dips, beams: Array) -> Sinusoids:
         2 * dips.reflection + (dips.sign > 0), return_inverse=True, return_counts=True
     )
     k = beams[dips.spectrum] @ visible.T
+    order = np.argsort(curve_of, kind="stable")
     outer = k[:, :, None] * k[:, None, :]
 
     def per_curve(values: Array) -> Array:
-        sums = np.zeros((len(curves), *values.shape[1:]))
-        np.add.at(sums, curve_of, values)
-        return sums
+        return np.add.reduceat(values[order], np.cumsum(count) - count) if len(order) else values
 
     # An arc that is too short leaves d undetermined however exact its dips are.
     spread = np.linalg.eigvalsh(per_curve(outer))[:, 0] / count
