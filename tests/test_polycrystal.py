@@ -4,11 +4,20 @@ import tifffile
 
 import braggdip
 from braggdip.configuration import Configuration
+from braggdip.crystal.reflections import list_reflections
+from braggdip.dips.profile import DipShape
 from braggdip.geometry.detector import project
 from braggdip.geometry.goniometer import rotation_about
+from braggdip.indexing.crystal import Crystal
+from braggdip.progress import silent
+from braggdip.reduction.cache import reduce_or_recall
+from braggdip.regions.bodies import Seed
+from braggdip.regions.peeling import Peeler
+from braggdip.regions.probes import Overview
+from braggdip.regions.voxels import field_of_view
 from braggdip.scans.assemble import read_scan
 
-from helpers import assert_found, random_rotation
+from helpers import assert_found, random_rotation, small
 
 IRON = {"phases": ["Fe-alpha"], "pixels": 20, "counts": 100}
 
@@ -158,3 +167,16 @@ def test_bad_regions_are_refused(crystal_scan, tmp_path, text, cause):
     (file := tmp_path / "regions.csv").write_text(text)
     with pytest.raises(braggdip.InputError, match=rf"regions\.csv.*{cause}"):
         braggdip.process(crystal_scan[0], "Cu", settings=braggdip.Settings(regions=file))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_cannot_confirm_a_crystal_by_choosing_its_own_pixels(tmp_path, seed):
+    braggdip.simulate(tmp_path / "scan.nxs", small(grains=0, pixels=16, seed=seed))
+    scan, settings = read_scan(tmp_path / "scan.nxs", Configuration()), braggdip.Settings()
+    overview = Overview(reduce_or_recall(scan, settings, silent), None)
+    copper = list_reflections(braggdip.load_phase("Cu"), *scan.axis.band)
+    ub = random_rotation(seed) @ copper.phase.reciprocal_basis
+    imagined = Crystal(copper, ub, DipShape(1.0, 1e-3, 1e-3, 1e-3))
+    place = Seed(overview.footprint, *field_of_view(overview.reduction))
+    peeler = Peeler(overview, [copper], settings)
+    assert peeler.confirm(imagined, next(overview.probes(0)), place) is None

@@ -218,3 +218,9 @@ def test_stated_uncertainties_match_the_scatter_of_100_draws(analyse):
     per_component = np.sqrt(np.mean(np.square(strain), axis=0))
     assert per_component.min() > 1 / 1.5
     assert per_component.max() < 1.5
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_narrow_band_with_short_arcs(analyse, seed):
+    band = {"shortest_wavelength": 2.8, "longest_wavelength": 4.5, "bins": 300}
+    assert_found(*analyse(seed=seed, angles_deg=list(range(0, 360, 12)), **band))

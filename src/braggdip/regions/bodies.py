@@ -1,6 +1,7 @@
 """From a crystal's shadows to its body: the places that lie in its shadow at nearly every angle."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -17,6 +18,14 @@ _MARGIN_PIXELS, _LARGE_PIXELS = 2.5, 14
 _PARTS = np.argwhere(np.ones((3, 3, 3))) - 1
 
 
+class Seed(NamedTuple):
+    """A place to look: a footprint, and a ball in the sample that it covers."""
+
+    footprint: Patches
+    centre: Array
+    radius: float
+
+
 @dataclass(frozen=True, eq=False)
 class Body:
     """`hull` is empty where the shadows do not meet in any place, or the detector is no image."""
@@ -28,12 +37,14 @@ class Body:
     centre: Array  # of a ball that holds the hull
     radius: float
 
+    @property
+    def as_seed(self) -> Seed:
+        return Seed(self.footprint, self.centre, self.radius)
 
-def trace_body(
-    templates: Templates, weight: Array, reach: int, centre: Array, radius: float
-) -> Body:
+
+def trace_body(templates: Templates, weight: Array, reach: int, seed: Seed) -> Body:
     """Look for the crystal in a ball, and widen the ball until it holds the whole of it."""
-    reduction = templates.reduction
+    reduction, (_, centre, radius) = templates.reduction, seed
     pitch = reduction.pixels.pitch
     widest = voxels.field_of_view(reduction)
     while True:
@@ -56,8 +67,10 @@ def trace_body(
 
     if not found:
         lit = quiet > 0.3 * depth if reduction.is_image else np.ones(quiet.shape, bool)
-        footprint = Patches(shadow.corners, lit.astype(np.float32))
-        return Body(shadow.within(_widened(lit)), footprint, hull[:0], hull[:0], centre, radius)
+        # Pixels picked for showing the dips would show them even in noise, so the seed's stay.
+        return Body(
+            shadow.within(_widened(lit)), seed.footprint, hull[:0], hull[:0], centre, radius
+        )
     paths = voxels.cast_shadow(reduction, Patches(shadow.corners, quiet), hull * pitch)
     weights = ratio(2 * paths, paths.max(axis=(1, 2), keepdims=True)).clip(0, 1)
     centre = (hull.min(axis=0) + hull.max(axis=0)) / 2 * pitch

@@ -9,7 +9,8 @@ from braggdip.dips.comparison import Detail
 from braggdip.indexing.refine import refine
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.regions import voxels
-from braggdip.regions.peeling import Peeler, Seed
+from braggdip.regions.bodies import Seed
+from braggdip.regions.peeling import Peeler
 from braggdip.regions.probes import Overview
 from braggdip.regions.region import Region, Survey
 from braggdip.scans.counts import Binning

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from braggdip.arrays import Array, spread_indices
+from braggdip.arrays import spread_indices
 from braggdip.crystal.reflections import Reflections
 from braggdip.dips.comparison import Detail, first_guess_of_shape
 from braggdip.dips.profile import DipShape
@@ -17,7 +16,7 @@ from braggdip.indexing.refine import Refinement, refine, refine_with_shape
 from braggdip.indexing.significance import is_real, significance
 from braggdip.progress import Progress
 from braggdip.reduction.reduced import Patches, Pattern
-from braggdip.regions.bodies import Body, trace_body
+from braggdip.regions.bodies import Body, Seed, trace_body
 from braggdip.regions.probes import Overview
 from braggdip.regions.shadows import Templates, dip_power
 from braggdip.schemas import Settings
@@ -27,16 +26,9 @@ from braggdip.threads import Item, Outcome, map_in_threads
 _PULSE_GRAINS = 3  # the pulse is the same for all grains, so the first few measure it
 _GRAINS_PER_SEED, _LARGEST_BATCH = 4, 12
 _FEW_SPECTRA, _CLEAR = 16, 16.0  # and the significance that counts as clear
+_ECHO_RATIO = 3.0  # of the signal along a crystal's dips, before and after others were taken out
 # A seed's pattern is only a glimpse of its grain, so less is asked of it.
 _WORTH_TRACING = 0.6
-
-
-class Seed(NamedTuple):
-    """A place to look: a footprint, and a ball in the sample that it covers."""
-
-    footprint: Patches
-    centre: Array
-    radius: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +53,8 @@ class Peeler:
     def __init__(
         self, overview: Overview, phases: Sequence[Reflections], settings: Settings
     ) -> None:
-        self.rest = replace(overview.reduction, signal=overview.reduction.signal.copy())
+        self.whole = overview.reduction
+        self.rest = replace(self.whole, signal=self.whole.signal.copy())
         self.phases, self.width, self.settings = phases, overview.dip_width, settings
         self.peeled: list[Traced] = []
         self._power_left: tuple[list[Traced], Patches] = [], overview.power
@@ -121,7 +114,7 @@ class Peeler:
         glimpse = refine_with_shape(detail, crystal, True) if pulse_too else refine(detail, crystal)
         usual = min((one.body.radius for one in self.peeled[-5:]), default=0)
         radius = max(seed.radius + 3 * self.rest.pixels.pitch, usual)
-        traced = self._trace(glimpse, detail, seed.centre, radius)
+        traced = self._trace(glimpse, detail, seed._replace(radius=radius))
         body = traced.body
         detail = self._detail(body.footprint, len(detail.signal))
         crystal = choose_setting(detail, glimpse.crystal).crystal
@@ -130,13 +123,16 @@ class Peeler:
         as_it_is = not pulse_too and crystal is glimpse.crystal and bool(crystal.phase.sites)
         if as_it_is and (sigmas := significance(evidence, crystal)) > _CLEAR:
             fitted = refine(detail, crystal)
-            if is_real(fitted.crystal, sigmas, fitted.located.completeness, self.settings):
+            deep = fitted.comparison.mean_coverage > 1 / _ECHO_RATIO
+            if deep and is_real(fitted.crystal, sigmas, fitted.located.completeness, self.settings):
                 return replace(traced, crystal=fitted.crystal)
         fitted = refine_with_shape(detail, crystal, pulse_too)
         sigmas = significance(evidence, fitted.crystal)
         if not is_real(fitted.crystal, sigmas, fitted.located.completeness, self.settings):
             return None
-        return self._trace(fitted, detail, body.centre, body.radius)
+        if self.peeled and self._is_echo(fitted, detail, body.footprint):
+            return None
+        return self._trace(fitted, detail, body.as_seed)
 
     def adopt(self, candidate: Traced) -> Traced | None:
         if self.index_of(candidate.crystal) is not None:
@@ -170,6 +166,15 @@ class Peeler:
         known = self.index_of(crystal)
         return self.confirm(crystal, detail, seed) if known is None else known
 
+    def _is_echo(self, fitted: Refinement, detail: Detail, footprint: Patches) -> bool:
+        """No model is exact, so a crystal leaves a trace that a nearby orientation may fit."""
+        before = Detail.of(self.whole.pattern(footprint), self.width)
+        before = before.subset(spread_indices(len(before.signal), len(detail.signal)))
+        template = fitted.comparison.depth * detail.weight
+        return bool(
+            np.vdot(template, before.signal) > _ECHO_RATIO * np.vdot(template, detail.signal)
+        )
+
     def _refit(self, index: int) -> tuple[Pattern, Traced]:
         old = self.peeled[index]
         pattern = self.rest.pattern(old.body.footprint)
@@ -180,7 +185,7 @@ class Peeler:
             shape = replace(usual, thickness=crystal.shape.thickness, mosaic=crystal.shape.mosaic)
             crystal = replace(crystal, shape=shape)
         fitted = refine_with_shape(detail, crystal, pulse_too)
-        return pattern, self._trace(fitted, detail, old.body.centre, old.body.radius)
+        return pattern, self._trace(fitted, detail, old.body.as_seed)
 
     def _extend(self, index: int, seed: Seed) -> None:
         """A known crystal shows outside its body: trace it again in a ball that holds both."""
@@ -189,14 +194,14 @@ class Peeler:
         if apart > old.body.radius and len(old.body.hull):
             old.put_back()
             detail = self._detail(old.body.footprint)
-            fitted, radius = refine(detail, old.crystal), apart + 2 * seed.radius
-            self.peeled[index] = self._trace(fitted, detail, old.body.centre, radius).take_out()
+            wider = old.body.as_seed._replace(radius=apart + 2 * seed.radius)
+            self.peeled[index] = self._trace(refine(detail, old.crystal), detail, wider).take_out()
 
-    def _trace(self, fitted: Refinement, detail: Detail, centre: Array, radius: float) -> Traced:
+    def _trace(self, fitted: Refinement, detail: Detail, seed: Seed) -> Traced:
         templates = Templates(self.rest, fitted.crystal.model)
         # The weights' course along λ holds for every pixel and angle, even outside the footprint.
         weight = fitted.comparison.weight.mean(axis=0) * (self.rest.flux > 0)
-        body = trace_body(templates, weight.astype(np.float32), detail.reach, centre, radius)
+        body = trace_body(templates, weight.astype(np.float32), detail.reach, seed)
         return Traced(fitted.crystal, body, templates)
 
     def _at_once(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:

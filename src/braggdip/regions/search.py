@@ -7,8 +7,9 @@ from braggdip.crystal.reflections import Reflections, list_reflections
 from braggdip.progress import Progress, silent
 from braggdip.reduction.reduced import Reduction
 from braggdip.regions import voxels
+from braggdip.regions.bodies import Seed
 from braggdip.regions.given import survey_given, survey_tiles
-from braggdip.regions.peeling import Peeler, Seed
+from braggdip.regions.peeling import Peeler
 from braggdip.regions.probes import Overview
 from braggdip.regions.region import Region, Survey
 from braggdip.regions.seeds import Territory, aperture_radii, rank_places

@@ -45,13 +45,25 @@ def detect_freely(evidence: Evidence, most: int, min_score: float = _MIN_SCORE) 
 
 @lru_cache(maxsize=16)
 def _spectrum_groups(sampling: Sampling, size: int, most: int) -> Array:
-    """Groups of spectra whose beams are far from parallel, and that share few members."""
+    """Groups of spectra to draw dips from.
+
+    Beams far apart fix d best, but in a narrow band a sinusoid shows only in neighbouring spectra.
+    """
     chosen = spread_indices(len(sampling.beams), 30)
     groups = np.array(list(itertools.combinations(chosen, size)), int).reshape(-1, size)
     beams = sampling.beams[groups]
     volume = np.sqrt(np.abs(np.linalg.det(beams @ beams.mT)))
-    good = groups[volume > max(np.quantile(volume, 0.6 * (len(groups) > most)) * 0.99, 1e-4)]
-    return good[scattered_order(len(good))[:: max(1, len(good) // (4 * most))][:most]]
+    groups, beams, volume = (values[volume > 1e-4] for values in (groups, beams, volume))
+    if len(groups) <= most:
+        return groups
+    closeness = (beams @ beams.mT).min(axis=(1, 2))
+    wide = groups[volume >= np.quantile(volume, 0.6)]
+    near = groups[closeness >= np.quantile(closeness, 1 - 0.3 ** (size - 1))]
+    shortest, longest = sampling.axis.band
+    count = round(most * min(shortest / longest, 0.7))
+    return np.r_[
+        wide[scattered_order(len(wide))[: most - count]], near[scattered_order(len(near))[:count]]
+    ]
 
 
 def _survivors(evidence: Evidence, proposals: Array) -> Array:
