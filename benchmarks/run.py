@@ -13,9 +13,11 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from datetime import datetime
 from pathlib import Path
 
 import h5py
+import httpx
 import numpy as np
 
 import braggdip
@@ -144,18 +146,39 @@ def prefect(folder):
     ) as service:
         try:
             service.stdout.readline()
-            time.sleep(15)  # its first sweep
+            time.sleep(10)  # its first sweep
             env["PREFECT_API_URL"] = f"http://127.0.0.1:{port}/api"
             arguments = "process", scan, "--phase", "Fe-alpha", "--out", folder / "result.nxs"
             direct, through = (
                 best_of(3, *arguments, *more, env=env)[0] for more in (["--direct"], [])
             )
             print(f"a live server adds {through - direct:.1f} s to {direct:.1f} s")
+            print(f"from an event to its run's start: {event_latency(folder, scan, env):.1f} s")
             archive, results = up_to_date_archive(folder, 5000)
             sweep = timed("reprocess", archive, "--results", results, env=env)[0]
             print(f"a sweep of 5,000 up-to-date scans: {sweep:.1f} s")
         finally:
             service.terminate()
+
+
+def event_latency(folder, scan, env):
+    """The median of three. The scans lie in a hidden folder, which the watcher leaves alone."""
+    (folder / "empty/.hidden").mkdir()
+    api, delays = httpx.Client(base_url=env["PREFECT_API_URL"], trust_env=False), []
+    for n in range(3):
+        link = folder / f"empty/.hidden/event{n}.nxs"
+        link.hardlink_to(scan)
+        timed("notify", link, env=env)
+        time.sleep(15)
+        announced = {"filter": {"event": {"name": ["braggdip.scan.finished"]}}}
+        event = api.post("/events/filter", json=announced).json()["events"][0]
+        (run,) = api.post(
+            "/flow_runs/filter", json={"flow_runs": {"name": {"any_": [link.name]}}}
+        ).json()
+        delays.append(
+            datetime.fromisoformat(run["start_time"]) - datetime.fromisoformat(event["occurred"])
+        )
+    return sorted(delays)[1].total_seconds()
 
 
 def up_to_date_archive(folder, count):

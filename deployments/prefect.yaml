@@ -28,7 +28,7 @@ deployments:
         match:
           prefect.resource.id: braggdip.beamline.default
         parameters:
-          scan: "{{ event.payload.get('path', '') }}"
+          scan: "{{ event.payload.path }}"
           results: "{{ event.payload.get('results', '.') }}"
 
   - name: default

@@ -262,3 +262,8 @@ def test_a_late_and_growing_file_is_retried_but_a_wrong_one_is_not(scan, results
     with pytest.raises(InputError, match="not HDF5"):
         patiently(lambda: ensure(late, results), late, 60, waits.append)
     assert not waits
+
+
+def test_announcing_the_data_folder_itself_hides_no_scan(scan, results):
+    assert ensure(scan.parent, results).status == "done"
+    assert Finder(results, COPPER).find([scan.parent]) == [scan]

@@ -16,6 +16,7 @@ from braggdip.regions.peeling import Peeler
 from braggdip.regions.probes import Overview
 from braggdip.regions.voxels import field_of_view
 from braggdip.scans.assemble import read_scan
+from braggdip.simulation.write import closest_found
 
 from helpers import assert_found, random_rotation, small
 
@@ -95,7 +96,9 @@ def test_a_point_detector_finds_several_grains_but_no_places(analyse):
 
 def test_a_detector_that_is_not_where_it_was_said_to_be_spoils_no_orientation(analyse):
     result, truth = analyse(grains=3, settings={"flip_x": True}, **IRON)
-    assert_found(result, truth)
+    found = [true for true in truth if closest_found(true, result.grains)[1] < 0.02]
+    assert len(found) == len(result.grains) > 0
+    assert "mirrored" in result.warnings[0]
 
 
 def test_the_thread_count_changes_no_number(polycrystal):

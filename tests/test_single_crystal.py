@@ -29,12 +29,13 @@ def test_every_laue_class(analyse, tmp_path, laue, seed):
     assert not grain.ambiguous
 
 
-def test_the_sense_of_rotation_is_right_handed(analyse):
-    """At +90° about y the sample's −x points along the beam, so planes across x reflect there."""
-    result, _ = analyse(orientations=np.eye(3), tilt_deg=0, angles_deg=[0, 33, 61, 90, 125, 160])
-    assert result.spectra.beam[3] == pytest.approx([-1, 0, 0], abs=1e-9)
-    edges = result.patterns.wavelength_edges
-    assert result.patterns.transmission[0, 3, np.searchsorted(edges, 3.6149) - 1] < 0.7
+def test_the_sense_of_rotation_is_right_handed(crystal_scan):
+    """A right-handed quarter turn about y takes the sample's −x downstream."""
+    scan = read_scan(crystal_scan[0], configure(braggdip.Settings(tilt_deg=0)))
+    turn = np.radians(scan.angles_deg)
+    assert scan.poses[:, 2, :3] == pytest.approx(np.c_[-np.sin(turn), 0 * turn, np.cos(turn)])
+    leaning = read_scan(crystal_scan[0], configure()).poses[:, :3, 1]
+    assert leaning == pytest.approx(np.tile([0, 0.8165, 0.57735], (len(turn), 1)), abs=1e-4)
 
 
 def test_dips_are_located_to_a_small_part_of_a_bin_under_an_asymmetric_pulse(analyse):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
 
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
@@ -181,3 +182,18 @@ def test_the_plan_names_its_ambiguities_and_draws_the_pattern(tmp_path):
     assert "180°" in output
     assert "2 settings" in output
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("tilt", "solutions"), [(35, 1), (0, 2)])
+def test_the_command_orients_a_crystal_from_three_spectra(tmp_path, tilt, solutions):
+    turn, files = random_rotation(4), [tmp_path / f"{n}.txt" for n in range(3)]
+    for file, beam in zip(
+        files, beams_in_sample(tilted_turntable([0, 50, 130], tilt)), strict=True
+    ):
+        np.savetxt(file, dips_along(beam @ turn, COPPER, 1.2), "%.4f")
+    flags = "--phase", "Cu", "--angles", "0,50,130", "--tilt", tilt, "--json"
+    code, output = cli("orient", *files, *flags)
+    assert code == 0, output
+    found = Rotation.from_euler("ZXZ", json.loads(output)["euler_angles"], degrees=True).as_matrix()
+    assert len(found) == solutions
+    assert misorientation(found, turn, COPPER).min() < 0.02

@@ -46,17 +46,19 @@ def test_a_table_reads_the_same_however_it_was_saved(
         ("a;b\n1.5;1,234\n", "line 2 has '1,234' while other numbers have a point"),
         ("angle,name\n1,5,7\n2,5,8\n", "line 2 has 3 values under 2 headings"),
         ("angle\n1\nten\n3\n", "line 3 has 'ten'"),
+        ("angle,run\nn/a,a\n2.5,b\n", "line 2 has 'n/a'"),
         ("\n\n", "empty"),
     ],
 )
 def test_an_ambiguous_table_names_its_cause(tmp_path, text, cause):
     (tmp_path / "table.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
-        read_table(tmp_path / "table.csv").numbers(0)
+        read_table(tmp_path / "table.csv", ["angle"]).numbers(0)
 
 
-def test_one_column_with_decimal_commas_under_a_heading(tmp_path):
-    (tmp_path / "table.csv").write_text("angle_rad\n0,5\n1\n")
+@pytest.mark.parametrize("text", ["angle_rad\n0,5\n1\n", "run;angle\n;[rad]\na;0,5\nb;１\n"])
+def test_units_in_a_heading_or_below_it(tmp_path, text):
+    (tmp_path / "table.csv").write_text(text)
     assert read_angles(tmp_path / "table.csv", 2, []) == pytest.approx(np.degrees([0.5, 1]))
 
 

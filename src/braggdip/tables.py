@@ -3,6 +3,8 @@
 import csv
 import math
 import re
+import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args
@@ -14,6 +16,8 @@ from braggdip.errors import InputError
 from braggdip.text import read_text
 from braggdip.units import Quantity, conversion
 
+Row = tuple[int, list[str]]  # line number and cells
+
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 _PAIR_OR_DECIMAL = re.compile(r"[+-]?\d+,\d+")
 _UNIT_IN_HEADING = re.compile(r"(.*?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|/\s*(\S+))")
@@ -24,7 +28,7 @@ class Table:
     path: Path
     names: list[str]  # lower case, with underscores, without units; empty without a header
     units: list[str]  # as given in brackets in the header, or ""
-    rows: list[tuple[int, list[str]]]  # line number and cells
+    rows: list[Row]
 
     @property
     def width(self) -> int:
@@ -67,34 +71,24 @@ class Table:
         return self.numbers(column, allow_nan) * factor
 
 
-def read_table(path: Path) -> Table:
-    """The rows that hold numbers, and the header just above them if there is one."""
-    text = read_text(path).replace("\N{MINUS SIGN}", "-").replace("\0", "")
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;\xa0")]
-    content = [line for _, line in lines if not line.lstrip().startswith("#")]
+def read_table(path: Path, headings: Collection[str] = ()) -> Table:
+    """The rows of a table. One of the `headings` marks its header; else the numbers' start does."""
+    text = unicodedata.normalize("NFKC", read_text(path)).replace("\N{MINUS SIGN}", "-")
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;\0")]
+    content = {n: line for n, line in lines if not line.lstrip().startswith("#")}
     if not content:
         raise InputError(path, "the file is empty", "Give a table with one row per line")
-    separator = _separator(path, content)
-    split = [(n, line, _cells(line.lstrip("# "), separator, path)) for n, line in lines]
-    rows = [(n, cells) for n, line, cells in split if not line.lstrip().startswith("#")]
-    last = rows[-1][1]
-    numeric = [at for at, cell in enumerate(last) if _NUMBER.fullmatch(cell)]
-    if not numeric:
-        raise InputError(
-            path, f"line {rows[-1][0]} holds no number", "Remove what follows the table"
-        )
+    separator = _separator(path, list(content.values()))
+    split = [(n, _cells(line.lstrip("# "), separator, path)) for n, line in lines]
+    rows = [(n, cells) for n, cells in split if n in content]
+    first = _first_line_of_numbers(path, rows)
+    header_line, header = _header([row for row in split if row[0] < first], rows[-1][1], headings)
+    rows = [row for row in rows if row[0] > (header_line if header else first - 1)]
+    if header and all(_is_unit(cell.strip("()[]")) or cell in ("", "-") for cell in rows[0][1]):
+        units = [cell.strip("()[]") for cell in rows.pop(0)[1]] + [""] * len(header)
+        header = [(name, unit or below) for (name, unit), below in zip(header, units, strict=False)]
 
-    def is_data(cells: list[str]) -> bool:
-        found = sum(at < len(cells) and bool(_NUMBER.fullmatch(cells[at])) for at in numeric)
-        return 2 * found >= len(numeric)
-
-    rows = rows[next(at for at, (_, cells) in enumerate(rows) if is_data(cells)) :]
-    above = [cells for n, _, cells in split if n < rows[0][0]]
-    header = above[-1] if above and len(above[-1]) >= min(len(last), 2) else []
-    width = max(len(cells) for _, cells in rows) if not header else len(header)
-    is_sentence = any(" " in cell for cell in header) and len(header) < len(last)
-    if header and (is_sentence or (separator is None and len(header) != len(last))):
-        header, width = [], max(len(cells) for _, cells in rows)  # it was a title
+    width = len(header) or max(len(cells) for _, cells in rows)
     for n, cells in rows:
         if len(cells) > width:
             raise InputError(
@@ -103,9 +97,40 @@ def read_table(path: Path) -> Table:
                 "If the commas are decimal marks, separate the columns with semicolons",
             )
     _check_decimal_marks(path, rows)
-    names, units = zip(*map(_heading, header), strict=True) if header else ((), ())
     padded = [(n, cells + [""] * (width - len(cells))) for n, cells in rows]
-    return Table(path, list(names), list(units), padded)
+    return Table(path, [name for name, _ in header], [unit for _, unit in header], padded)
+
+
+def _first_line_of_numbers(path: Path, rows: list[Row]) -> int:
+    """The first row that has numbers in most of the columns where the last row has them."""
+    numeric = [at for at, cell in enumerate(rows[-1][1]) if _NUMBER.fullmatch(cell)]
+    if not numeric:
+        raise InputError(
+            path, f"line {rows[-1][0]} holds no number", "End the table with its last row"
+        )
+    return next(
+        n
+        for n, cells in rows
+        if 2 * sum(bool(_NUMBER.fullmatch(cell)) for at, cell in enumerate(cells) if at in numeric)
+        >= len(numeric)
+    )
+
+
+def _header(
+    above: list[Row], last: list[str], known: Collection[str]
+) -> tuple[int, list[tuple[str, str]]]:
+    """Its line, and each column's name and unit. Any other line above the numbers is a title."""
+    for n, cells in reversed(above):
+        header = [_heading(cell) for cell in cells]
+        if any(name in known for name, _ in header) and len(cells) >= min(len(last), 2):
+            return n, header
+    if above and len(above[-1][1]) == len(last):
+        return above[-1][0], [_heading(cell) for cell in above[-1][1]]
+    return 0, []
+
+
+def _is_unit(word: str) -> bool:
+    return any(conversion(word, quantity) for quantity in get_args(Quantity))
 
 
 def _separator(path: Path, lines: list[str]) -> str | None:
@@ -144,7 +169,7 @@ def _cells(line: str, separator: str | None, path: Path) -> list[str]:
     return cells
 
 
-def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]]) -> None:
+def _check_decimal_marks(path: Path, rows: list[Row]) -> None:
     numbers = [(n, cell) for n, cells in rows for cell in cells if _NUMBER.fullmatch(cell)]
     with_comma = next(((n, cell) for n, cell in numbers if "," in cell), None)
     if with_comma and any("." in cell for _, cell in numbers):
@@ -160,6 +185,6 @@ def _heading(cell: str) -> tuple[str, str]:
     name, unit = (match[1], match[2] or match[3] or "") if match else (cell, "")
     name = re.sub(r"[\s-]+", "_", name.strip().lower())
     stem, _, suffix = name.rpartition("_")
-    if stem and not unit and any(conversion(suffix, kind) for kind in get_args(Quantity)):
+    if stem and not unit and _is_unit(suffix):
         return stem, suffix
     return name, unit

@@ -58,7 +58,8 @@ class Finder:
         return not (hidden or RESULT_NAME.fullmatch(path.name) or path == self.settings.open_beam)
 
     def _is_one_scan(self, folder: Path, files: list[Path], is_top: bool) -> bool:
-        if self.ledger.knows(folder) or _is_claimed(folder):
+        known = None if is_top else self.ledger.settled(folder, self.settings)
+        if (known and known.result) or _is_claimed(folder):
             return True
         if files:
             enough = len(files) >= (_LEAST_ANGLES if is_top else 1)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from braggdip.cli import analysis, facility, outputs, rehearsal
+from braggdip.cli import analysis, facility, outputs, rehearsal, spectra
 from braggdip.errors import InputError
 from braggdip.version import __version__
 
@@ -17,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (
-    analysis.process, analysis.inspect, analysis.spectrum, analysis.calibrate,
+    analysis.process, analysis.inspect, analysis.calibrate, spectra.spectrum, spectra.orient,
     outputs.report, outputs.export,
     facility.serve, facility.notify, facility.reprocess,
     rehearsal.plan, rehearsal.simulate, rehearsal.demo,

@@ -1,6 +1,5 @@
 """The commands that analyse data."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -78,45 +77,6 @@ def inspect(
         say(f"Note: {note}")
     for problem in found.missing:
         say(f"Missing: {problem}", "bold red")
-
-
-def spectrum(
-    file: Annotated[Path, Argument(help="One spectrum or a list of dips, as text or NeXus.")],
-    phases: o.Phases = None,
-    open_beam: o.OpenBeam = None,
-    flight_path: o.FlightPath = None,
-    time_offset: o.TimeOffset = None,
-    time_bin: Annotated[
-        float | None, Option(metavar="US", help="For a table that numbers its bins.")
-    ] = None,
-    settings: o.SettingsFile = None,
-    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
-) -> None:
-    """Find the beam's direction in a crystal from one spectrum."""
-    from braggdip.cli.terminal import say, show_table
-    from braggdip.spectra.reading import index_file
-
-    configuration = o.configuration_of(
-        settings, phases=phases, open_beam=open_beam, flight_path_m=flight_path,
-        time_offset_us=time_offset, time_bin_us=time_bin,
-    )  # fmt: skip
-    found = index_file(file, configuration)
-    if as_json:
-        typer.echo(json.dumps(found, indent=1))
-        return
-    if found["beam_direction"]:
-        rows = [
-            [
-                f"{dip['wavelength']:.4f}",
-                *(dip["hkl"] or "   "),
-                f"{1e3 * dip['residual']:.2f}" if dip["hkl"] else "",
-            ]
-            for dip in found["dips"]
-        ]
-        show_table(["λ (Å)", "h", "k", "l", "residual (mÅ)"], rows)
-        direction = " ".join(f"{component:.4f}" for component in found["beam_direction"])
-        say(f"The beam is along [{direction}] ± {found['error_deg']:.2g}° in the crystal frame.")
-    say(found["verdict"], "bold")
 
 
 def calibrate(

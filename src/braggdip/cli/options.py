@@ -1,9 +1,12 @@
 """The options that commands share, and the settings that they make."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
+
+from braggdip.errors import InputError
 
 if TYPE_CHECKING:
     from braggdip.configuration import Configuration
@@ -32,6 +35,7 @@ BeamlineName = Annotated[
 Port = Annotated[
     int, Option(min=1, max=65535, help="On loopback, if no Prefect server is configured.")
 ]
+_MOST_ANGLES = 20_000
 
 
 def configuration_of(file: Path | None, **flags: Any) -> "Configuration":
@@ -50,3 +54,18 @@ def flow_parameters(configuration: "Configuration", file: Path | None) -> dict[s
     flags = {name for name, origin in configuration.origins.items() if origin == GIVEN_DIRECTLY}
     settings = Settings(**configuration.settings.model_dump(include=flags))
     return {"settings": settings, "settings_file": file and file.absolute()}
+
+
+def parse_angles(text: str) -> list[float]:
+    try:
+        if ":" in text:
+            start, stop, step = map(float, text.split(":"))
+            count = min(math.ceil((stop - start) / step), _MOST_ANGLES + 1)
+            angles = [start + n * step for n in range(count)]
+        else:
+            angles = [float(part) for part in text.split(",")]
+    except (ValueError, ZeroDivisionError, OverflowError):
+        angles = []
+    if not 0 < len(angles) <= _MOST_ANGLES or not all(map(math.isfinite, angles)):
+        raise InputError(text, "not a set of angles", "Write it like 0:360:10 or 0,41,97")
+    return angles

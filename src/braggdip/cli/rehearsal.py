@@ -10,7 +10,6 @@ from braggdip.cli import options as o
 from braggdip.errors import InputError
 
 _ANGLES_HELP = "START:STOP:STEP without the stop, or a list with commas."
-_MOST_ANGLES = 20_000
 
 
 def plan(
@@ -46,7 +45,12 @@ def plan(
     elif chosen.phases:
         lean = BEST_TILT_DEG if chosen.tilt_deg is None else chosen.tilt_deg
         found = plan_scan(
-            load_phase(chosen.phases[0]), band, _angles(angles), lean, dip_error, next_angles or 0
+            load_phase(chosen.phases[0]),
+            band,
+            o.parse_angles(angles),
+            lean,
+            dip_error,
+            next_angles or 0,
         )
     else:
         raise InputError("plan", "there is nothing to plan for", "Give --phase or --scan")
@@ -95,7 +99,7 @@ def simulate(
 
     flags = {
         "phases": phases, "grains": grains, "seed": seed, "tilt_deg": tilt, "pixels": pixels,
-        "counts": counts, "angles_deg": angles and _angles(angles),
+        "counts": counts, "angles_deg": angles and o.parse_angles(angles),
     }  # fmt: skip
     given = {name: value for name, value in flags.items() if value is not None}
     simulation = validate(
@@ -158,18 +162,3 @@ def demo(
     )
     save_figure(pattern(result), picture)
     say(f"Picture: {picture.absolute()}")
-
-
-def _angles(text: str) -> list[float]:
-    try:
-        if ":" in text:
-            start, stop, step = map(float, text.split(":"))
-            count = min(math.ceil((stop - start) / step), _MOST_ANGLES + 1)
-            angles = [start + n * step for n in range(count)]
-        else:
-            angles = [float(part) for part in text.split(",")]
-    except (ValueError, ZeroDivisionError, OverflowError):
-        angles = []
-    if not 0 < len(angles) <= _MOST_ANGLES or not all(map(math.isfinite, angles)):
-        raise InputError(text, "not a set of angles", "Write it like 0:360:10 or 0,41,97")
-    return angles

@@ -27,6 +27,7 @@ class Territories:
     voxel: float  # mm
     positions: Array  # [grain, 3] NaN for a grain that has no place
     volumes: Array  # [grain]
+    wander: float = 0.0  # of the shadows about their grains' places, over the grains' radii
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +64,10 @@ def map_grains(
         total[box] += values
     labels[total < _FILLED] = -1
 
-    voxel = reduction.pixels.pitch / split
-    origin = first * reduction.pixels.pitch - voxel * (split - 1) / 2
+    # Cropped to the sample and one empty voxel around it, so that its middle is the sample's.
+    (box,) = ndimage.find_objects((labels >= 0).view(np.uint8)) or [(slice(0, 1),) * 3]
+    labels, voxel = np.pad(labels[box], 1, constant_values=-1), reduction.pixels.pitch / split
+    origin = (first * split - (split - 1) / 2 + [part.start - 1 for part in box]) * voxel
     filled = np.nonzero(labels >= 0)
     counts = np.bincount(labels[filled], minlength=len(bodies))
     mapped = counts > 0
@@ -72,7 +75,19 @@ def map_grains(
         mean = ratio(np.bincount(labels[filled], indices, len(bodies)), counts)
         positions[mapped, axis] = origin[axis] + voxel * mean[mapped]
     volumes[mapped] = counts[mapped] * voxel**3
-    return Territories(labels, origin, voxel, positions, volumes)
+    wander = float(np.median([_wander(reduction, body) for body in placed.values()]))
+    return Territories(labels, origin, voxel, positions, volumes, wander)
+
+
+def _wander(reduction: Reduction, body: Body) -> float:
+    """With the right geometry, a shadow's centroid follows the image of one point."""
+    images = np.maximum(body.shadow.amount, 0) + 1e-12
+    cells = np.indices(images.shape[1:])
+    centroids = np.einsum("ayx,cyx->ac", images, cells) / images.sum(axis=(1, 2))[:, None]
+    matrices = voxels.local_projections(reduction, body.shadow.corners)
+    design, target = matrices[:, :, :3].reshape(-1, 3), (centroids - matrices[:, :, 3]).ravel()
+    misses = target - design @ np.linalg.lstsq(design, target)[0]
+    return float(np.std(misses) / (np.cbrt(len(body.hull) * 3 / (4 * np.pi)) + 2))
 
 
 def _share_one_density(rebuilt: list[_Occupancy], phases: list[Phase]) -> None:

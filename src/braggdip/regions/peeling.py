@@ -79,7 +79,8 @@ class Peeler:
 
     def revisit(self, progress: Progress) -> list[Pattern]:
         """Fit each crystal again now that the others are out of its way, and give its pattern."""
-        count, patterns = len(self.peeled), {}
+        count = len(self.peeled)
+        patterns: dict[int, Pattern] = {}
         first = [[index] for index in range(min(count, _PULSE_GRAINS))]
         # Those found one after another may be twins, which must not be put back together.
         turns = -(-(count - len(first)) // self.batch_size)

@@ -38,11 +38,13 @@ def find_regions(
         return overview.without_crystals()
 
     peeler = Peeler(overview, reflections, settings)
-    while any(peeler.peel([Seed(overview.footprint, *voxels.field_of_view(reduction))])):
-        if reduction.is_image:
-            break
+    everywhere = Seed(overview.footprint, *voxels.field_of_view(reduction))
+    peeler.peel([everywhere])
     for radius in aperture_radii(reduction) if reduction.is_image else ():
         _search_with_aperture(peeler, overview, radius, progress)
+    # What no aperture could follow: all of a point detector, or grains on a misplaced one.
+    while any(peeler.peel([everywhere])):
+        pass
     if not peeler.peeled:
         return overview.without_crystals()
 

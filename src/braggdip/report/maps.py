@@ -74,7 +74,8 @@ def pole_figures(result: Result) -> Figure:
             axes.add_patch(Circle((0, 0), 1, fill=False, color="0.3"))
             axes.text(1.04, 0, "z", va="center")
             axes.text(0, 1.04, "x", ha="center")
-            title = f"{plain(phase.name)} {{{hkl_label(family)}}}"
+            simplest = max(np.rint(np.r_[members, -members]).astype(int).tolist())
+            title = f"{plain(phase.name)} {{{hkl_label(np.array(simplest))}}}"
             axes.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.15), aspect=1, title=title)
             axes.set_axis_off()
     return figure

@@ -10,6 +10,7 @@ from braggdip.results.model import Grain
 
 MUCH_UNEXPLAINED = 0.15
 _SUSPECT_DILATION = 0.002
+_SUSPECT_WANDER = 0.08  # simulated scans give 0.03 when right, and over 0.13 when mirrored
 _SEVERAL_SINUSOIDS = 3
 _NARROW_COSINE = math.cos(math.radians(5))
 
@@ -110,10 +111,11 @@ def warnings_of(findings: Findings, grains: Sequence[Grain]) -> tuple[str, ...]:
     unplaced = sum(math.isnan(grain.volume) for grain in grains)
     if reduction.is_image and not reduction.pixels.in_mm:
         warnings.append("The pixel size is unknown, so there is no grain map. Give --pixel-size.")
-    elif reduction.is_image and unplaced:
+    elif reduction.is_image and (unplaced or findings.territories.wander > _SUSPECT_WANDER):
+        which = f"For {count_of(unplaced, 'grain')} the" if unplaced else "The grains'"
         warnings.append(
-            f"For {count_of(unplaced, 'grain')} the shadows meet in no place. Check that the "
-            "detector is centred on the axis and not mirrored."
+            f"{which} shadows do not follow one place, so positions are in doubt. Check that the "
+            "detector is centred on the axis and not mirrored, and that the sample stays in view."
         )
     if findings.scan.phases:
         warnings += _strain_warnings(grains)

@@ -24,6 +24,10 @@ _BITSHUFFLE_WITH_LZ4 = hdf5plugin.BSHUF_ID, (2,)
 _WORTHWHILE_BYTES = 2**16  # smaller chunks cost more in calls than threads gain
 
 
+class _UnsafeChunkError(ValueError):
+    """Damage on which HDF5's own filter could crash."""
+
+
 def chunk_reader(dataset: h5py.Dataset) -> ChunkReader | None:
     """A function from a chunk's corner to its values; None if only HDF5 itself can unpack it."""
     if dataset.chunks is None or dataset.is_virtual:
@@ -38,7 +42,9 @@ def chunk_reader(dataset: h5py.Dataset) -> ChunkReader | None:
         try:
             skipped_filters, packed = dataset.id.read_direct_chunk(corner)
             raw = None if skipped_filters else unpack(packed, size, dtype.itemsize)
-        except (RuntimeError, OSError, isal_zlib.error, struct.error):
+        except _UnsafeChunkError:
+            raise
+        except Exception:  # whatever went wrong, HDF5 is asked next
             raw = None
         if raw is None:
             # Never written, stored unfiltered, or damaged: HDF5 knows what to do with each.
@@ -84,7 +90,7 @@ def _bitshuffle_unpacker() -> Unpacker | None:
         stated_size, block_bytes = struct.unpack_from(">QI", packed)
         body, raw = np.frombuffer(packed, np.uint8, offset=12), np.empty(size, np.uint8)
         if stated_size != size or not _blocks_fit(body, size, block_bytes, width):
-            raise ValueError("a compressed chunk is damaged")
+            raise _UnsafeChunkError("a compressed chunk is damaged")
         used = routine(
             body.ctypes.data, raw.ctypes.data, size // width, width, block_bytes // width
         )
@@ -102,7 +108,10 @@ def _blocks_fit(body: Array, size: int, block_bytes: int, width: int) -> bool:
     for _ in range((size - loose + block_bytes - 1) // block_bytes):
         if at + 4 > len(body):
             return False
-        at += 4 + sum([np.int64(body[at + n]) << (24 - 8 * n) for n in range(4)])
+        length = 0
+        for byte in body[at : at + 4]:
+            length = 256 * length + byte
+        at += 4 + length
     return at + loose <= len(body)
 
 

@@ -53,7 +53,7 @@ def read_regions(path: Path, pixels: PixelGrid, angles_deg: Array) -> tuple[Give
     regions: list[GivenRegion]
     if path.suffix.lower() in (".npy", ".tif", ".tiff"):
         regions = _labelled(path, pixels.shape, len(angles_deg))
-    elif all(name in (table := read_table(path)).names for name in "xyz"):
+    elif {*"xyz"} <= {*(table := read_table(path, ("x", *_BOX_COLUMNS))).names}:
         regions = _points(table, pixels)
     elif all(name in table.names for name in _BOX_COLUMNS):
         regions = _boxes(table, pixels.shape, angles_deg)

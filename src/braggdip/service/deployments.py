@@ -26,7 +26,7 @@ def deployments_of(beamline: str, sweep_cron: str) -> list[RunnerDeployment]:
         expect={SCAN_FINISHED},
         match=cast(Any, resource_of(beamline)),
         parameters={
-            "scan": "{{ event.payload.get('path', '') }}",
+            "scan": "{{ event.payload.path }}",
             "results": "{{ event.payload.get('results', '.') }}",
         },
     )

@@ -1,5 +1,7 @@
 """A simulated beamline: the counts [bin, row, column] that a specimen lets through."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import ndimage, stats
 
@@ -103,13 +105,17 @@ class Beamline:
             )
         return removal[1:-1] / np.diff(self._fine_edges) * _ANGSTROMS_PER_MM
 
-    def _recorded(self, spectra: Array) -> Array:
-        """Blurred by a pulse whose centroid is the nominal time, and averaged into the bins."""
+    @cached_property
+    def _pulse(self) -> Array:
         sigma, tail = self.simulation.resolution, max(self.simulation.tail, 1e-6)
         reach = int(np.ceil((5 * sigma + 9 * tail) / _LOG_STEP))
         lags = (np.arange(-reach, reach + 2) - 0.5) * _LOG_STEP
         pulse = np.diff(stats.exponnorm.cdf(lags, tail / sigma, loc=-tail, scale=sigma))
-        blurred = ndimage.convolve1d(spectra, pulse / pulse.sum(), mode="nearest")
+        return pulse / pulse.sum()
+
+    def _recorded(self, spectra: Array) -> Array:
+        """Blurred by a pulse whose centroid is the nominal time, and averaged into the bins."""
+        blurred = ndimage.convolve1d(spectra, self._pulse, mode="nearest")
         integrals = np.cumsum(blurred * np.diff(self._fine_edges), axis=1)
         at_edges = [np.interp(self.edges, self._fine_edges[1:], row) for row in integrals]
         return np.diff(at_edges) / np.diff(self.edges)

@@ -12,6 +12,7 @@ from braggdip.crystal.phase import Phase
 from braggdip.schemas import Simulation
 
 _VOXELS_ACROSS = 64
+_POINTS_AT_ONCE = 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +39,16 @@ class Specimen:
         middle = (pose[:3, :3] @ (self.corner + size / 2))[2]
         reach = np.linalg.norm(size) / 2
         starts = (np.outer(x, pose[0, :3]) + np.outer(y, pose[1, :3]) - self.corner) / self.voxel
-        paths, rays = np.zeros((len(x), max(len(self.grains), 1) + 1)), np.arange(len(x))
-        for z in np.arange(middle - reach, middle + reach, self.voxel):
-            cells = (starts + z / self.voxel * pose[2, :3]).astype(np.intp)
+        depths = np.arange(middle - reach, middle + reach, self.voxel) / self.voxel
+        columns = max(len(self.grains), 1) + 1
+        paths = np.zeros(len(x) * columns)
+        for some in np.array_split(depths, 1 + len(x) * len(depths) // _POINTS_AT_ONCE):
+            cells = starts.T[:, :, None] + np.outer(pose[2, :3], some)[:, None]
             # The outermost voxels are empty, so they can stand for all that lies beyond.
-            label = self.labels.take(np.ravel_multi_index(cells.T, self.labels.shape, mode="clip"))
-            paths[rays, label] += self.voxel
-        return paths[:, 1:]
+            flat = np.ravel_multi_index(cells.astype(np.intp), self.labels.shape, mode="clip")
+            hits = np.arange(len(x))[:, None] * columns + self.labels.take(flat)
+            paths += np.bincount(hits.ravel(), minlength=len(paths)) * self.voxel
+        return paths.reshape(-1, columns)[:, 1:]
 
 
 def make_specimen(simulation: Simulation, orientations: Array | None) -> Specimen:
@@ -56,7 +60,8 @@ def make_specimen(simulation: Simulation, orientations: Array | None) -> Specime
     inside = np.hypot(points[..., 0], points[..., 2]) < size[0] / 2
     inside &= np.abs(points[..., 1]) < size[1] / 2
     body = points[inside] + simulation.offset_mm
-    owner = KDTree(rng.choice(body, max(count, 1), replace=False)).query(body)[1]
+    seeds = body[rng.choice(len(body), max(count, 1), replace=False)]
+    owner = KDTree(seeds).query(body)[1] if count > 1 else np.zeros(len(body), int)
     labels = np.zeros(shape, np.int16)
     labels[inside] = owner + 1
 

@@ -28,6 +28,7 @@ from braggdip.units import ANGSTROM
 
 _SIGNAL_HEADINGS = "transmission", "counts", "intensity", "signal", "t"
 _BIN_HEADINGS = "stack", "bin", "channel", "slice"
+_AXIS_HEADINGS = *WAVELENGTH_HEADINGS, *TIME_HEADINGS, *_BIN_HEADINGS
 _LONGEST_WAVELENGTH = 100.0  # Å
 _LONGEST_DIP_LIST = 100  # without a heading for the signal, more rows than this are a spectrum
 
@@ -72,11 +73,11 @@ def read_dips(path: Path, configuration: Configuration) -> Array:
         listed = None if path.is_dir() else _listed_in_nexus(path, configuration.settings)
         return _dips_of_scan(path, configuration) if listed is None else listed
     settings = configuration.settings
-    wavelengths, signal = _from_table(read_table(path), settings)
+    wavelengths, signal = _from_table(read_table(path, _AXIS_HEADINGS), settings)
     if signal is None:
         return wavelengths
     if settings.open_beam:
-        others, incident = _from_table(read_table(settings.open_beam), settings)
+        others, incident = _from_table(read_table(settings.open_beam, _AXIS_HEADINGS), settings)
         if (
             incident is None
             or others.shape != wavelengths.shape

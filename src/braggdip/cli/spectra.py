@@ -1,0 +1,95 @@
+"""The commands for single spectra."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from braggdip.cli import options as o
+from braggdip.errors import InputError
+
+TimeBin = Annotated[float | None, Option(metavar="US", help="For a table that numbers its bins.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def spectrum(
+    file: Annotated[Path, Argument(help="One spectrum or a list of dips, as text or NeXus.")],
+    phases: o.Phases = None,
+    open_beam: o.OpenBeam = None,
+    flight_path: o.FlightPath = None,
+    time_offset: o.TimeOffset = None,
+    time_bin: TimeBin = None,
+    settings: o.SettingsFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the beam's direction in a crystal from one spectrum."""
+    from braggdip.cli.terminal import say, show_table
+    from braggdip.spectra.reading import index_file
+
+    configuration = o.configuration_of(
+        settings, phases=phases, open_beam=open_beam, flight_path_m=flight_path,
+        time_offset_us=time_offset, time_bin_us=time_bin,
+    )  # fmt: skip
+    found = index_file(file, configuration)
+    if as_json:
+        typer.echo(json.dumps(found, indent=1))
+        return
+    if found["beam_direction"]:
+        rows = [
+            [
+                f"{dip['wavelength']:.4f}",
+                *(dip["hkl"] or "   "),
+                f"{1e3 * dip['residual']:.2f}" if dip["hkl"] else "",
+            ]
+            for dip in found["dips"]
+        ]
+        show_table(["λ (Å)", "h", "k", "l", "residual (mÅ)"], rows)
+        direction = " ".join(f"{component:.4f}" for component in found["beam_direction"])
+        say(f"The beam is along [{direction}] ± {found['error_deg']:.2g}° in the crystal frame.")
+    say(found["verdict"], "bold")
+
+
+def orient(
+    files: Annotated[list[Path], Argument(help="Three or more spectra of one crystal.")],
+    angles: Annotated[str, Option(help="The rotation angle of each, separated by commas.")],
+    phase: Annotated[str, Option(help="A CIF file, a built-in name or a cell.")],
+    tilt: o.Tilt = None,
+    settings: o.SettingsFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find a crystal's orientation from the beam directions of its spectra."""
+    from braggdip.cli.terminal import say, show_table
+    from braggdip.crystal.loading import load_phase
+    from braggdip.crystal.orientation import euler_angles_of, standard_setting
+    from braggdip.geometry.goniometer import beams_in_sample, tilted_turntable
+    from braggdip.spectra.orientation import orient_from_beams
+    from braggdip.spectra.reading import index_file
+
+    configuration, turns = (
+        o.configuration_of(settings, phases=phase, tilt_deg=tilt),
+        o.parse_angles(angles),
+    )
+    if len(turns) != len(files):
+        raise InputError(angles, f"{len(turns)} angles for {len(files)} files", "Give one for each")
+    crystal = load_phase(configuration.settings.phases[0])
+    directions = [index_file(file, configuration)["beam_direction"] for file in files]
+    indexed = [n for n, direction in enumerate(directions) if direction]
+    beams = beams_in_sample(tilted_turntable(turns, configuration.settings.tilt_deg or 0))
+    try:
+        found = orient_from_beams([directions[n] for n in indexed], beams[indexed], crystal)
+    except ValueError as error:
+        cause = f"{len(indexed)} of the {len(files)} spectra show a crystal, and fix no orientation"
+        raise InputError(files[0], cause, "Give three or more at well spaced angles") from error
+    ubs = (standard_setting(turn @ crystal.reciprocal_basis, crystal) for turn in found)
+    eulers = [euler_angles_of(ub, crystal).tolist() for ub in ubs]
+    if as_json:
+        typer.echo(json.dumps({"euler_angles": eulers, "beam_directions": directions}, indent=1))
+    elif eulers:
+        show_table(["φ₁ (°)", "Φ (°)", "φ₂ (°)"], ([f"{a:.3f}" for a in row] for row in eulers))
+        say("This orientation fits." if len(eulers) == 1 else "These fit equally well.", "bold")
+    else:
+        say(
+            "No one orientation gives these beam directions. Check the angles and the tilt.", "bold"
+        )
