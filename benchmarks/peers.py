@@ -1,7 +1,5 @@
 """Two other ways to index, on the same input as ours."""
 
-import contextlib
-import io
 import time
 
 import numba
@@ -71,15 +69,15 @@ def our_search(detail, reflections):
 
 
 def imaged11_index(g, phase):
+    indexing.loglevel = 4  # silent
     indexer = indexing.indexer(
         unitcell.unitcell(phase.cell, "I"), g, cosine_tol=0.005, minpks=len(g) // 2, hkl_tol=0.03,
         ds_tol=0.005, wavelength=0.5, uniqueness=0.5, max_grains=1,
     )  # fmt: skip
-    with contextlib.redirect_stdout(io.StringIO()):
-        indexer.assigntorings()
-        indexer.ring_1, indexer.ring_2 = 0, 0
-        indexer.find()
-        indexer.scorethem()
+    indexer.assigntorings()
+    indexer.ring_1, indexer.ring_2 = 0, 0
+    indexer.find()
+    indexer.scorethem()
     return orientation_of(np.linalg.inv(indexer.ubis[0]), phase)
 
 

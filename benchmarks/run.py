@@ -65,9 +65,12 @@ def read_floor(scan):
 
 
 def measure_scan(scan, phase, folder, repeats=2):
-    out = folder / "result.nxs"
-    seconds, peak = best_of(repeats, "process", scan, "--phase", phase, "--out", out, "--direct")
-    floor, result = min(read_floor(scan) for _ in range(repeats)), braggdip.load_result(out)
+    outs = [folder / f"result{n}.nxs" for n in range(repeats)]
+    runs = [
+        (timed("process", scan, "--phase", phase, "--out", out, "--direct"), out) for out in outs
+    ]
+    (seconds, peak), out = min(runs)
+    floor, result = min(read_floor(scan) for _ in outs), braggdip.load_result(out)
     print(
         f"{scan.name}: {len(result.grains)} grains in {seconds:.1f} s and {peak:.2f} GB; "
         f"floor {floor:.2f} s, ratio {seconds / floor:.1f}"

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from braggdip.arrays import Array
 from braggdip.crystal.orientation import strain_of
@@ -33,6 +32,7 @@ MAX_TILT_ERROR_DEG = 2.0
 _TRIAL_STEP_DEG = 0.25
 _SIGNIFICANT_SIGMAS, _NEGLIGIBLE_DEG = 5.0, 0.005
 _WITNESSES = 6
+_PRIOR = np.pad(LATTICE_PRIOR, (0, 1)) + np.diag([0] * 9 + [MAX_TILT_ERROR_DEG**-2])
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def _step(poses: Array, crystal: Crystal, dips: Dips) -> tuple[Crystal, float, f
         dips.wavelength - predicted,
         dips.error,
         hkl,
-        prior=block_diag(LATTICE_PRIOR, MAX_TILT_ERROR_DEG**-2),
+        prior=_PRIOR,
         prior_mean=np.r_[strain_of(crystal.ub, crystal.phase).ravel(), 0],
     )
     ub = (np.eye(3) + fit.change[:9].reshape(3, 3)) @ crystal.ub
