@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from prefect import get_client, task
+from prefect import get_client, tags, task
 from prefect.cache_policies import NO_CACHE
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.task_runners import ProcessPoolTaskRunner, TaskRunner
@@ -21,7 +21,8 @@ from braggdip.threads import map_in_threads
 @task(name="scan-of-batch", cache_policy=NO_CACHE, persist_result=False)
 def scan_of_batch(scan: Path, shared: Mapping[str, Any]) -> Summary:
     try:
-        return process_scan(scan, **shared)
+        with tags("braggdip"):  # by which the crash automation knows our runs
+            return process_scan(scan, **shared)
     except Exception as error:
         return Summary.of_failure(scan, error)
 

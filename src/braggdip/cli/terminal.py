@@ -11,7 +11,7 @@ from rich.text import Text
 
 from braggdip import progress
 from braggdip.prefect_defaults import set_prefect_defaults
-from braggdip.report.tables import GRAIN_HEADINGS, grain_rows
+from braggdip.report.tables import GRAIN_HEADINGS, NARROW, grain_rows
 from braggdip.results.model import Result
 from braggdip.schemas import BatchSummary, Summary
 from braggdip.text import printable
@@ -43,9 +43,8 @@ def show_table(
 
 def show_result(summary: Summary, result: Result) -> None:
     if result.grains:
-        # The first columns are those that an 80-column terminal has room for.
-        columns = len(GRAIN_HEADINGS) if _console().width >= 120 else 9
-        show_table(GRAIN_HEADINGS[:columns], (row[:columns] for row in grain_rows(result)))
+        columns = slice(None) if _console().width >= 120 else NARROW
+        show_table(GRAIN_HEADINGS[columns], (row[columns] for row in grain_rows(result)))
     for warning in result.warnings:
         say(f"Warning: {warning}", "yellow")
     say(result.verdict, "bold")

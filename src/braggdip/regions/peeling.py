@@ -103,11 +103,8 @@ class Peeler:
         """The clearest crystal of a pattern, if it is worth a closer look."""
         shape = self._usual_shape() or first_guess_of_shape(detail)
         crystal, sigmas = identify(weigh_evidence(detail), self.phases, shape, self._dilation())
-        if crystal is None or sigmas < max(
-            least_sigmas, _WORTH_TRACING * self.settings.min_significance
-        ):
-            return None
-        return crystal
+        worth_tracing = max(least_sigmas, _WORTH_TRACING * self.settings.min_significance)
+        return crystal if sigmas >= worth_tracing else None
 
     def confirm(self, crystal: Crystal, detail: Detail, seed: Seed) -> Traced | None:
         """Trace a crystal's body, and see whether its own pattern bears it out."""

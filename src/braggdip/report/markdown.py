@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from braggdip.report.tables import GRAIN_HEADINGS, grain_rows
+from braggdip.report.tables import GRAIN_HEADINGS, NARROW, grain_rows
 from braggdip.results.model import Result
 from braggdip.schemas import BatchSummary, Summary
 
@@ -28,7 +28,8 @@ def result_markdown(result: Result, summary: Summary) -> str:
     parts.append(f"![The pattern with its fitted sinusoids]({data_uri(pattern(result), _DPI)})")
     if result.grain_map.grain.size:
         parts.append(f"![Slices of the grain map]({data_uri(grain_map(result, None), _DPI)})")
-    parts += [_table(GRAIN_HEADINGS, grain_rows(result)), f"Result: {escaped(summary.result)}"]
+    rows = [row[NARROW] for row in grain_rows(result)]
+    parts += [_table(GRAIN_HEADINGS[NARROW], rows), f"Result: {escaped(summary.result)}"]
     return "\n\n".join(filter(None, parts))
 
 

@@ -8,6 +8,7 @@ GRAIN_HEADINGS = (
     "grain", "phase", "φ₁ (°)", "Φ (°)", "φ₂ (°)", "± (°)", "x (mm)", "y (mm)", "z (mm)",
     "volume (mm³)", "mosaic (°)", "complete", "residual (mÅ)",
 )  # fmt: skip
+NARROW = slice(9)  # the columns that an artifact or an 80-column terminal has room for
 
 
 def grain_rows(result: Result) -> list[list[str]]:
