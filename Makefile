@@ -5,13 +5,17 @@ BIN := .venv/bin
 # The editable install links file by file, so it is redone when a folder gains or loses one.
 FOLDERS := $(shell find src/braggdip flows tasks schemas -type d -not -name __pycache__)
 
-.PHONY: demo test lint browser docs benchmark
+.PHONY: demo test test-slow lint browser docs benchmark
 
 demo: .venv/installed
 	$(BIN)/braggdip demo
 
 test: lint browser
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow"
+
+# A batch of fifty, Dask, a real worker, the demo, and a hundred draws of the error bars.
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

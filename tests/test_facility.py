@@ -188,6 +188,7 @@ def test_the_block_and_the_run_form_are_described(site):
         assert all(field["description"] for field in fields.values())
 
 
+@pytest.mark.slow
 def test_a_batch_of_fifty_with_three_broken(site, tmp_path):
     braggdip.simulate(
         tmp_path / "tiny.nxs",
@@ -211,6 +212,7 @@ def test_a_batch_of_fifty_with_three_broken(site, tmp_path):
     assert written == {path: path.stat().st_mtime_ns for path in tmp_path.glob("results/*.nxs")}
 
 
+@pytest.mark.slow
 def test_a_batch_on_dask_and_the_other_flows(site, crystal_scan, tmp_path):
     for n in range(3):
         variant(crystal_scan[0], tmp_path / f"data/scan{n}.nxs")
@@ -247,6 +249,7 @@ if __name__ == "__main__":
     assert done.stdout.splitlines() == expected, done.stderr
 
 
+@pytest.mark.slow
 def test_the_production_route_with_a_real_worker(site, crystal_scan, tmp_path):
     api, scan = site.api, variant(crystal_scan[0], tmp_path / "data/worked.nxs")
     text = (ROOT / "deployments/prefect.yaml").read_text()

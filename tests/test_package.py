@@ -3,6 +3,8 @@ import shutil
 import sys
 import zipfile
 
+import pytest
+
 import braggdip
 from braggdip import flows, plots, readers, schemas
 
@@ -50,6 +52,7 @@ def test_the_wheel_holds_every_module(tmp_path):
         assert {name for name in wheel.namelist() if name.startswith("braggdip/")} == expected
 
 
+@pytest.mark.slow
 def test_the_demo_runs_on_a_temporary_server(tmp_path):
     done = run("braggdip", "demo", cwd=tmp_path, env={"PREFECT_HOME": str(tmp_path / "prefect")})
     assert (done.returncode, done.stderr) == (0, "")

@@ -203,6 +203,7 @@ def test_angles_too_close_together_are_named_as_the_reason(analyse):
     assert "well spaced" in analyse(angles_deg=list(np.linspace(0, 1, 10)))[0].verdict
 
 
+@pytest.mark.slow
 def test_stated_uncertainties_match_the_scatter_of_100_draws(analyse):
     orientation, strain = [], []
     for seed in range(100):
