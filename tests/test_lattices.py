@@ -69,6 +69,7 @@ def test_a_scan_without_a_phase(analyse, name, bravais):
     assert change == pytest.approx(change.round(), abs=3e-4)
     assert np.linalg.det(change) == pytest.approx(1, abs=1e-3)
     assert result.lattices.bravais[0] == bravais
+    assert result.verdict.startswith(f"Found 1 grain of {bravais},")
     assert name in result.lattices.matches[0].split()
     assert np.isnan(grain.strain).all()
 

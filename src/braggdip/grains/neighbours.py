@@ -43,7 +43,7 @@ def relations(grains: Sequence[Indexed], pairs: Array) -> tuple[Array, Array]:
     angles, twinned = np.full(len(pairs), np.nan), np.zeros(len(pairs), bool)
     for n, (first, second) in enumerate(pairs):
         phase, one, other = grains[first].crystal.phase, options[first], options[second]
-        if phase is not grains[second].crystal.phase:
+        if phase != grains[second].crystal.phase:
             continue
         if len(one) == len(other) == 1:
             angles[n] = misorientation(one[0], other[0], phase)

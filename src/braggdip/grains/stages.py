@@ -83,7 +83,7 @@ def index_grains(survey: Survey, located: Sequence[Located], settings: Settings)
     for one in sorted(filter(None, judged), key=lambda one: -one.significance):
         sampling = survey.regions[one.region].pattern.sampling
         same = one.crystal.same_as(orientations[: len(grains)], sampling)
-        same &= np.array([other.crystal.phase is one.crystal.phase for other in grains], bool)
+        same &= np.array([other.crystal.phase == one.crystal.phase for other in grains], bool)
         grain_of_region[one.region] = same.argmax() if same.any() else len(grains)
         if not same.any():
             orientations[len(grains)] = one.crystal.orientation

@@ -140,7 +140,7 @@ class Peeler:
 
     def index_of(self, crystal: Crystal) -> int | None:
         """Which of the crystals found so far this one is, if any."""
-        rows = [n for n, one in enumerate(self.peeled) if one.crystal.phase is crystal.phase]
+        rows = [n for n, one in enumerate(self.peeled) if one.crystal.phase == crystal.phase]
         if not rows:
             return None
         orientations = np.array([self.peeled[n].crystal.orientation for n in rows])

@@ -22,7 +22,7 @@ def count_of(number: int, noun: str) -> str:
 def verdict_of(findings: Findings, grains: Sequence[Grain]) -> str:
     if not grains:
         return _why_no_grain(findings)
-    counts = [(sum(grain.phase is phase for grain in grains), phase) for phase in findings.phases]
+    counts = [(sum(grain.phase == phase for grain in grains), phase) for phase in findings.phases]
     found = " and ".join(f"{count_of(n, 'grain')} of {phase.name}" for n, phase in counts if n)
     error = np.median([grain.orientation_errors for grain in grains])
     verdict = f"Found {found}, oriented to {'about ' if len(grains) > 1 else ''}{error:.1g}°."

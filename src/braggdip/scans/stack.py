@@ -42,6 +42,7 @@ def read_stack(path: Path, entry: h5py.Group, signal: Signal, settings: Settings
     for frame, key in enumerate(keys):
         if key in kinds:
             kinds[key].append(StoredExposure(path, signal.path, signal.roles, counts.shape, frame))
+    recording.sources["open_beam"] = "image_key"
     _describe_time(recording, signal, settings.time_units)
     _describe_rotation(recording, entry, signal, keys == _SAMPLE, settings)
     _describe_monitor(recording, entry, keys == _SAMPLE)
