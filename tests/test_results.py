@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import hashlib
+import importlib
 import re
 
 import h5py
@@ -127,6 +128,7 @@ def exported(path, suffix, tmp_path, *flags):
 
 
 def test_orix_reads_the_ang_slice(polycrystal, tmp_path):
+    importlib.import_module("braggdip.crystal.orix_bridge")  # which imports orix safely
     from orix import io
 
     result, path, _ = polycrystal

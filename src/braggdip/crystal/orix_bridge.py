@@ -1,17 +1,24 @@
 """Phases and orientations as orix knows them. orix is slow to import: load this on demand."""
 
+import os
+import tempfile
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from orix.plot import DirectionColorKeyTSL
-from orix.quaternion import Orientation, Rotation, symmetry
-from orix.vector import Vector3d
+from filelock import FileLock
 
 from braggdip.arrays import Array, unit
 from braggdip.crystal.orientation import nearest_rotation, rotation_angle
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import symmetry_of
+
+# orix compiles on its first import. Two processes that do so at once leave a cache that crashes.
+with FileLock(Path(tempfile.gettempdir()) / f"braggdip-orix-{os.getuid()}.lock"):
+    from orix.plot import DirectionColorKeyTSL
+    from orix.quaternion import Orientation, Rotation, symmetry
+    from orix.vector import Vector3d
 
 _KEY_PIXELS = 160
 _PROPER_GROUPS = "C1", "C2", "D2", "C3", "D3", "C4", "D4", "C6", "D6", "T", "O"
