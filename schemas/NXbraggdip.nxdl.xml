@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <definition xmlns="http://definition.nexusformat.org/nxdl/3.1" name="NXbraggdip" extends="NXobject" type="group" category="application">
-  <doc>Grains found from Bragg dips, format version 2. Vectors are in the sample frame, and unknown values are NaN.</doc>
+  <doc>Grains found from Bragg dips, format version 3. Vectors are in the sample frame, and unknown values are NaN.</doc>
   <group name="entry" type="NXentry">
     <field name="definition">
       <enumeration>
@@ -157,6 +157,39 @@
       </field>
       <field name="disputed" type="NX_BOOLEAN">
         <doc>True where its sinusoids gave another answer than the search. Shape [n].</doc>
+      </field>
+    </group>
+    <group name="candidates" type="NXcollection">
+      <doc>For a scan with one beam direction, the crystals that each region may hold, best first.</doc>
+      <field name="region" type="NX_INT">
+        <doc>Row in regions. Shape [n].</doc>
+      </field>
+      <field name="phase" type="NX_INT">
+        <doc>Row in phases. Shape [n].</doc>
+      </field>
+      <field name="accepted" type="NX_BOOLEAN">
+        <doc>False where it is too doubtful to state. Shape [n].</doc>
+      </field>
+      <field name="beam_direction" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>In the crystal frame. Shape [n, 3].</doc>
+      </field>
+      <field name="beam_direction_errors" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Root mean square angle, if it is right. Shape [n].</doc>
+      </field>
+      <field name="mosaic_spread" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Full width at half maximum. Shape [n].</doc>
+      </field>
+      <field name="wavelength_scale" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Its wavelengths over those that the cell predicts. Shape [n].</doc>
+      </field>
+      <field name="correlation" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>With the profile, less any other crystal. Shape [n].</doc>
+      </field>
+      <field name="rival_correlation" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>That of the best other direction. Shape [n].</doc>
+      </field>
+      <field name="significance" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Standard deviations ahead of chance. Shape [n].</doc>
       </field>
     </group>
     <group name="beam_map" type="NXcollection">

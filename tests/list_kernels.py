@@ -49,6 +49,7 @@ def main(folder):
     for n, kind in enumerate(KINDS):
         braggdip.simulate(folder / f"{n}.nxs", braggdip.Simulation(**PLAIN | kind))
         braggdip.process(folder / f"{n}.nxs", "Fe-alpha", settings=braggdip.Settings(cache_gb=0))
+    braggdip.pick_dips(np.arange(99.0), np.sin(np.arange(99.0)))
     data = counts()
     settings = braggdip.Settings(cache_gb=0, tilt_deg=data.tilt)
     braggdip.process(

@@ -42,6 +42,40 @@ def crystal(seed, phase=None, mosaic_deg=None, beam=None):
     phase = phase or laue_phase(list(LAUE_CLASSES)[seed % len(LAUE_CLASSES)])
     mosaic_deg = mosaic_deg or _log_uniform(rng, 0.1, 1)
     beam = unit(rng.normal(size=3) if beam is None else np.array(beam, float))
+    transmission = _passed(rng, phase, mosaic_deg, beam)
+    return replace(_recorded(rng, phase, transmission), beam=beam, mosaic_deg=mosaic_deg)
+
+
+def pair(seed, phases=None):
+    """Two crystals, one behind the other, and their beams. By default both are of one metal."""
+    rng = np.random.default_rng([seed, 5])
+    phases = phases or [BUILT_IN[rng.choice(["Cu", "Fe-alpha", "Al", "Mg", "Pb"])]] * 2
+    beams = unit(rng.normal(size=(2, 3)))
+    one, other = (
+        _passed(rng, phase, _log_uniform(rng, 0.15, 0.6), beam)
+        for phase, beam in zip(phases, beams, strict=True)
+    )
+    return _recorded(rng, phases[0], one * other), beams
+
+
+def fibre(seed):
+    """Grains that share an axis to within 1°, with the beam 2° to 10° off it."""
+    rng = np.random.default_rng([seed, 6])
+    phase, hkl = (BUILT_IN["Mg"], (0, 0, 1)) if seed % 2 else (BUILT_IN["Cu"], (1, 1, 1))
+    axis = unit(phase.reciprocal_basis @ hkl)
+    lean = Rotation.from_rotvec(rng.uniform(2, 10) * unit(np.cross(axis, (1, 0, 0))), degrees=True)
+    beams = Rotation.from_rotvec(np.outer(rng.uniform(0, 2 * np.pi, 4000), axis)).apply(
+        lean.apply(axis)
+    )
+    beams = unit(beams + rng.normal(0, np.radians(rng.uniform(0.3, 1)) / 2.355, beams.shape))
+    normals, cutoffs, strengths = _planes(phase)
+    removal = _removal(cutoffs * np.abs(beams @ normals.T), strengths)
+    return _recorded(
+        rng, phase, 1 / (1 + rng.uniform(0.3, 2) * removal / np.quantile(removal, 0.95))
+    )
+
+
+def _passed(rng, phase, mosaic_deg, beam):
     sigma = np.radians(mosaic_deg) / 2.355
     lean = np.linspace(-4, 4, 800)
     share = np.exp(-(lean**2) / 2) / np.exp(-(lean**2) / 2).sum()
@@ -55,16 +89,20 @@ def crystal(seed, phase=None, mosaic_deg=None, beam=None):
     ]
     # From dips of a tenth to saturated ones, whatever the material.
     thickness = _log_uniform(rng, 0.3, 20) / np.sort(np.max(removal, axis=1))[-10]
-    transmission = EXTINCTION[rng.integers(3)](thickness * np.array(removal)).prod(axis=0)
-    return replace(_recorded(rng, phase, transmission), beam=beam, mosaic_deg=mosaic_deg)
+    return EXTINCTION[rng.integers(3)](thickness * np.array(removal)).prod(axis=0)
 
 
 def powder(seed):
     rng = np.random.default_rng([seed, 2])
     phase = PHASES[rng.integers(len(PHASES))]
+    return _recorded(rng, phase, np.exp(-rng.uniform(0.2, 2.5) * powder_removal(phase)))
+
+
+def powder_removal(phase):
+    """On `FINE`, over its greatest."""
     _, cutoffs, strengths = _planes(phase)
     removal = FINE**2 * ((FINE[:, None] < cutoffs) @ (strengths / cutoffs))
-    return _recorded(rng, phase, np.exp(-rng.uniform(0.2, 2.5) * removal / removal.max()))
+    return removal / removal.max()
 
 
 def textured(seed):

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import signal
 from scipy.spatial.transform import Rotation
 
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
+from braggdip.fitting.spectra.picking import peaks_of
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
 from braggdip.model.dips import invert
 from braggdip.simulation.beamline import SimulatedBeamline
@@ -156,3 +158,13 @@ def test_the_command_orients_a_crystal_from_three_spectra(tmp_path, tilt, soluti
     found = Rotation.from_euler("ZXZ", json.loads(output)["euler_angles"], degrees=True).as_matrix()
     assert len(found) == solutions
     assert misorientation(found, turn, COPPER).min() < 0.02
+
+
+@given(seed=st.integers(0, 10**6), window=st.integers(31, 200), digits=st.sampled_from([0, 1, 9]))
+def test_our_peaks_are_scipy_s(seed, window, digits):
+    values = np.random.default_rng(seed).normal(size=300).cumsum().round(digits)
+    wanted, shape = signal.find_peaks(values, prominence=0, width=0, wlen=window)
+    peaks, prominences, middles = peaks_of(values, window)
+    assert peaks.tolist() == wanted.tolist()
+    assert prominences == pytest.approx(shape["prominences"])
+    assert middles == pytest.approx((shape["left_ips"] + shape["right_ips"]) / 2)

@@ -69,6 +69,10 @@ class Spectrum:
     def usable(self) -> Array:
         return np.isfinite(self.transmission)
 
+    def divided_by(self, passed: Array) -> "Spectrum":
+        """As it would be without something in the beam that lets this [bin] through."""
+        return Spectrum(self.axis, self.transmission / passed, self.variance / passed**2)
+
     def merged(self, shortest: float, step: float) -> "Spectrum":
         """From a wavelength upward, with bins merged until they are `step` of theirs wide."""
         first = int(np.searchsorted(self.axis.edges, shortest))

@@ -14,7 +14,8 @@ from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import in_sector, symmetry_of
 from braggdip.fitting.spectra.batch import BatchModel, Crystals
-from braggdip.fitting.spectra.matching import IndexedProfile, match_spectrum, own_model
+from braggdip.fitting.spectra.judging import IndexedProfile, own_model
+from braggdip.fitting.spectra.matching import match_spectrum
 from braggdip.fitting.spectra.profile_fit import ProfileModel
 from braggdip.instrument.detector import PixelGrid
 from braggdip.io.spectrum import Spectrum
@@ -196,7 +197,7 @@ def _further_crystals(
         signal = np.tensordot(counts, left, 2) / counts.sum()
         errors = ratio(np.ones(1), np.sqrt(counts.sum() * overview.reduction.flux.mean(axis=0)))
         spectrum = Spectrum.on_bins(model.axis, np.where(errors > 0, 1 - signal, np.nan), errors)
-        crystal = match_spectrum(spectrum, phases, found).crystal
+        crystal = match_spectrum(spectrum, phases, found, seeks_two=False).crystal
         power[distance < max(3, len(power) / 8)] = 0
         found += [crystal] if crystal else []
         failures = 0 if crystal else failures + 1

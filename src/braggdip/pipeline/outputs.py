@@ -11,7 +11,7 @@ from braggdip._helpers.arrays import Array
 from braggdip.crystal.phase import Phase
 from braggdip.fitting.grain import TracedDips
 from braggdip.fitting.lattice.bravais import Lattice
-from braggdip.fitting.spectra.matching import Match
+from braggdip.fitting.spectra.outcome import Match
 from braggdip.io.scan import Scan
 from braggdip.mapping.beams import MappedBeams
 from braggdip.mapping.rotations import LocalRotations

@@ -1,15 +1,18 @@
 """Index the spectrum or the list of dips in a file, and say what came of it."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
+from braggdip._helpers.threads import threads_at_hand
 from braggdip.configuration import Configuration
 from braggdip.crystal.loading import load_phase
 from braggdip.crystal.phase import Phase
-from braggdip.fitting.spectra.matching import IndexedProfile, match_spectrum
+from braggdip.fitting.spectra.judging import IndexedProfile
+from braggdip.fitting.spectra.matching import match_spectrum
 from braggdip.fitting.spectra.picking import pick_dips
 from braggdip.fitting.spectra.voting import BeamDirection, index_spectrum
 from braggdip.io.spectrum import Spectrum
@@ -22,8 +25,10 @@ def index_file(path: Path, configuration: Configuration) -> IndexedFile:
     if not phases:
         raise InputError(path, "one spectrum cannot show an unknown lattice", "Give --phase")
     content, warnings = read_spectrum_or_dips(path, configuration)
-    found = _index(path, content, phases)
+    with threads_at_hand(configuration.settings.threads):
+        found = _index(path, content, phases)
     warnings += [doubt for phase in phases for doubt in phase.doubts]
+    warnings += found.summary.get("warnings", [])
     return replace(found, summary=found.summary | {"warnings": warnings})
 
 
@@ -31,10 +36,35 @@ def _index(path: Path, content: Spectrum | Array, phases: list[Phase]) -> Indexe
     if not isinstance(content, Spectrum):
         return IndexedFile(path, _by_vote(content, phases))
     match = match_spectrum(content, phases)
+    remarks = {
+        "candidates": [
+            _candidate(one, one.phase, one.significance, accepted) | _figures(one)
+            for one, accepted in match.candidates
+        ],
+        "warnings": list(match.warnings),
+    }
     if (crystal := match.crystal) is None:
         dips = pick_dips(content.axis.centres, content.transmission)
-        return IndexedFile(path, _not_indexed(dips, match.verdict), content)
-    figures = {
+        summary = _not_indexed(dips, match.verdict) | remarks
+    else:
+        summary = _indexed(crystal, crystal.phase, match.verdict, _figures(crystal) | remarks)
+    return IndexedFile(path, summary, content, match.crystals, match.doubtful)
+
+
+def _candidate(
+    beam: BeamDirection | IndexedProfile, phase: Phase, significance: float, accepted: bool
+) -> dict[str, Any]:
+    return {
+        "beam_direction": beam.direction.tolist(),
+        "phase": phase.name,
+        "significance": significance,
+        "accepted": accepted,
+        "error_deg": beam.error_deg,
+    }
+
+
+def _figures(crystal: IndexedProfile) -> dict[str, Any]:
+    return {
         "mosaic_deg": crystal.mosaic_deg,
         "wavelength_scale": crystal.scale,
         "wavelength_scale_error": crystal.scale_error,
@@ -44,8 +74,6 @@ def _index(path: Path, content: Spectrum | Array, phases: list[Phase]) -> Indexe
         "ambiguous": crystal.ambiguous,
         "significance": crystal.significance,
     }
-    summary = _indexed(crystal, crystal.phase, match.verdict, figures)
-    return IndexedFile(path, summary, content, crystal)
 
 
 def _by_vote(dips: Array, phases: list[Phase]) -> dict[str, Any]:
@@ -57,7 +85,8 @@ def _by_vote(dips: Array, phases: list[Phase]) -> dict[str, Any]:
     beam, phase = max(found, key=lambda pair: pair[0].log_odds)
     explained = beam.hkl.any(axis=1).sum()
     verdict = f"One crystal of {phase.name} explains {explained} of {len(beam.hkl)} dips."
-    return _indexed(beam, phase, verdict, {})
+    sigmas = math.sqrt(2 * beam.log_odds)  # at which a Gaussian falls by those odds
+    return _indexed(beam, phase, verdict, {"candidates": [_candidate(beam, phase, sigmas, True)]})
 
 
 def _indexed(
@@ -78,7 +107,8 @@ def _indexed(
 
 
 def _not_indexed(dips: Array, verdict: str) -> dict[str, Any]:
-    return {"beam_direction": None, "verdict": verdict, "dips": list(map(_dip, dips.tolist()))}
+    listed = list(map(_dip, dips.tolist()))
+    return {"beam_direction": None, "verdict": verdict, "candidates": [], "dips": listed}
 
 
 def _dip(

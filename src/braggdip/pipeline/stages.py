@@ -147,7 +147,7 @@ def map_grains(grains: IndexedGrains) -> MappedGrains:
     regions = grains.sinusoids.regions
     proposed, settings = regions.proposed, regions.settings
     shapes = map_shapes(proposed, grains.accepted, settings)
-    profiles = [match.crystal for match in grains.matches if match.crystal]
+    profiles = [crystal for match in grains.matches for crystal in match.crystals]
     beams = map_beams(regions.reduced.overview, profiles, regions.phases, settings.threads)
     return MappedGrains(grains, shapes, map_rotations(proposed, grains.accepted, shapes), beams)
 

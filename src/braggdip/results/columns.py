@@ -24,6 +24,11 @@ class Column:
         blank = {str: "", int: -1, bool: False}.get(self.dtype, np.nan)
         return np.full((rows, *self.shape), blank, object if self.dtype is str else self.dtype)
 
+    def stacked(self, rows: Any) -> Array:
+        """As it is stored."""
+        data: Array = np.asarray(rows, self.dtype)
+        return data.reshape(-1, *self.shape) if data.ndim else data
+
 
 def column(
     doc: str,

@@ -8,7 +8,8 @@ from braggdip.crystal.phase import Phase
 from braggdip.fitting.grain import TracedDips
 from braggdip.fitting.lattice.bravais import Lattice
 from braggdip.fitting.sinusoids.fit import FittedSinusoids
-from braggdip.fitting.spectra.matching import IndexedProfile, Match
+from braggdip.fitting.spectra.judging import IndexedProfile
+from braggdip.fitting.spectra.outcome import Match
 from braggdip.instrument.instrument import Instrument
 from braggdip.io.scan import Scan
 from braggdip.mapping.beams import MappedBeams

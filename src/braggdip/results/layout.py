@@ -2,12 +2,13 @@
 
 from braggdip.results import model
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DEFINITION = "NXbraggdip"
 
 # Groups under /entry whose fields are the columns of a type, by the attribute of `Result`.
 TABLES: dict[str, type] = {
     "regions": model.Regions,
+    "candidates": model.Candidates,
     "beam_map": model.BeamMap,
     "spectra": model.Spectra,
     "dips": model.Dips,

@@ -125,6 +125,24 @@ class Regions:
 
 
 @dataclass(frozen=True, eq=False)
+class Candidates:
+    """For a scan with one beam direction, the crystals that each region may hold, best first."""
+
+    region: Array = column("Row in regions", dtype=int, since=3)
+    phase: Array = column("Row in phases", dtype=int, since=3)
+    accepted: Array = column("False where it is too doubtful to state", dtype=bool, since=3)
+    beam_direction: Array = column("In the crystal frame", DIMENSIONLESS, shape=(3,), since=3)
+    beam_direction_errors: Array = column("Root mean square angle, if it is right", "deg", since=3)
+    mosaic_spread: Array = column("Full width at half maximum", "deg", since=3)
+    wavelength_scale: Array = column(
+        "Its wavelengths over those that the cell predicts", DIMENSIONLESS, since=3
+    )
+    correlation: Array = column("With the profile, less any other crystal", DIMENSIONLESS, since=3)
+    rival_correlation: Array = column("That of the best other direction", DIMENSIONLESS, since=3)
+    significance: Array = column("Standard deviations ahead of chance", DIMENSIONLESS, since=3)
+
+
+@dataclass(frozen=True, eq=False)
 class Spectra:
     """One row for each exposure that had beam."""
 
@@ -339,6 +357,7 @@ class Result:
     beam_map: BeamMap = field(default_factory=lambda: empty(BeamMap))
     provisional: bool = False  # of a scan that was still growing
     radiographs: Radiographs = field(default_factory=lambda: Radiographs(*np.zeros((3, 0, 0, 0))))
+    candidates: Candidates = field(default_factory=lambda: empty(Candidates))
 
     @property
     def scan(self) -> Path:

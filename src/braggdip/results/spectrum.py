@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from braggdip._helpers.text import direction_label
-from braggdip.fitting.spectra.matching import IndexedProfile
+from braggdip.fitting.spectra.judging import IndexedProfile
 from braggdip.io.spectrum import Spectrum
 
 
@@ -14,7 +14,8 @@ class IndexedFile:
     path: Path
     summary: dict[str, Any]  # fit for JSON
     spectrum: Spectrum | None = None  # None for a list of dips
-    crystal: IndexedProfile | None = None
+    crystals: tuple[IndexedProfile, ...] = ()
+    doubtful: tuple[IndexedProfile, ...] = ()
 
     def in_words(self) -> list[str]:
         """What was found, the verdict last."""
@@ -22,7 +23,7 @@ class IndexedFile:
         if direction := self.summary["beam_direction"]:
             along = f"{direction_label(direction)} ± {self.summary['error_deg']:.2g}°"
             lines.append(f"The beam is along {along} in the crystal frame.")
-        if crystal := self.crystal:
+        for crystal in self.crystals[:1]:
             lines += [
                 f"The mosaic spread is {crystal.mosaic_deg:.2f}°, and the wavelengths are "
                 f"{crystal.scale:.5f} ± {crystal.scale_error:.5f} times those of the cell.",

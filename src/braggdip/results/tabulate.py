@@ -95,6 +95,7 @@ def tabulate(findings: Findings, provenance: Provenance) -> model.Result:
         provenance=provenance,
         profiles=_profiles(findings),
         radiographs=radiographs_of(findings),
+        candidates=_candidates(findings),
         beam_map=beam_map_of(findings),
         alignment=alignment_table(findings.alignment, instrument, settings.pulse is not None),
     )
@@ -181,6 +182,19 @@ def _regions(findings: Findings) -> model.Regions:
     names = np.array([region.name for region in regions], object)
     doubted = disputed(findings.proposed, findings.accepted)
     return model.Regions(names, grain_of, phases, positions, disputed=doubted, **of_profile)
+
+
+def _candidates(findings: Findings) -> model.Candidates:
+    rows = [
+        {"region": region, "phase": findings.phases.index(one.phase), "accepted": accepted}
+        | {name: getattr(one, attribute) for name, attribute in _FROM_PROFILE.items()}
+        for region, match in enumerate(findings.matches)
+        for one, accepted in match.candidates
+    ]
+    columns = columns_of(model.Candidates).items()
+    return model.Candidates(
+        **{name: one.stacked([row[name] for row in rows]) for name, one in columns}
+    )
 
 
 def _profiles(findings: Findings) -> model.Profiles:

@@ -49,7 +49,10 @@ def _of_one_direction(findings: Findings) -> str:
     if not findings.scan.phases:
         return f"No grain. {limit} Give --phase to find it."
     if len(matches) > 1:
-        return f"Found the beam's direction in {len(found)} of {len(matches)} regions. {limit}"
+        middle = "" if found else f" In one of them: {matches[len(matches) // 2].verdict}"
+        return (
+            f"Found the beam's direction in {len(found)} of {len(matches)} regions.{middle} {limit}"
+        )
     if not found:
         return f"{matches[0].verdict} {limit}"
     direction = f"{direction_label(found[0].direction)} ± {found[0].error_deg:.2g}°"
@@ -107,6 +110,8 @@ def warnings_of(findings: Findings, grains: Sequence[Grain]) -> tuple[str, ...]:
             f"In {count_of(undecided, 'region')} the depths of the dips cannot decide between two "
             "beam directions. Both are given."
         )
+    if len(findings.matches) == 1:  # tiles would each repeat them
+        warnings += findings.matches[0].warnings
     if not grains:
         return tuple(warnings)
     if not instrument.lean_known and instrument.sampling.rank == 3:

@@ -115,10 +115,7 @@ def _table(
         if column.dtype is str:
             group[name] = _text(values[name])
         else:
-            data: Array = np.asarray(values[name], column.dtype)
-            group[name] = _numbers(
-                data.reshape(-1, *column.shape) if data.ndim else data, column.units, large
-            )
+            group[name] = _numbers(column.stacked(values[name]), column.units, large)
         group[name].attrs["description"] = column.doc
     return group
 

@@ -8,7 +8,9 @@ from braggdip._helpers.arrays import ratio
 from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.phase import Phase
 from braggdip.fitting.spectra.finalists import is_among
-from braggdip.fitting.spectra.matching import IndexedProfile, Match, match_spectrum
+from braggdip.fitting.spectra.judging import IndexedProfile
+from braggdip.fitting.spectra.matching import match_spectrum
+from braggdip.fitting.spectra.outcome import Match
 from braggdip.io.spectrum import Spectrum
 from braggdip.reduction.reduced import Pattern
 from braggdip.schemas import Settings
@@ -23,9 +25,11 @@ def find_beam_directions(
 ) -> list[Match]:
     """Index each region's spectrum by its profile, trying first the crystals found elsewhere."""
     known: list[IndexedProfile] = []
+    # Among tiles, the map of the beam's directions looks for further crystals at far less cost.
+    seeks_two = len(proposed.regions) == 1 or not proposed.instrument.is_image
 
     def match_of(pattern: Pattern) -> Match:
-        return match_spectrum(_spectrum_of(pattern), phases, known)
+        return match_spectrum(_spectrum_of(pattern), phases, known, seeks_two)
 
     matches: list[Match] = []
     while rest := proposed.regions[len(matches) :]:

@@ -15,7 +15,7 @@ from braggdip.io.spectrum import FEWEST_BINS, Spectrum
 
 # Widths are standard deviations over the wavelength.
 _FIRST_WIDTH, _NARROWEST, _WIDEST = 0.005, 5e-4, 0.02
-_BINS_PER_WIDTH = 3
+_BINS_PER_WIDTH, _COARSE = 3, 0.004  # and the width from which a bin may hold a whole dip
 _BASELINE_WIDTHS, _LEAST_REACH = 8, 0.02  # to each side
 # The band ends where this many dips lie within one width: beyond, they merge into a baseline.
 _CROWDING, _FEWEST_DIPS, _MOST_DIPS = 1.5, 60, 250
@@ -84,12 +84,16 @@ class Contrast:
         usable = part.usable & (baseline > 0)
         values = np.where(usable, 1 - ratio(part.transmission, baseline), 0)
         noise = np.where(usable, ratio(part.variance, baseline**2), 0)
+        # Where a dip may be a single point, the dips themselves were taken for scatter.
+        around = RunningLine(axis, usable, 3 * reach)
+        is_coarse = axis.widths > _COARSE * axis.centres
+        noise = np.where(is_coarse, np.minimum(noise, around.mean(values**2) / 4), noise)
         # Bins with next to no signal would swamp a plain mean with their noise.
         trust = usable * line.shares / (noise + np.median(noise) + 1e-12)
         power = ratio(trust @ (values**2 - noise), trust.sum())
         if usable.sum() < FEWEST_BINS or power <= 1e-10:
             return None
-        nearby = RunningLine(axis, usable, 3 * reach).mean(values**2 - noise).clip(0)
+        nearby = around.mean(values**2 - noise).clip(0)
         # The model's error is shared by all the bins of a dip, so it counts once for them all.
         sharing = np.maximum(2 * width * axis.centres / axis.widths, 1)
         weight = usable / (noise + _MODEL_ERROR**2 * (power + nearby) / 2 * sharing)
@@ -121,7 +125,10 @@ class Contrast:
         )
         correlation = np.fft.irfft((even * odd.conj()).real)[: len(grid)]
         half_width = step * np.argmax(correlation < 0.5 * correlation[0])
-        return float(np.clip(half_width / np.sqrt(4 * np.log(2)), _NARROWEST, _WIDEST))
+        # Points that lie far apart, as those read off a figure do, show no dip narrower than that.
+        spacing = np.average(self.line.shares, weights=self.weight * self.values**2)
+        width = max(half_width / np.sqrt(4 * np.log(2)), spacing / 3)
+        return float(np.clip(width, _NARROWEST, _WIDEST))
 
 
 def wavelength_above(dips: float, phase: Phase) -> float:

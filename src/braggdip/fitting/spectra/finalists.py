@@ -1,15 +1,17 @@
 """Narrow all beam directions down to the few that fit a spectrum best."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from braggdip._helpers.arrays import Array, unit
+from braggdip._helpers.threads import map_if_idle
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import Reflections
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.spectra.contrast import Contrast
-from braggdip.fitting.spectra.direction_grid import distinct, likely_directions
+from braggdip.fitting.spectra.direction_grid import DirectionScorer, distinct
 from braggdip.fitting.spectra.profile_fit import ProfileFit, ProfileModel, fit_profile
 from braggdip.instrument.pulse import Pulse
 from braggdip.model.dips import DipShape, optical_thickness
@@ -21,7 +23,8 @@ SAME_WIDTHS = 4  # beams closer than this many dip widths are one solution
 
 def best_fits(contrast: Contrast, reflections: Reflections) -> list[ProfileFit]:
     """The best direction, then its rivals, each fitted with the same freedom."""
-    fits = [fit_profile(contrast, start, _FIRST_ROUNDS) for start in _starts(contrast, reflections)]
+    roughly = partial(fit_profile, contrast, rounds=_FIRST_ROUNDS)
+    fits = map_if_idle(roughly, _starts(contrast, reflections))
     leader = max(fits, key=lambda fit: fit.correlation).model
     # The other settings of the lattice put their dips in the same places, at other depths.
     for beam in other_settings(leader.beam, reflections.phase):
@@ -48,7 +51,10 @@ def _apart(contrast: Contrast, phase: Phase, beams: Array, most: int) -> list[in
 
 def _starts(contrast: Contrast, reflections: Reflections) -> list[ProfileModel]:
     """The grid's favourites, ranked again by their drawn profiles, in which dips can blend."""
-    beams, scales = likely_directions(contrast, reflections, _CANDIDATES)
+    scorer = DirectionScorer(
+        contrast.axis, contrast.values[None], contrast.weight, contrast.width, reflections
+    )
+    beams, scales = scorer.likely_directions(_CANDIDATES)
     shapes, correlations = _first_shape(contrast, reflections), np.empty(len(beams))
     for scale in np.unique(scales):
         model = ProfileModel(reflections, beams[0], scale, *shapes)

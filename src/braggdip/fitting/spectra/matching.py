@@ -1,77 +1,42 @@
-"""The beam's direction in a crystal from the whole profile of one spectrum.
-
-Some direction fits any spectrum a little. What chance can reach is therefore measured on the
-spectrum itself, by the rivals of the best direction.
-"""
+"""The beam's direction in the crystals on one ray, from the whole profile of its spectrum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from braggdip._helpers.arrays import Array, unit
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
-from braggdip.crystal.symmetry import in_sector
-from braggdip.fitting.dips.comparison import FlattenedPattern, compare
-from braggdip.fitting.dips.locate import locate
 from braggdip.fitting.spectra.contrast import Contrast
+from braggdip.fitting.spectra.fibre import fibre_beside
 from braggdip.fitting.spectra.finalists import SAME_WIDTHS, best_fits, is_among, other_settings
-from braggdip.fitting.spectra.picking import pick_dips
-from braggdip.fitting.spectra.profile_fit import (
-    WIDEST_MOSAIC,
-    ProfileFit,
-    ProfileModel,
-    fit_profile,
+from braggdip.fitting.spectra.judging import (
+    DECISIVE,
+    Contest,
+    IndexedProfile,
+    fault_of,
+    own_model,
 )
+from braggdip.fitting.spectra.outcome import (
+    WHOLLY_EXPLAINED,
+    Match,
+    as_texture,
+    is_likely,
+    no_crystal,
+    one_crystal,
+    two_crystals,
+    two_doubtful,
+    unexplained_in,
+)
+from braggdip.fitting.spectra.picking import pick_dips
+from braggdip.fitting.spectra.profile_fit import fit_profile
 from braggdip.fitting.spectra.voting import index_spectrum
-from braggdip.instrument.sampling import Sampling
 from braggdip.io.spectrum import Spectrum
-from braggdip.model.dips import FWHM_PER_SIGMA, invert
-from braggdip.reduction.baseline import Baseline
-from braggdip.reduction.reduced import Pattern
 
-# The best of millions of chance matches beats the next ones by about a fifth of a deviation.
-_SIGNIFICANT = 5.0
-_DECISIVE = 2.0  # lead over another setting of the lattice, in the same deviations
-_LEAST_COMPLETENESS = 0.6
-_FEWEST_DIPS = 4  # any three fit some direction and scale
-_PERFECT = 0.999  # no model is better than this correlation, however clean the spectrum
-_WHOLLY_EXPLAINED = 0.8  # of the signal: then no other crystal need be sought
-_RANDOM_BEAMS = unit(np.random.default_rng(0).normal(size=(200, 3)))
-
-
-@dataclass(frozen=True, eq=False)
-class IndexedProfile:
-    """A spectrum, indexed by its whole profile. Directions are in the crystal frame."""
-
-    phase: Phase
-    direction: Array  # [3] of the beam; any Laue equivalent fits as well
-    error_deg: float  # root mean square angle from the truth
-    mosaic_deg: float  # full width at half maximum, with the beam's divergence
-    scale: float  # of the wavelengths, over those that the cell predicts
-    scale_error: float
-    correlation: float  # of the fitted with the measured profile, both over their baselines
-    rival_direction: Array  # [3] the best other direction
-    rival_correlation: float
-    ambiguous: bool  # the rival is another setting of the lattice, and fits as well
-    significance: float  # standard deviations ahead of chance
-    completeness: float  # dips seen over dips clearly expected
-    dip_count: int  # fitted dips that stand clear of the noise, a blend counted as one
-    fitted: Array  # [bin] the fitted spectrum; NaN outside the band that was used
-    wavelengths: Array  # [dip] Å, descending: those that could be located one by one
-    hkl: Array  # [dip, 3]
-    residuals: Array  # [dip] observed minus calculated, Å
-    _models: tuple[ProfileModel, ...] = field(repr=False)  # its own, then its rivals'
-
-
-@dataclass(frozen=True, eq=False)
-class Match:
-    """What came of one spectrum: a crystal, or why there is none."""
-
-    crystal: IndexedProfile | None
-    verdict: str
+_PARTLY_EXPLAINED = 0.25  # which even the clearer of two equal crystals, or a fibre's grain, passes
+# Two crystals are fitted in turn while that gains this lead over chance, in standard deviations.
+_GAIN, _FEWEST_TURNS, _MOST_TURNS = 0.7, 3, 6
 
 
 def index_profile(
@@ -86,7 +51,7 @@ def index_profile(
         errors: [n] standard deviations. Default: from the scatter.
 
     Returns:
-        None unless one direction fits far better than chance.
+        None unless one direction fits far better than chance. Of two crystals, the clearer.
     """
     spectrum = Spectrum.from_points(wavelengths, transmission, errors)
     crystal = match_spectrum(spectrum, [phase]).crystal
@@ -97,74 +62,101 @@ def index_profile(
 
 
 def match_spectrum(
-    spectrum: Spectrum, phases: Sequence[Phase], known: Sequence[IndexedProfile] = ()
+    spectrum: Spectrum,
+    phases: Sequence[Phase],
+    known: Sequence[IndexedProfile] = (),
+    seeks_two: bool = True,
 ) -> Match:
-    """The best crystal of any phase. One that is `known` from nearby spares the search."""
+    """The best crystals of any phase. One that is `known` from nearby spares the search."""
     if not phases:
-        return Match(None, "No crystal: no phase was given.")
-    contrasts = {phase: found for phase in phases if (found := Contrast.of(spectrum, phase))}
-    if not contrasts:
-        return Match(None, "No crystal: the spectrum shows nothing above its noise.")
-    if (again := _seen_again(spectrum, contrasts, known)) and _fault_of(again) is None:
-        return _accepted(again)
-    tried = []
+        return Match("No crystal: no phase was given.")
+    if not (contrasts := _contrasts(spectrum, phases)):
+        return Match("No crystal: the spectrum shows nothing above its noise.")
+    if (again := _seen_again(spectrum, contrasts, known)) and fault_of(again.best) is None:
+        return one_crystal(again)
+    if (first := _search(spectrum, contrasts)) is None:
+        return Match(
+            f"No crystal: the phase has too few reflections in this band.{unexplained_in(spectrum)}"
+        )
+    is_real = fault_of(first.best) is None or _voted_for(first)
+    if not is_real and first.explained < _PARTLY_EXPLAINED:
+        return no_crystal(first)
+    fibre = fibre_beside(first)
+    if fibre and (texture := as_texture(first, fibre, is_real)):
+        return texture
+
+    pair = _pair(first, phases) if seeks_two else []
+    if pair and not any(fault_of(one.best) for one in pair):
+        return two_crystals(pair)
+    likely = [one.best for one in pair if one.best.significance > DECISIVE]
+    if is_real:
+        others = [one for one in likely if not _is_same(one, first)]
+        return one_crystal(first, fibre, others[:1])
+    return two_doubtful(likely) if len(likely) == 2 else no_crystal(first)
+
+
+def _contrasts(spectrum: Spectrum, phases: Sequence[Phase]) -> dict[Phase, Contrast]:
+    return {phase: found for phase in phases if (found := Contrast.of(spectrum, phase))}
+
+
+def _search(
+    spectrum: Spectrum, contrasts: dict[Phase, Contrast], beside: Contest | None = None
+) -> Contest | None:
+    """That of the most significant phase, without the crystal that won `beside` it."""
+    contests = []
     for phase, contrast in contrasts.items():
         shortest, longest = contrast.axis.band
         # Rounded outward, so that like spectra share one list.
         listed = list_reflections(phase, max(shortest * 19 // 1, 1) / 20, float(np.ceil(longest)))
         if len(listed) >= 3:
-            tried.append(_judged(spectrum, contrast, best_fits(contrast, listed)))
-    if not tried:
-        return Match(None, "No crystal: the phase has too few reflections in this band.")
-    best = max(tried, key=lambda one: (_fault_of(one) is None, one.significance))
-    fault = _fault_of(best)
-    if fault and not best.phase.sites and _voted_for(best, spectrum, contrasts[best.phase]):
-        return _accepted(best)
-    return Match(None, f"No crystal: {fault}.") if fault else _accepted(best)
+            contests.append(Contest(spectrum, contrast, best_fits(contrast, listed)))
+    # No model takes a crystal out wholly, and it fits its own trace best.
+    contests = [one for one in contests if not (beside and _is_same(one.best, beside))]
+    return max(
+        contests, key=lambda one: (fault_of(one.best) is None, one.best.significance), default=None
+    )
 
 
-def own_model(profile: IndexedProfile) -> ProfileModel:
-    return profile._models[0]
+def _pair(first: Contest, phases: Sequence[Phase]) -> list[Contest]:
+    """Two crystals, each sought afresh with the other's dips divided out; or none."""
+    found = [first]
+    for turn in range(1, _MOST_TURNS + 1):
+        rest = first.spectrum.divided_by(found[-1].passed)
+        sought = phases if turn == 1 else [found[-2].best.phase]
+        if (again := _search(rest, _contrasts(rest, sought), found[-1])) is None:
+            return []
+        if turn == 1 and first.explained > WHOLLY_EXPLAINED and again.best.significance < DECISIVE:
+            return []
+        found.append(again)
+        is_stuck = turn > 1 and again.best.significance < found[-3].best.significance + _GAIN
+        is_clear = turn >= _FEWEST_TURNS and not any(fault_of(one.best) for one in found[-2:])
+        if is_clear or (is_stuck and (turn >= _FEWEST_TURNS or not is_likely(found[-2]))):
+            break
+    return sorted(found[-2:], key=lambda one: -one.best.significance)
 
 
-def _fault_of(found: IndexedProfile) -> str | None:
-    best = f"the best direction in {found.phase.name}"
-    if not found.significance >= _SIGNIFICANT:
-        return (
-            f"{best} correlates with the profile at {found.correlation:.2f} "
-            f"and the next at {found.rival_correlation:.2f}, as they may by chance"
-        )
-    if found.dip_count < _FEWEST_DIPS:
-        return f"{best} rests on only {found.dip_count} dips, and needs a wider band"
-    if found.mosaic_deg > 0.99 * np.degrees(WIDEST_MOSAIC) * FWHM_PER_SIGMA:
-        return f"{best} needs a spread of over {found.mosaic_deg:.1f}°, as a texture would"
-    if found.completeness < _LEAST_COMPLETENESS:
-        return f"only {found.completeness:.0%} of the dips that {best} predicts are seen"
-    return None
+def _is_same(found: IndexedProfile, other: Contest) -> bool:
+    crystal = other.best
+    near = max(SAME_WIDTHS * other.contrast.width, np.radians(crystal.mosaic_deg))
+    beams = np.r_[[crystal.direction], other_settings(crystal.direction, crystal.phase)]
+    return found.phase == crystal.phase and is_among(found.direction, beams, found.phase, near)
 
 
-def _voted_for(found: IndexedProfile, spectrum: Spectrum, contrast: Contrast) -> bool:
+def _voted_for(contest: Contest) -> bool:
     """Without atoms the depths are guesses, so the dips' places alone may prove the direction."""
+    found, spectrum = contest.best, contest.spectrum
+    if found.phase.sites:
+        return False
     voted = index_spectrum(pick_dips(spectrum.axis.centres, spectrum.transmission), found.phase)
     if voted is None:
         return False
     beams = np.r_[[voted.direction], other_settings(voted.direction, found.phase)]
-    return is_among(found.direction, beams, found.phase, contrast.width)
-
-
-def _accepted(found: IndexedProfile) -> Match:
-    verdict = (
-        f"One crystal of {found.phase.name} fits the profile with a correlation of "
-        f"{found.correlation:.2f}, against {found.rival_correlation:.2f} for the next best."
-    )
-    if found.ambiguous:
-        verdict += " The dips' depths cannot decide between the two."
-    return Match(found, verdict)
+    return is_among(found.direction, beams, found.phase, contest.contrast.width)
 
 
 def _seen_again(
     spectrum: Spectrum, contrasts: dict[Phase, Contrast], known: Sequence[IndexedProfile]
-) -> IndexedProfile | None:
+) -> Contest | None:
     """The known crystal that explains this spectrum wholly, if any, fitted to it afresh."""
 
     def likeness(one: IndexedProfile) -> float:
@@ -176,65 +168,7 @@ def _seen_again(
         return None
     contrast, (own, *rivals) = contrasts[nearest.phase], nearest._models
     fit = fit_profile(contrast, own, rounds=8)
-    if fit.correlation**2 < _WHOLLY_EXPLAINED * contrast.signal_share:
+    if fit.correlation**2 < WHOLLY_EXPLAINED * contrast.signal_share:
         return None
     others = (fit_profile(contrast, rival, rounds=1) for rival in rivals)
-    return _judged(spectrum, contrast, [fit, *sorted(others, key=lambda one: -one.correlation)])
-
-
-def _judged(spectrum: Spectrum, contrast: Contrast, fits: list[ProfileFit]) -> IndexedProfile:
-    best, *rivals = fits
-    phase = best.model.reflections.phase
-    model = replace(best.model, beam=in_sector(best.model.beam, phase))
-    deviation = float(contrast.correlation(model.drawn(contrast, _RANDOM_BEAMS)).std()) + 1e-9
-
-    def lead_over(rival: ProfileFit) -> float:
-        # Fisher's transform makes a correlation's scatter the same at any level.
-        ours, theirs = np.arctanh(np.clip([best.correlation, rival.correlation], 0, _PERFECT))
-        return float(ours - theirs) / deviation
-
-    settings, near = other_settings(model.beam, phase), SAME_WIDTHS * contrast.width
-    strangers = [one for one in rivals if not is_among(one.model.beam, settings, phase, near)]
-    # The first of them may be a second crystal in the beam, so the next stands for chance.
-    chance, rival = (strangers[:2] or [best])[-1], (rivals or [best])[0]
-    wavelengths, hkl, residuals, completeness = _single_dips(contrast, model)
-    used = contrast.weight > 0
-    fitted = (contrast.baseline * (1 - best.fitted))[used]
-    return IndexedProfile(
-        phase=phase,
-        direction=model.beam,
-        error_deg=float(np.degrees(best.direction_error)),
-        mosaic_deg=float(np.degrees(model.shape.mosaic) * FWHM_PER_SIGMA),
-        scale=float(model.scale),
-        scale_error=best.scale_error,
-        correlation=best.correlation,
-        rival_direction=in_sector(rival.model.beam, phase),
-        rival_correlation=rival.correlation,
-        ambiguous=rival not in strangers and lead_over(rival) < _DECISIVE,
-        significance=lead_over(chance),
-        completeness=completeness,
-        dip_count=best.count_dips(contrast),
-        fitted=np.interp(
-            spectrum.axis.centres, contrast.axis.centres[used], fitted, np.nan, np.nan
-        ),
-        wavelengths=wavelengths,
-        hkl=hkl,
-        residuals=residuals,
-        _models=tuple(fit.model for fit in dict.fromkeys([best, rival, *strangers[:2]])),
-    )
-
-
-def _single_dips(contrast: Contrast, model: ProfileModel) -> tuple[Array, Array, Array, float]:
-    """Wavelengths, hkl and residuals of the dips, each located beside its neighbours."""
-    axis = contrast.axis
-    weight = contrast.weight[None].astype(np.float32)
-    signal = contrast.values[None].astype(np.float32)
-    width = max(contrast.width / float(np.median(axis.widths / axis.centres)), 0.7)
-    pattern = Pattern(
-        Sampling(model.beam[None], axis, model.pulse), signal, weight, Baseline.level(len(axis))
-    )
-    located = locate(compare(FlattenedPattern.of(pattern, width), model.dip_model))
-    dips = located.dips.select(np.argsort(-located.dips.wavelength))
-    calculated = np.abs(invert(model.dip_model.g[dips.reflection]) @ model.beam)
-    hkl = model.reflections.hkl[dips.reflection] * dips.sign[:, None]
-    return dips.wavelength, hkl, dips.wavelength - calculated, located.completeness
+    return Contest(spectrum, contrast, [fit, *sorted(others, key=lambda one: -one.correlation)])

@@ -5,17 +5,20 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from braggdip._helpers.arrays import Array
+from braggdip._helpers.compiled import kernel
+from braggdip.io.spectrum import Spectrum
 
 _HEIGHT_SIGMAS, _PROMINENCE_SIGMAS = 4.5, 3.5
 _SHALLOWEST = 0.005
 _SMOOTHING_BINS = (0.5, 1, 2, 4, 8)
 _BASELINE_SHARE = 0.08  # of the spectrum's length
+# A deep dip takes this share of the beam, by so many standard deviations, within so much of its λ.
+_DEEP, _DEEP_SIGMAS, _DEEP_REACH = 0.1, 6.0, 0.025
+_LOPSIDED = 0.4  # of the rise on one side, which the other must reach: an edge has only one
 
 
 def pick_dips(wavelengths: ArrayLike, transmission: ArrayLike) -> Array:
     """The centres of a spectrum's dips, in the unit of `wavelengths`. NaN values are skipped."""
-    from scipy.signal import find_peaks
-
     x, y = np.asarray(wavelengths, float), np.asarray(transmission, float)
     usable = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     usable = usable[np.argsort(x[usable])]
@@ -33,17 +36,63 @@ def pick_dips(wavelengths: ArrayLike, transmission: ArrayLike) -> Array:
         baseline = ndimage.percentile_filter(smooth, 60, window, mode="nearest")
         left = noise / np.sqrt(max(1, 3.3 * sigma))
         least = _SHALLOWEST * np.abs(baseline)
-        peaks, shape = find_peaks(
-            baseline - smooth,
-            height=np.maximum(_HEIGHT_SIGMAS * left, least),
-            prominence=np.maximum(_PROMINENCE_SIGMAS * np.sqrt(2) * left, least),
-            width=0,
-            wlen=window,
-        )
-        clarity = shape["prominences"] / np.maximum(left[peaks], 1e-30)
+        peaks, prominences, middles = peaks_of(baseline - smooth, window)
+        is_high = (baseline - smooth)[peaks] >= np.maximum(_HEIGHT_SIGMAS * left, least)[peaks]
+        stands = prominences >= np.maximum(_PROMINENCE_SIGMAS * np.sqrt(2) * left, least)[peaks]
+        clarity = (prominences / np.maximum(left[peaks], 1e-30))[is_high & stands]
         # Noise splits a wide dip in pieces, which are many but unclear.
         merit = float(np.minimum(clarity / 10, 1) @ np.minimum(clarity / 10, 1))
         if merit > best_merit:
-            middles = (shape["left_ips"] + shape["right_ips"]) / 2
-            best, best_merit = np.interp(middles, np.arange(len(x)), x), merit
+            best, best_merit = np.interp(middles[is_high & stands], np.arange(len(x)), x), merit
     return best
+
+
+@kernel
+def peaks_of(values: Array, window: int) -> tuple[Array, Array, Array]:
+    """Each peak's place, its prominence within the window, and its middle at half of that.
+
+    They are those of scipy's `find_peaks`, which takes longer to import than a spectrum to index.
+    """
+    peaks, numbers, count = np.empty(len(values), np.int64), np.empty((2, len(values))), 0
+    for start in range(1, len(values) - 1):
+        end, top = start, values[start]
+        while values[start - 1] < top and end < len(values) - 2 and values[end + 1] == top:
+            end += 1
+        if not values[start - 1] < top > values[end + 1]:
+            continue
+        peak, base, middle = (start + end) // 2, -np.inf, 0.0
+        for side in (-1, 1):
+            n, lowest = peak, top
+            while 0 <= n < len(values) and abs(n - peak) <= window // 2 and values[n] <= top:
+                lowest, n = min(lowest, values[n]), n + side
+            base = max(base, lowest)
+        half = (top + base) / 2
+        for side in (-1, 1):
+            n = peak
+            while values[n] > half:
+                n += side
+            beyond = (half - values[n]) / (values[n - side] - values[n]) if values[n] < half else 0
+            middle += (n - side * beyond) / 2
+        peaks[count], numbers[0, count], numbers[1, count] = peak, top - base, middle
+        count += 1
+    return peaks[:count], numbers[0, :count], numbers[1, :count]
+
+
+def deep_dips(spectrum: Spectrum) -> Array:
+    """The wavelengths of those that no one would overlook, the deepest first. Edges are none."""
+    if not spectrum.usable.any():
+        return np.zeros(0)
+    part = spectrum.merged(spectrum.axis.centres[spectrum.usable][0], _DEEP_REACH / 10)
+    x, y, noise = (
+        one[part.usable] for one in (part.axis.centres, part.transmission, part.variance)
+    )
+    first, last = (np.searchsorted(x, x * (1 + side * _DEEP_REACH)) for side in (-1, 1))
+    depths = np.zeros(len(x))
+    for n in np.flatnonzero(y == ndimage.minimum_filter1d(y, 7)).tolist():
+        if not 0 < n < len(y) - 1:
+            continue
+        sides = y[min(first[n], n - 1) : n], y[n + 1 : max(last[n], n + 2)]
+        low, high = sorted(np.quantile(side, 0.75) - y[n] for side in sides)
+        if low > max(_LOPSIDED * high, _DEEP_SIGMAS * np.sqrt(noise[n])):
+            depths[n] = low / (low + abs(y[n]))
+    return x[np.argsort(-depths)[: np.count_nonzero(depths > _DEEP)]]

@@ -10,6 +10,7 @@ from braggdip.crystal.reflections import Reflections
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.spectra.contrast import Contrast
 from braggdip.fitting.spectra.direction_grid import LARGEST_SCALE_ERROR
+from braggdip.instrument.goniometer import rotation_about
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.dips import FWHM_PER_SIGMA, DipModel, DipShape, predict
@@ -23,6 +24,7 @@ WIDEST_MOSAIC = np.radians(1.0)  # a standard deviation: beyond it a crystal is 
 _SHAPE_BOUNDS = np.log([[1e-4, 2e-5, 0.1, 5e-5, 5e-5], [1e5, WIDEST_MOSAIC, 1, 0.02, 0.03]])
 _MOTION_BOUNDS = -3, 8
 _NUDGE = 0.03
+_SPINS = 13  # a prime, so that a symmetry axis multiplies them
 _UNRESOLVED = 2.5  # mosaic spreads between a beam and its image
 _BLOCK_WIDTHS = 5  # residuals this far apart are independent
 
@@ -37,13 +39,20 @@ class ProfileModel:
     shape: DipShape
     pulse: Pulse
     motion: float = 0.0  # mean square displacement beyond the phase's own, Å²
+    fibre: Array | None = None  # an axis about which it is spun, to stand for a texture
 
     @cached_property
     def dip_model(self) -> DipModel:
         reflections = self.reflections
         g = reflections.hkl @ reflections.phase.reciprocal_basis.T / self.scale
         damping = np.exp(-4 * np.pi**2 * self.motion / reflections.spacing**2)
-        return DipModel(g, reflections.power * damping, self.shape)
+        power = reflections.power * damping
+        if self.fibre is not None:
+            spun = np.abs(unit(g) @ self.fibre) < 1 - 1e-9
+            spins = rotation_about(self.fibre, np.arange(_SPINS) * 360 / _SPINS)
+            g = np.r_[g[~spun], (g[spun] @ spins).reshape(-1, 3)]
+            power = np.r_[power[~spun], np.tile(power[spun] / _SPINS, _SPINS)]
+        return DipModel(g, power, self.shape)
 
     def drawn(self, contrast: Contrast, beams: Array | None = None) -> Array:
         """Its contrast [n, bin], or those that it would have along other beams [n, 3]."""
@@ -90,6 +99,7 @@ def fit_profile(contrast: Contrast, start: ProfileModel, rounds: int) -> Profile
             DipShape(*np.exp(values[_SHAPE]).tolist()),
             Pulse(*np.exp(values[_PULSE]).tolist()),
             values[_MOTION] * _MOTION_UNIT,
+            start.fibre,
         )
 
     def residual_at(values: Array) -> Array:

@@ -44,7 +44,7 @@ def result_markdown(result: "Result", summary: Summary) -> str:
         parts.append(f"![The pattern with its fitted sinusoids]({data_uri(pattern(result), _DPI)})")
     else:
         parts.append(f"![{_PROFILE}]({data_uri(profile_of_region(result, region), _DPI)})")
-        parts.append(table(DIRECTION_HEADINGS, direction_rows(result)))
+    parts.append(table(DIRECTION_HEADINGS, direction_rows(result)))
     if result.grain_map.grain.size:
         parts.append(f"![Slices of the grain map]({data_uri(grain_map(result, None), _DPI)})")
     if has_local_orientation(result):

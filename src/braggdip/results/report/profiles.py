@@ -1,7 +1,11 @@
 """A single spectrum with the profile that was fitted to it."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -10,23 +14,34 @@ from braggdip._helpers.text import direction_label
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
 from braggdip.model.dips import invert
-from braggdip.results.model import Result
+from braggdip.results.model import Candidates, Regions, Result
 from braggdip.results.report.canvas import ACCENT, WAVELENGTH_LABEL, new_figure, plain
 from braggdip.results.report.curves import hkl_label
 from braggdip.results.spectrum import IndexedFile
 
-_LABELS_ACROSS = 75
+_LABELS_ACROSS, _ROW = 75, 0.17
+_COLOURS = "#00798c", "#b36b00"  # of two crystals' dips
+
+
+class _Shown(NamedTuple):
+    phase: Phase
+    direction: Array
+    scale: float
+    correlation: float
+
+    def __str__(self) -> str:
+        return f"{self.phase.name} along {direction_label(self.direction)}"
 
 
 def profile_of_file(found: IndexedFile) -> Figure:
-    """The spectrum alone, if no crystal was found in it."""
+    """If no crystal is sure, with the likeliest doubtful one, so that the eye can judge it."""
     assert found.spectrum is not None
     figure, axes = _measured(found.spectrum.axis.edges, found.spectrum.transmission, "transmission")
     title = f"{found.path.name}: no crystal"
-    if crystal := found.crystal:
-        centres, beam = found.spectrum.axis.centres, crystal.direction * crystal.scale
-        _add_fit(axes, centres, crystal.fitted, crystal.phase, beam)
-        title = _title(found.path.name, crystal.phase, crystal.direction, crystal.correlation)
+    if drawn := found.crystals or found.doubtful[:1]:
+        crystals = [_Shown(one.phase, one.direction, one.scale, one.correlation) for one in drawn]
+        _add_fit(axes, found.spectrum.axis.centres, drawn[0].fitted, crystals)
+        title = _title(found.path.name if found.crystals else f"{title}. Doubtful", crystals)
     axes.set_title(plain(title))
     return figure
 
@@ -36,12 +51,12 @@ def profile_of_region(result: Result, region: int) -> Figure:
     edges, regions = result.patterns.wavelength_edges, result.regions
     spectra = np.ma.masked_invalid(result.patterns.transmission[region])
     figure, axes = _measured(edges, spectra.mean(axis=0).filled(np.nan), "transmission / baseline")
-    phase, direction = result.phases[regions.phase[region]], regions.beam_direction[region]
     fitted = result.profiles.transmission[np.searchsorted(result.profiles.region, region)]
-    beam = direction * regions.wavelength_scale[region]
-    _add_fit(axes, (edges[1:] + edges[:-1]) / 2, fitted, phase, beam)
-    name = f"{result.scan.name}, {regions.name[region]}"
-    axes.set_title(plain(_title(name, phase, direction, regions.correlation[region])))
+    candidates = result.candidates
+    second = np.flatnonzero((candidates.region == region) & candidates.accepted)[1:].tolist()
+    crystals = [_shown(result, regions, region), *(_shown(result, candidates, n) for n in second)]
+    _add_fit(axes, (edges[1:] + edges[:-1]) / 2, fitted, crystals)
+    axes.set_title(plain(_title(f"{result.scan.name}, {regions.name[region]}", crystals)))
     return figure
 
 
@@ -51,8 +66,14 @@ def clearest_profile(result: Result) -> int | None:
     return int(rows[result.regions.significance[rows].argmax()]) if len(rows) else None
 
 
-def _title(name: str, phase: Phase, direction: Array, correlation: float) -> str:
-    return f"{name}: {phase.name} along {direction_label(direction)}, correlation {correlation:.2f}"
+def _shown(result: Result, table: Regions | Candidates, n: int) -> _Shown:
+    phase, direction = result.phases[table.phase[n]], table.beam_direction[n]
+    return _Shown(phase, direction, table.wavelength_scale[n], table.correlation[n])
+
+
+def _title(name: str, crystals: Sequence[_Shown]) -> str:
+    title = f"{name}: {' and '.join(map(str, crystals))}"
+    return title if crystals[1:] else f"{title}, correlation {crystals[0].correlation:.2f}"
 
 
 def _measured(edges: Array, transmission: Array, label: str) -> tuple[Figure, Axes]:
@@ -63,8 +84,7 @@ def _measured(edges: Array, transmission: Array, label: str) -> tuple[Figure, Ax
     return figure, axes
 
 
-def _add_fit(axes: Axes, centres: Array, fitted: Array, phase: Phase, beam: Array) -> None:
-    """`beam` is in the crystal frame, and as long as the wavelength scale."""
+def _add_fit(axes: Axes, centres: Array, fitted: Array, crystals: Sequence[_Shown]) -> None:
     axes.plot(centres, fitted, color=ACCENT, linewidth=1, label="fitted")
     shortest, longest = centres[np.isfinite(fitted)][[0, -1]].tolist()
     low, high = np.nanmin(fitted), np.nanmax(fitted)
@@ -73,21 +93,32 @@ def _add_fit(axes: Axes, centres: Array, fitted: Array, phase: Phase, beam: Arra
     ticks = np.array(MaxNLocator(14, steps=[1, 2, 5, 10]).tick_values(shortest, longest))
     axes.set_xticks(ticks[ticks > 0], [f"{tick:g}" for tick in ticks[ticks > 0]])
     axes.minorticks_off()
-    axes.set(xlim=(shortest, longest), ylim=(low - 0.1 * margin, high + 0.42 * margin))
-    axes.figure.legend(loc="outside lower right", ncols=2, frameon=False)
+    axes.set(
+        xlim=(shortest, longest),
+        ylim=(low - 0.1 * margin, high + (0.14 + 0.28 * len(crystals)) * margin),
+    )
+    for row, colour in enumerate(_COLOURS if crystals[1:] else [ACCENT]):
+        marks = _mark_dips(axes, crystal := crystals[row], colour, top=1 - _ROW * row)
+        marks.set_label(plain(f"dips of {crystal}") if crystals[1:] else None)
+    axes.figure.legend(loc="outside lower right", ncols=4, frameon=False)
 
+
+def _mark_dips(axes: Axes, crystal: _Shown, colour: str, top: float) -> LineCollection:
+    """Below that share of the height. The clearest get their hkl, where there is room."""
+    (shortest, longest), phase = axes.get_xlim(), crystal.phase
     listed = list_reflections(phase, shortest, longest)
-    signed = invert(listed.hkl @ phase.reciprocal_basis.T) @ beam
+    signed = invert(listed.hkl @ phase.reciprocal_basis.T) @ crystal.direction * crystal.scale
     wavelengths, hkl = np.abs(signed), listed.hkl * np.sign(signed).astype(int)[:, None]
     seen = np.flatnonzero((wavelengths > shortest) & (wavelengths < longest))
-    top = axes.get_xaxis_transform()
-    axes.vlines(wavelengths[seen], 0.97, 1, transform=top, color=ACCENT, linewidth=0.5)
+    along, room = axes.get_xaxis_transform(), np.log(longest / shortest) / _LABELS_ACROSS
     labelled: list[float] = []
-    room = np.log(longest / shortest) / _LABELS_ACROSS
     for n in seen[np.argsort(-(listed.power * listed.spacing**2)[seen], kind="stable")]:
         if all(abs(np.log(wavelengths[n] / at)) > room for at in labelled):
             labelled.append(wavelengths[n])
             axes.text(
-                wavelengths[n], 0.96, hkl_label(hkl[n]), transform=top,
-                rotation=90, ha="center", va="top", fontsize=7, color=ACCENT,
+                wavelengths[n], top - 0.04, hkl_label(hkl[n]), transform=along,
+                rotation=90, ha="center", va="top", fontsize=7, color=colour,
             )  # fmt: skip
+    return axes.vlines(
+        wavelengths[seen], top - 0.03, top, transform=along, color=colour, linewidth=0.7
+    )

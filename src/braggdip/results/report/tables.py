@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
+
 from braggdip._helpers.text import direction_label
-from braggdip.results.model import Result
+from braggdip.results.model import Candidates, Regions, Result
 
 GRAIN_HEADINGS = (
     "grain", "phase", "φ₁ (°)", "Φ (°)", "φ₂ (°)", "± (°)", "x (mm)", "y (mm)", "z (mm)",
@@ -18,20 +20,30 @@ DIRECTION_HEADINGS = (
 
 def direction_rows(result: Result) -> list[list[str]]:
     """Of a scan with one beam direction. A star marks a region whose next best fits as well."""
-    regions = result.regions
+    regions, candidates = result.regions, result.candidates
+    stated = np.flatnonzero(np.isfinite(regions.beam_direction_errors)).tolist()
+    is_second = candidates.accepted & (np.diff(candidates.region, prepend=-1) == 0)
+    # Among many regions with a crystal, the others' doubts are only clutter.
+    further = np.flatnonzero(is_second | (~candidates.accepted & (len(stated) < 2))).tolist()
+    rows = [
+        (n, "*" * int(regions.ambiguous[n]), _direction_cells(result, regions, n)) for n in stated
+    ]
+    for n in further:
+        mark = ", second" if is_second[n] else ", doubtful"
+        rows.append((int(candidates.region[n]), mark, _direction_cells(result, candidates, n)))
+    rows.sort(key=lambda row: row[0])
+    return [[f"{regions.name[region]}{mark}", *cells] for region, mark, cells in rows]
+
+
+def _direction_cells(result: Result, table: Regions | Candidates, n: int) -> list[str]:
     return [
-        [
-            f"{regions.name[n]}{'*' * int(regions.ambiguous[n])}",
-            result.phases[regions.phase[n]].name,
-            direction_label(regions.beam_direction[n]),
-            f"{regions.beam_direction_errors[n]:.3f}",
-            _known(regions.mosaic_spread[n], ".2f"),
-            _known(regions.wavelength_scale[n], ".4f"),
-            _known(regions.correlation[n], ".2f"),
-            _known(regions.rival_correlation[n], ".2f"),
-        ]
-        for n, error in enumerate(regions.beam_direction_errors)
-        if not math.isnan(error)
+        result.phases[table.phase[n]].name,
+        direction_label(table.beam_direction[n]),
+        f"{table.beam_direction_errors[n]:.3f}",
+        _known(table.mosaic_spread[n], ".2f"),
+        _known(table.wavelength_scale[n], ".4f"),
+        _known(table.correlation[n], ".2f"),
+        _known(table.rival_correlation[n], ".2f"),
     ]
 
 

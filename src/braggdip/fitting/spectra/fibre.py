@@ -1,0 +1,54 @@
+"""Tell a crystal from a fibre texture, whose grains share one axis and take every spin about it.
+
+The planes across that axis dip as sharply as a crystal's. Each other dip is smeared over a range
+that grows with the angle between the axis and the beam.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from braggdip._helpers.arrays import Array, unit
+from braggdip.crystal.phase import Phase
+from braggdip.fitting.spectra.judging import Contest
+from braggdip.fitting.spectra.profile_fit import fit_profile
+
+_AXES = 16  # the clearest reflections, whose planes may be the ones that the grains share
+_WORTH_FITTING = 0.6  # of the crystal's correlation, if that explains as much of the signal
+_ON_AXIS_SPREADS = 1.5  # mosaic spreads, within which a spin splits no dip
+_ROUNDS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Fibre:
+    phase: Phase
+    hkl: Array  # [3] of the planes across its axis
+    angle_deg: float  # between that axis and the beam
+    is_on_axis: bool  # so that all its grains have the same dips
+    lead: float  # over the crystal, in the deviations of its `Contest`
+
+    def __str__(self) -> str:
+        planes = " ".join(map(str, self.hkl))
+        return (
+            f"a fibre texture of {self.phase.name}, with the beam {self.angle_deg:.1f}° from the "
+            f"normal of ({planes})"
+        )
+
+
+def fibre_beside(contest: Contest) -> Fibre | None:
+    """The best fibre that the leading crystal could be one grain of, if any comes near its fit."""
+    crystal, contrast = contest.fits[0], contest.contrast
+    model, phase = crystal.model, crystal.model.reflections.phase
+    hkl = model.reflections.hkl[:_AXES]
+    rows = np.unique(hkl // np.gcd.reduce(hkl, axis=1)[:, None], axis=0)
+    starts = [replace(model, fibre=axis) for axis in unit(rows @ phase.reciprocal_basis.T)]
+    correlations = contrast.correlation(np.concatenate([one.drawn(contrast) for one in starts]))
+    best = int(correlations.argmax())
+    # A crystal that fits poorly is a poor start too.
+    if contest.explained > _WORTH_FITTING > correlations[best] / max(crystal.correlation, 1e-9):
+        return None
+    fit = fit_profile(contrast, starts[best], _ROUNDS)
+    cosine = abs(fit.model.beam @ unit(phase.reciprocal_basis @ rows[best]))
+    angle = float(np.degrees(np.arccos(np.minimum(cosine, 1))))
+    is_on_axis = angle < _ON_AXIS_SPREADS * contest.best.mosaic_deg
+    return Fibre(phase, rows[best], angle, is_on_axis, contest.lead(fit, crystal))

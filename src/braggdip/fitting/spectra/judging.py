@@ -1,0 +1,163 @@
+"""Whether the best fit to a spectrum is more than chance.
+
+Some direction fits any spectrum a little. What chance can reach is therefore measured on the
+spectrum itself, by the rivals of the best direction.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from braggdip._helpers.arrays import Array, unit
+from braggdip.crystal.phase import Phase
+from braggdip.crystal.symmetry import in_sector
+from braggdip.fitting.dips.comparison import FlattenedPattern, compare
+from braggdip.fitting.dips.locate import locate
+from braggdip.fitting.spectra.contrast import Contrast
+from braggdip.fitting.spectra.finalists import SAME_WIDTHS, is_among, other_settings
+from braggdip.fitting.spectra.profile_fit import WIDEST_MOSAIC, ProfileFit, ProfileModel
+from braggdip.instrument.sampling import Sampling
+from braggdip.io.spectrum import Spectrum
+from braggdip.model.dips import FWHM_PER_SIGMA, invert
+from braggdip.reduction.baseline import Baseline
+from braggdip.reduction.reduced import Pattern
+
+# The best of millions of chance matches beats the next ones by about a fifth of a deviation.
+SIGNIFICANT = 5.0
+DECISIVE = 2.0  # lead over another account of the same dips, in the same deviations
+_LEAST_COMPLETENESS = 0.6
+_FEWEST_DIPS = 4  # any three fit some direction and scale
+_PERFECT = 0.999  # no model is better than this correlation, however clean the spectrum
+_DARKEST = 0.05  # by which a spectrum is divided
+_RANDOM_BEAMS = unit(np.random.default_rng(0).normal(size=(200, 3)))
+
+
+@dataclass(frozen=True, eq=False)
+class IndexedProfile:
+    """A spectrum, indexed by its whole profile. Directions are in the crystal frame."""
+
+    phase: Phase
+    direction: Array  # [3] of the beam; any Laue equivalent fits as well
+    error_deg: float  # root mean square angle from the truth
+    mosaic_deg: float  # full width at half maximum, with the beam's divergence
+    scale: float  # of the wavelengths, over those that the cell predicts
+    scale_error: float
+    correlation: float  # of the fitted with the measured profile, both over their baselines
+    rival_direction: Array  # [3] the best other direction
+    rival_correlation: float
+    ambiguous: bool  # the rival is another setting of the lattice, and fits as well
+    significance: float  # standard deviations ahead of chance
+    completeness: float  # dips seen over dips clearly expected
+    dip_count: int  # fitted dips that stand clear of the noise, a blend counted as one
+    fitted: Array  # [bin] the fitted spectrum; NaN outside the band that was used
+    wavelengths: Array  # [dip] Å, descending: those that could be located one by one
+    hkl: Array  # [dip, 3]
+    residuals: Array  # [dip] observed minus calculated, Å
+    _models: tuple[ProfileModel, ...] = field(repr=False)  # its own, then its rivals'
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """The directions of one phase that fit a spectrum best."""
+
+    spectrum: Spectrum
+    contrast: Contrast
+    fits: list[ProfileFit]  # the best first
+
+    @cached_property
+    def best(self) -> IndexedProfile:
+        return self.profile_of(self.fits[0])
+
+    @property
+    def explained(self) -> float:
+        """The share of the signal, beside the noise, that the best fit accounts for."""
+        return self.fits[0].correlation ** 2 / max(self.contrast.signal_share, 1e-9)
+
+    @property
+    def passed(self) -> Array:
+        """[bin of the spectrum] what the best fit's dips let through, over their baseline."""
+        centres, fitted = self.contrast.axis.centres, self.fits[0].fitted
+        return np.interp(self.spectrum.axis.centres, centres, 1 - fitted, 1, 1).clip(_DARKEST)
+
+    def lead(self, one: ProfileFit, other: ProfileFit) -> float:
+        """In standard deviations of the correlations of random directions."""
+        # Fisher's transform makes a correlation's scatter the same at any level.
+        ours, theirs = np.arctanh(np.clip([one.correlation, other.correlation], 0, _PERFECT))
+        return float(ours - theirs) / self._deviation
+
+    @cached_property
+    def _deviation(self) -> float:
+        drawn = self.fits[0].model.drawn(self.contrast, _RANDOM_BEAMS)
+        return float(self.contrast.correlation(drawn).std()) + 1e-9
+
+    def profile_of(self, best: ProfileFit) -> IndexedProfile:
+        spectrum, contrast = self.spectrum, self.contrast
+        rivals, phase = [one for one in self.fits if one is not best], best.model.reflections.phase
+        model = replace(best.model, beam=in_sector(best.model.beam, phase))
+        settings, near = other_settings(model.beam, phase), SAME_WIDTHS * contrast.width
+        strangers = [one for one in rivals if not is_among(one.model.beam, settings, phase, near)]
+        # The first of them may be a second crystal in the beam, so the next stands for chance.
+        chance, rival = (strangers[:2] or [best])[-1], (rivals or [best])[0]
+        wavelengths, hkl, residuals, completeness = _single_dips(contrast, model)
+        used = contrast.weight > 0
+        fitted = (contrast.baseline * (1 - best.fitted))[used]
+        return IndexedProfile(
+            phase=phase,
+            direction=model.beam,
+            error_deg=float(np.degrees(best.direction_error)),
+            mosaic_deg=float(np.degrees(model.shape.mosaic) * FWHM_PER_SIGMA),
+            scale=float(model.scale),
+            scale_error=best.scale_error,
+            correlation=best.correlation,
+            rival_direction=in_sector(rival.model.beam, phase),
+            rival_correlation=rival.correlation,
+            ambiguous=rival not in strangers and self.lead(best, rival) < DECISIVE,
+            significance=self.lead(best, chance),
+            completeness=completeness,
+            dip_count=best.count_dips(contrast),
+            fitted=np.interp(
+                spectrum.axis.centres, contrast.axis.centres[used], fitted, np.nan, np.nan
+            ),
+            wavelengths=wavelengths,
+            hkl=hkl,
+            residuals=residuals,
+            _models=tuple(fit.model for fit in dict.fromkeys([best, rival, *strangers[:2]])),
+        )
+
+
+def fault_of(found: IndexedProfile) -> str | None:
+    """Why its direction cannot be stated, if it cannot."""
+    best = f"the best direction in {found.phase.name}"
+    if not found.significance >= SIGNIFICANT:
+        return (
+            f"{best} correlates with the profile at {found.correlation:.2f} "
+            f"and the next at {found.rival_correlation:.2f}, as they may by chance"
+        )
+    if found.dip_count < _FEWEST_DIPS:
+        return f"{best} rests on only {found.dip_count} dips, and needs a wider band"
+    if found.mosaic_deg > 0.99 * np.degrees(WIDEST_MOSAIC) * FWHM_PER_SIGMA:
+        return f"{best} needs a spread of over {found.mosaic_deg:.1f}°, as a texture would"
+    if found.completeness < _LEAST_COMPLETENESS:
+        return f"only {found.completeness:.0%} of the dips that {best} predicts are seen"
+    return None
+
+
+def own_model(profile: IndexedProfile) -> ProfileModel:
+    return profile._models[0]
+
+
+def _single_dips(contrast: Contrast, model: ProfileModel) -> tuple[Array, Array, Array, float]:
+    """Wavelengths, hkl and residuals of the dips, each located beside its neighbours."""
+    axis = contrast.axis
+    weight = contrast.weight[None].astype(np.float32)
+    signal = contrast.values[None].astype(np.float32)
+    width = max(contrast.width / float(np.median(axis.widths / axis.centres)), 0.7)
+    pattern = Pattern(
+        Sampling(model.beam[None], axis, model.pulse), signal, weight, Baseline.level(len(axis))
+    )
+    located = locate(compare(FlattenedPattern.of(pattern, width), model.dip_model))
+    dips = located.dips.select(np.argsort(-located.dips.wavelength))
+    calculated = np.abs(invert(model.dip_model.g[dips.reflection]) @ model.beam)
+    hkl = model.reflections.hkl[dips.reflection] * dips.sign[:, None]
+    return dips.wavelength, hkl, dips.wavelength - calculated, located.completeness
