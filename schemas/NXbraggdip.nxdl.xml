@@ -107,6 +107,12 @@
       <field name="rotation_incomplete" type="NX_BOOLEAN">
         <doc>True where it is bent, and the angles leave a part of that open. Shape [n].</doc>
       </field>
+      <field name="position_errors" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>Standard deviations of its position; NaN if it leaves the view. Shape [n, 3].</doc>
+      </field>
+      <field name="volume_errors" type="NX_FLOAT" units="NX_VOLUME">
+        <doc>That of its volume, likewise. Shape [n].</doc>
+      </field>
       <field name="phase" type="NX_INT">
         <doc>Row in phases. Shape [n].</doc>
       </field>

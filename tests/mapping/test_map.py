@@ -53,3 +53,12 @@ def test_noisy_shadows_leave_no_holes(analyse):
     assert sum(grain.volume for grain in result.grains) == pytest.approx(
         sum(grain.volume for grain in truth), rel=0.12
     )
+
+
+@pytest.mark.parametrize(("phase", "tilt"), [("Cu", 0), ("Cu", 35), ("Fe-alpha", 35), ("Al", 0)])
+def test_on_a_coarse_detector_a_volume_keeps_within_its_error(analyse, phase, tilt):
+    """Tilted, the shadow reaches into the last row of pixels, but no further."""
+    result, (true,) = analyse(phases=[phase], pixels=6, counts=100, tilt_deg=tilt)
+    (grain,) = result.grains
+    assert abs(grain.volume - true.volume) < 2 * grain.volume_errors < 0.4 * true.volume
+    assert not grain.leaves_view

@@ -11,6 +11,8 @@ from braggdip.instrument.wavelengths import WavelengthAxis
 
 # Goniometers are seldom aligned better than this, so less spread than it is no information.
 _NO_SPREAD = np.radians(0.1)
+# Three points fit any sinusoid, so it takes as many again to tell a real one from chance.
+_ENOUGH_DIRECTIONS, _WELL_SPACED = 6, np.radians(10)
 
 
 def visible_directions(beams: Array) -> Array:
@@ -34,6 +36,24 @@ class Sampling:
     def is_ambiguous(self) -> bool:
         """Whether every orientation fits as well after `half_turn`."""
         return self.rank == 2 or not self.lean_known
+
+    @cached_property
+    def spaced(self) -> list[int]:
+        """Rows of up to six distinct beams, each as far as can be from those before it."""
+        rows = [int(np.abs(self.beams @ self.beams[0]).argmin())]
+        while len(rows) < _ENOUGH_DIRECTIONS:
+            closeness = np.abs(self.beams @ self.beams[rows].T).max(axis=1)
+            if closeness.min() > np.cos(_NO_SPREAD):
+                break
+            rows.append(int(closeness.argmin()))
+        return rows
+
+    @cached_property
+    def is_short(self) -> bool:
+        """Whether it has too few well spaced beams to trace sinusoids by themselves."""
+        spaced = self.beams[self.spaced]
+        closest = np.abs(np.triu(spaced @ spaced.T, 1)).max()
+        return bool(len(spaced) < _ENOUGH_DIRECTIONS or closest > np.cos(_WELL_SPACED))
 
     def with_pulse(self, pulse: Pulse) -> "Sampling":
         return self if pulse == self.pulse else replace(self, pulse=pulse)

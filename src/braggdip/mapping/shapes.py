@@ -10,6 +10,7 @@ from braggdip._helpers.arrays import Array, ratio, scattered_order
 from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.phase import Phase
 from braggdip.instrument.instrument import Instrument
+from braggdip.mapping.moments import Moments, moments_of, radius_of
 from braggdip.schemas import Settings
 from braggdip.search import voxels
 from braggdip.search.bodies import Body, leaves_view, quietened
@@ -22,7 +23,8 @@ _MAX_SPLIT_VOXELS = 128**3  # below this many, each voxel is split in eight to s
 _NOISY, _QUIET_PATHS, _LARGE_VOXELS = 0.08, 0.12, 4000
 # Between these shares of noise, the blur of what saturation hides grows from nothing to a pixel.
 _BLURRED_NOISE = 0.12, 0.2
-_FILLED = 0.5
+_FILLED, _LEAST_FILLED = 0.5, 0.25
+_ELLIPSOID_RADII = 1.35  # a box's corners lie this far out on the ellipsoid of its moments
 _BENT_SHARE = 0.75  # a bent grain's dips saturate less
 
 
@@ -32,7 +34,9 @@ class GrainShapes:
     origin: Array  # [3] centre of the first voxel, mm
     voxel: float  # mm
     positions: Array  # [grain, 3] NaN for a grain that has no place
+    position_errors: Array  # [grain, 3]
     volumes: Array  # [grain]
+    volume_errors: Array  # [grain] NaN, as are those of its position, if it leaves the view
     leaves_view: Array  # [grain]
     wander: float = 0.0  # of the shadows about their grains' places, over the grains' radii
 
@@ -42,6 +46,7 @@ class _Occupancy:
     corner: Array  # [3] index of the first voxel
     values: Array  # [x, y, z] from 0 to 1
     mass: float  # proportional to the volume, by a factor that grains of one phase share
+    moments: Moments
 
 
 def map_shapes(
@@ -53,7 +58,9 @@ def map_shapes(
         for region, grain in zip(accepted.regions, grains, strict=True)
     ]
     placed = {n: body for n, body in enumerate(bodies) if body is not None and len(body.hull)}
-    positions, volumes = np.full((len(bodies), 3), np.nan), np.full(len(bodies), np.nan)
+    positions, position_errors = np.full((2, len(bodies), 3), np.nan)
+    volumes, volume_errors = np.full((2, len(bodies)), np.nan)
+    measures = positions, position_errors, volumes, volume_errors  # filled in below
     cut = np.zeros(len(bodies), bool)
     cut[list(placed)] = map_in_threads(
         lambda body: leaves_view(body.shadow, instrument.pixels.shape),
@@ -61,9 +68,7 @@ def map_shapes(
         settings.threads,
     )
     if not placed or not instrument.pixels.in_mm:
-        return GrainShapes(
-            np.zeros((0, 0, 0), np.int32), np.zeros(3), np.nan, positions, volumes, cut
-        )
+        return GrainShapes(np.zeros((0, 0, 0), np.int32), np.zeros(3), np.nan, *measures, cut)
 
     is_bent = [proposed.regions[region].field is not None for region in accepted.regions]
     rebuilt = map_in_threads(
@@ -83,7 +88,8 @@ def map_shapes(
         labels[box][values > strongest[box]] = grain
         strongest[box] = np.maximum(strongest[box], values)
         total[box] += values
-    labels[total < _FILLED] = -1
+    coarse = np.median([part.moments.trust for part in rebuilt])
+    labels[total < _FILLED + coarse * (_level_of_volume(total) - _FILLED)] = -1
 
     # Cropped to the sample and one empty voxel around it, so that its middle is the sample's.
     (box,) = ndimage.find_objects((labels >= 0).view(np.uint8)) or [(slice(0, 1),) * 3]
@@ -96,9 +102,21 @@ def map_shapes(
         mean = ratio(np.bincount(labels[filled], indices, len(bodies)), counts)
         positions[mapped, axis] = origin[axis] + voxel * mean[mapped]
     volumes[mapped] = counts[mapped] * voxel**3
+    for n, part in zip(placed, rebuilt, strict=True):
+        if not cut[n]:
+            moments, pitch = part.moments, instrument.pixels.pitch
+            apart = np.linalg.norm(positions[n] - moments.centre * pitch) / np.sqrt(3)
+            position_errors[n] = np.hypot(moments.centre_errors * pitch, apart)
+            volume_errors[n] = volumes[n] * moments.error_of(volumes[n] / pitch**3)
     whole = [_wander(instrument, body) for n, body in placed.items() if not cut[n]]
     wander = float(np.median(whole or [0]))
-    return GrainShapes(labels, origin, voxel, positions, volumes, cut, wander)
+    return GrainShapes(labels, origin, voxel, *measures, cut, wander)
+
+
+def _level_of_volume(total: Array) -> float:
+    """The level that keeps the volume. A small, blurred ball shrinks if cut at half its density."""
+    ranked, wanted = np.sort(total[total > _LEAST_FILLED])[::-1], int(np.minimum(total, 1).sum())
+    return min(float(ranked[min(wanted, len(ranked) - 1)]), _FILLED) if len(ranked) else _FILLED
 
 
 def _wander(instrument: Instrument, body: Body) -> float:
@@ -109,7 +127,7 @@ def _wander(instrument: Instrument, body: Body) -> float:
     matrices = voxels.local_projections(instrument, body.shadow.corners)
     design, target = matrices[:, :, :3].reshape(-1, 3), (centroids - matrices[:, :, 3]).ravel()
     misses = target - design @ np.linalg.lstsq(design, target)[0]
-    return float(np.std(misses) / (np.cbrt(len(body.hull) * 3 / (4 * np.pi)) + 2))
+    return float(np.std(misses) / (radius_of(len(body.hull)) + 2))
 
 
 def _share_one_density(rebuilt: list[_Occupancy], phases: list[Phase]) -> None:
@@ -145,9 +163,13 @@ def _paths(body: Body, is_bent: bool) -> Array:
 
 def _rebuild(instrument: Instrument, body: Body, is_bent: bool) -> _Occupancy:
     """Outlines alone leave a cone on every face that no beam grazes. Path lengths remove it."""
-    corner = body.hull.min(axis=0) - 2
-    allowed = np.zeros(body.hull.max(axis=0) + 3 - corner, bool)
-    allowed[tuple((body.hull - corner).T)] = True
+    hull, moments = body.hull, moments_of(body.shadow, instrument, body.hull.mean(axis=0))
+    if instrument.sampling.is_short:  # whose outlines leave a needle along the beams
+        near = moments.radii_to(hull) < _ELLIPSOID_RADII
+        hull = hull[near] if near.any() else hull
+    corner = hull.min(axis=0) - 2
+    allowed = np.zeros(hull.max(axis=0) + 3 - corner, bool)
+    allowed[tuple((hull - corner).T)] = True
     inside = allowed.copy()
     allowed = ndimage.binary_dilation(allowed, np.ones((3, 3, 3)))
     points = (np.argwhere(allowed) + corner) * instrument.pixels.pitch
@@ -166,8 +188,9 @@ def _rebuild(instrument: Instrument, body: Body, is_bent: bool) -> _Occupancy:
         # The grain's interior holds most of the mass.
         ranked = np.sort(density)
         plateau = float(ranked[np.searchsorted(np.cumsum(ranked), 0.6 * ranked.sum())]) or 1.0
+        # A grain that is small, or blurred by missing angles, has no interior to speak of.
+        plateau *= (max(float(ranked.sum()), 1e-9) / plateau / moments.volume) ** moments.trust
     values = np.zeros(allowed.shape, np.float32)
     values[allowed] = density / plateau
-    return _Occupancy(
-        corner, ndimage.gaussian_filter(values, 0.5), usual * body.shadow.model.shape.thickness
-    )
+    mass = usual * body.shadow.model.shape.thickness
+    return _Occupancy(corner, ndimage.gaussian_filter(values, 0.5), mass, moments)

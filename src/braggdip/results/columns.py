@@ -42,10 +42,10 @@ def column(
 
 
 def later_column(
-    doc: str, units: str | None, shape: tuple[int, ...] = (), dtype: type = float
+    doc: str, units: str | None, shape: tuple[int, ...] = (), dtype: type = float, since: int = 2
 ) -> Any:
-    """A column that a public type gained in format version 2, and that callers may leave out."""
-    stored = Column(doc, units, dtype, shape, since=2)
+    """A column that a public type gained in a later version, and that callers may leave out."""
+    stored = Column(doc, units, dtype, shape, since)
     return field(
         default_factory=lambda: stored.unknown(1)[0] if shape else stored.unknown(1).item(),
         metadata={"column": stored},

@@ -76,6 +76,10 @@ class Grain:
     rotation_incomplete: bool = later_column(
         "True where it is bent, and the angles leave a part of that open", None, dtype=bool
     )
+    position_errors: Array = later_column(
+        "Standard deviations of its position; NaN if it leaves the view", "mm", (3,), since=3
+    )
+    volume_errors: float = later_column("That of its volume, likewise", "mm^3", since=3)
 
     @property
     def orientation(self) -> Array:

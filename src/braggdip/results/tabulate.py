@@ -149,6 +149,8 @@ def _grain(findings: Findings, row: int, indexed: IndexedGrain, calibrated: bool
         leaves_view=bool(findings.shapes.leaves_view[row]),
         orientation_spread=bend.spread_deg if bend else 0.0,
         rotation_incomplete=bool(bend and findings.instrument.sampling.flatness < NEARLY_FLAT),
+        position_errors=findings.shapes.position_errors[row],
+        volume_errors=float(findings.shapes.volume_errors[row]),
     )
 
 

@@ -18,6 +18,8 @@ from braggdip.search.shadows import Shadow, Templates
 from braggdip.search.tuning import CORE_LEVEL, HULL_LEVEL
 
 _WITHIN_VIEW = np.pad(np.ones((1, 3, 3)), ((1, 1), (0, 0), (0, 0)))
+# A round body that ends at the detector's edge has this share of the next row's shadow in the last.
+_FADING, _CUT_SIGMAS, _VIEWS_PER_FLUKE = 0.75, 2.5, 6
 
 
 class Seed(NamedTuple):
@@ -146,28 +148,45 @@ def _cast(instrument: Instrument, windows: Patches, hull: Array) -> tuple[Patche
     return Patches(windows.corners, weights), support
 
 
-def shadow_centres(amount: Array, corners: Array, detector: tuple[int, int]) -> Array:
-    """[view, 2] middles of shadows [view, row, column]; NaN where the detector's edge cuts one."""
-    quiet, depth = quietened(amount)
-    if not depth > 0:
-        return np.full((len(amount), 2), np.nan)
-    parts = ndimage.label(quiet > HULL_LEVEL * depth, _WITHIN_VIEW)[0]
-    sizes = (np.bincount(parts.ravel()) * (np.arange(parts.max() + 1) > 0))[parts]
-    # Specks are noise or other crystals, but a crystal itself may be in several parts.
-    inside = sizes > 0.2 * sizes.max(axis=(1, 2), keepdims=True)
+def rough_paths(amount: Array) -> Array:
+    """From shadows [view, row, column], with less noise than `Shadow.thickness` has."""
     # Squared, since dips saturate and so deepen more slowly than the path grows.
-    mass = amount.clip(0) ** 2 * voxels.widened(inside)
-    cells = np.indices(mass.shape[1:]) + corners[:, :, None, None]
+    return amount.clip(0).astype(float) ** 2 * voxels.widened(_main_parts(amount))
+
+
+def shadow_centres(amount: Array, corners: Array, detector: tuple[int, int]) -> Array:
+    """[view, 2] middles of shadows [view, row, column]; NaN where one is at the detector's edge."""
+    mass, cells = rough_paths(amount), np.indices(amount.shape[1:]) + corners[:, :, None, None]
     centres = ratio(np.einsum("ayx,acyx->ac", mass, cells), mass.sum(axis=(1, 2))[:, None])
     on_edge = ((cells == 0) | (cells == np.reshape(detector, (2, 1, 1)) - 1)).any(axis=1)
-    whole = mass.any(axis=(1, 2)) & ~(inside & on_edge).any(axis=(1, 2))
+    whole = mass.any(axis=(1, 2)) & ~(_main_parts(amount) & on_edge).any(axis=(1, 2))
     return np.where(whole[:, None], centres, np.nan)
 
 
 def leaves_view(shadow: Shadow, detector: tuple[int, int]) -> bool:
-    """Whether the detector's edge cuts a shadow at more than one angle."""
-    cut = np.isnan(shadow_centres(shadow.amount, shadow.corners, detector)[:, 0])
-    return bool(cut.sum() > 1)
+    """Whether the detector's edge cuts the shadow, at more angles than noise would feign.
+
+    A shadow may reach into the last row of pixels and end there. It is then fainter in that row.
+    """
+    amount, ends = shadow.amount, shadow.corners + shadow.amount.shape[1:]
+    if min(amount.shape[1:]) < 2:
+        return False
+    inside, noise, cut = _main_parts(amount), _noise(amount), np.zeros(len(amount), bool)
+    for axis in (0, 1):
+        lit, rows = (np.moveaxis(one, axis + 1, 0) for one in (inside, amount))
+        sides = (0, 1, shadow.corners[:, axis] == 0), (-1, -2, ends[:, axis] == detector[axis])
+        for last, inner, is_edge in sides:
+            excess = np.vecdot(rows[last] - _FADING * rows[inner], lit[last])
+            cut |= is_edge & (excess > _CUT_SIGMAS * noise * np.sqrt(lit[last].sum(axis=1)))
+    return bool(cut.sum() > min(1, len(cut) // _VIEWS_PER_FLUKE))
+
+
+def _main_parts(amount: Array) -> Array:
+    """A mask on shadows. Specks are noise or other crystals, but one may itself be in parts."""
+    quiet, depth = quietened(amount)
+    parts = ndimage.label((quiet > HULL_LEVEL * depth) & (depth > 0), _WITHIN_VIEW)[0]
+    sizes = (np.bincount(parts.ravel()) * (np.arange(parts.max() + 1) > 0))[parts]
+    return sizes > 0.2 * sizes.max(axis=(1, 2), keepdims=True)
 
 
 def quietened(images: Array, share: float = tuning.QUIET_SHADOW) -> tuple[Array, float]:

@@ -9,7 +9,7 @@ from braggdip.results.model import Candidates, Regions, Result
 
 GRAIN_HEADINGS = (
     "grain", "phase", "φ₁ (°)", "Φ (°)", "φ₂ (°)", "± (°)", "x (mm)", "y (mm)", "z (mm)",
-    "volume (mm³)", "mosaic (°)", "spread (°)", "complete", "residual (mÅ)",
+    "volume (mm³)", "± (mm³)", "mosaic (°)", "spread (°)", "complete", "residual (mÅ)",
 )  # fmt: skip
 NARROW = slice(9)  # the columns that an artifact or an 80-column terminal has room for
 DIRECTION_HEADINGS = (
@@ -57,6 +57,7 @@ def grain_rows(result: Result) -> list[list[str]]:
             f"{grain.orientation_errors:.4f}",
             *(_known(place, ".2f") for place in grain.position),
             _known(grain.volume, ".3g"),
+            _known(grain.volume_errors, ".2g"),
             f"{grain.mosaic_spread:.2f}",
             _known(grain.orientation_spread, ".2f"),
             f"{grain.completeness:.0%}",
