@@ -7,7 +7,7 @@ from xml.etree import ElementTree as xml
 from pydantic import BaseModel
 from pydantic_core import PydanticUndefined
 
-from braggdip.results.columns import DIMENSIONLESS, Column, columns_of
+from braggdip.results.columns import ANY, DIMENSIONLESS, Column, columns_of
 from braggdip.results.layout import DEFINITION, FORMAT_VERSION, TABLES
 from braggdip.results.model import IMAGES, MAP_FIELDS, Grain, Quality
 from braggdip.schemas import Settings, Simulation
@@ -19,7 +19,7 @@ GRAIN_PHASE = {"phase": Column("Row in phases", None, int, ())}
 NX_TYPES = {str: "NX_CHAR", int: "NX_INT", bool: "NX_BOOLEAN"}
 NX_UNITS = {
     "deg": "NX_ANGLE", "mm": "NX_LENGTH", "angstrom": "NX_LENGTH", "1/angstrom": "NX_PER_LENGTH",
-    "mm^2": "NX_AREA", "angstrom^2": "NX_AREA", "mm^3": "NX_VOLUME",
+    "mm^2": "NX_AREA", "angstrom^2": "NX_AREA", "mm^3": "NX_VOLUME", "deg^2": "NX_ANY",
     DIMENSIONLESS: "NX_DIMENSIONLESS",
 }  # fmt: skip
 
@@ -29,7 +29,8 @@ def stored_columns(table: type) -> dict[str, Column]:
 
 
 def shape_of(table: type, column: Column) -> list[str]:
-    return [] if table is Quality else ["n", *map(str, column.shape)]
+    sizes = ("k" if size == ANY else str(size) for size in column.shape)
+    return [] if table is Quality else ["n", *sizes]
 
 
 def element(parent: xml.Element, tag: str, doc: str = "", **attributes: str) -> xml.Element:

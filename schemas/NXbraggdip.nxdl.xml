@@ -107,6 +107,12 @@
       <field name="rotation_incomplete" type="NX_BOOLEAN">
         <doc>True where it is bent, and the angles leave a part of that open. Shape [n].</doc>
       </field>
+      <field name="further_ub_matrices" type="NX_FLOAT" units="NX_PER_LENGTH">
+        <doc>Any third and further orientations that fit as well; NaN beyond a grain's last. Shape [n, k, 3, 3].</doc>
+      </field>
+      <field name="orientation_covariance" type="NX_FLOAT" units="NX_ANY">
+        <doc>Of the rotation vector to the truth. Its trace is orientation_errors squared. Shape [n, 3, 3].</doc>
+      </field>
       <field name="position_errors" type="NX_FLOAT" units="NX_LENGTH">
         <doc>Standard deviations of its position; NaN if it leaves the view. Shape [n, 3].</doc>
       </field>

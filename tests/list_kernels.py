@@ -20,6 +20,7 @@ KINDS = (
     {"counts": 2000},
     {"grains": 1, "bend_deg": 1.0, "stored": 0.2, "time_offset_error_us": 150.0},
     {"grains": 1, "pixels": 6, "angles_deg": [0.0], "counts": 2e4},
+    {"grains": 2, "angles_deg": [0.0, 70.0]},
 )
 
 

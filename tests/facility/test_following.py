@@ -134,8 +134,9 @@ def test_each_angle_is_read_once_and_refines_the_grains(tmp_path, monkeypatch):
     finish(tmp_path / "scan", tmp_path / "result.nxs", phases=["Cu"])
     assert sorted(read) == sorted((tmp_path / "scan").iterdir())
     assert [one.angles for one in notes.updates[-1].history] == list(range(1, 11))
-    for result in notes.results[5:]:
-        assert_found(result, truth)
+    assert all(grain.ambiguous for grain in notes.results[1].grains)
+    for result in notes.results[2:]:
+        assert not any(grain.ambiguous for grain in assert_found(result, truth))
     assert notes.updates[-1].precision_deg < notes.updates[5].precision_deg
     assert notes.events == [("braggdip.scan.enough", 6)]
     assert all(len(one.next_angles_deg) == 3 for one in notes.updates)

@@ -161,10 +161,6 @@ def test_a_strain_that_the_angles_cannot_fix_is_not_given(crystal_scan):
     assert any("do not fix" in warning for warning in result.warnings)
 
 
-def test_angles_too_close_together_are_named_as_the_reason(analyse):
-    assert "well spaced" in analyse(angles_deg=list(np.linspace(0, 1, 10)))[0].verdict
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("is_known", [True, False])
 def test_stated_uncertainties_match_the_scatter_of_100_draws(analyse, is_known):

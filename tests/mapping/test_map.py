@@ -62,3 +62,12 @@ def test_on_a_coarse_detector_a_volume_keeps_within_its_error(analyse, phase, ti
     (grain,) = result.grains
     assert abs(grain.volume - true.volume) < 2 * grain.volume_errors < 0.4 * true.volume
     assert not grain.leaves_view
+
+
+def test_a_rocking_curve_places_grains_along_the_beam_too(analyse):
+    rocking = {"angles_deg": list(np.linspace(-5, 5, 11)), "tilt_deg": 0}
+    result, truth = analyse(**IRON, **rocking, grains=4)
+    for grain, true in zip(assert_found(result, truth, 0.05), truth, strict=True):
+        assert (np.abs(grain.position - true.position) < 3 * grain.position_errors).all()
+        assert grain.position_errors[:2].max() < grain.position_errors[2] < 1
+        assert abs(grain.volume - true.volume) < 2 * grain.volume_errors

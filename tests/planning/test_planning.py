@@ -37,6 +37,12 @@ def test_a_partial_scan_is_continued_where_it_has_not_looked(analyse):
     assert 1 / 1.5 < plan.orientation_error_deg / result.grains[0].orientation_errors < 1.5
 
 
+@pytest.mark.parametrize(("angles", "is_square"), [("0,120,240", True), ("0,50,110", False)])
+def test_the_plan_warns_of_beams_at_right_angles(angles, is_square):
+    _, output = cli("plan", "--phase", "Cu", "--tilt", 35.264, "--angles", angles)
+    assert ("right angles" in " ".join(output.split())) == is_square
+
+
 def test_the_plan_names_its_ambiguities_and_draws_the_pattern(tmp_path):
     code, output = cli(
         "plan", "--phase", "quartz", "--tilt", 0, "--band", 2, 6, "--plot", tmp_path / "plan.png"

@@ -131,6 +131,18 @@ def test_a_result_of_format_version_2_opens_whole():
     used = dict(zip(result.alignment.quantity, result.alignment.used, strict=True))
     assert result.radiographs.unexplained.shape[0] == len(result.spectra.projection)
     assert used["time_offset_us"] == pytest.approx(100, abs=15)
+    assert [len(grain.ub_matrices) for grain in result.grains] == [1, 1]
+    assert np.isnan([grain.volume_errors for grain in result.grains]).all()
+    assert not len(result.candidates.region)
+
+
+def test_a_result_of_format_version_3_opens_whole():
+    result = braggdip.load_result(ROOT / "tests/data/result-v3.nxs")
+    assert [len(grain.ub_matrices) for grain in result.grains] == [4, 4]
+    for grain in result.grains:
+        assert np.trace(grain.orientation_covariance) == pytest.approx(grain.orientation_errors**2)
+        assert 0 < grain.volume_errors < grain.volume
+        assert (grain.position_errors > 0).all()
 
 
 def test_what_is_not_a_result_of_ours_is_refused(crystal_scan, empty, tmp_path):

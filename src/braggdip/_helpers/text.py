@@ -46,8 +46,8 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text)
 
 
-def direction_label(direction: Iterable[float]) -> str:
-    return f"[{' '.join(f'{component:z.4f}' for component in direction)}]"
+def direction_label(direction: Iterable[float], digits: int = 4) -> str:
+    return f"[{' '.join(f'{component:z.{digits}f}' for component in direction)}]"
 
 
 def csv_text(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

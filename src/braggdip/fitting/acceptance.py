@@ -15,7 +15,8 @@ from braggdip.schemas import Settings
 
 MAX_STRAIN = 0.015  # a flight path that is 1% off and a slow pulse's delay both look like strain
 _LEFT_OUT_SHARE, _LEFT_OUT_AT_LEAST = 1 / 3, 2
-_CELLS_PER_BAND = 4
+_CELLS_PER_BAND, _CLEAR_DIPS_PER_DIRECTION = 4, 10
+_BEYOND_CHANCE = 4  # directions: in a polycrystal, three grains may each lend one to a false one
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,13 @@ def judge(
 ) -> Verdict:
     """The one test that every crystal must pass, in the search, the alignment and the end."""
     sigmas, completeness = significance(whitened, crystal), measurement.completeness
+    if (sampling := whitened.sampling).is_short:
+        direction = sampling.nearest_spaced[measurement.spectrum]
+        shares = [
+            measurement.completeness_in(direction == n, _CLEAR_DIPS_PER_DIRECTION)
+            for n in range(len(sampling.spaced))
+        ]
+        completeness = min(completeness, sorted(shares)[-_BEYOND_CHANCE:][0])
     accepted = (
         sigmas >= settings.min_significance
         and completeness >= settings.min_completeness
@@ -43,7 +51,25 @@ def significance(whitened: WhitenedPattern, crystal: Crystal) -> float:
 
     A wrong orientation can share a few sinusoids with a real crystal: those that proposed it, or
     the third that a twin has in common. Only a real one is borne out by the rest.
+
+    In a short scan it can also share one whole spectrum with each of several crystals. So it is
+    no more significant than if four directions, or all that there are, were like their weakest.
     """
+    sampling, (sigmas, by_spectrum) = whitened.sampling, _weighed(whitened, crystal)
+    if sampling.is_short:
+        total, variance = (np.bincount(sampling.nearest_spaced, row) for row in by_spectrum)
+        best = np.sort(total / np.sqrt(variance + 1e-30))[-_BEYOND_CHANCE:]
+        sigmas = min(sigmas, best[0] * math.sqrt(len(best)))
+    return float(sigmas / math.sqrt(whitened.redundancy))
+
+
+def sigmas_by_spectrum(whitened: WhitenedPattern, crystal: Crystal) -> Array:
+    """[spectrum] standard deviations above chance, with all the reflections."""
+    total, variance = _weighed(whitened, crystal)[1]
+    return total / np.sqrt(variance + 1e-30)
+
+
+def _weighed(whitened: WhitenedPattern, crystal: Crystal) -> tuple[float, Array]:
     model, optics = Scatterers.of(crystal.model), optics_of(whitened.sampling)
     return _significance(model, optics, whitened.strength, whitened.noise, 2 * whitened.width)
 
@@ -51,9 +77,11 @@ def significance(whitened: WhitenedPattern, crystal: Crystal) -> float:
 @kernel
 def _significance(
     model: Scatterers, optics: Optics, strength: Array, noise: Array, cell_bins: float
-) -> float:
+) -> tuple[float, Array]:
+    """Also the evidence [2, spectrum] of all reflections."""
     dips = outlines_of(model, optics)
-    total, variance = _evidence(dips, optics, strength, noise, cell_bins, len(model.g))
+    by_reflection, by_spectrum = _evidence(dips, optics, strength, noise, cell_bins, len(model.g))
+    total, variance = by_reflection[0], by_reflection[1]
     sigmas, whole = np.empty(len(total)), 0.0
     for r in range(len(total)):
         sigmas[r], whole = total[r] / math.sqrt(variance[r] + 1e-300), whole + variance[r]
@@ -69,7 +97,7 @@ def _significance(
     rest, spread = 0.0, 1e-30
     for r in range(len(total)):
         rest, spread = rest + total[r], spread + variance[r]
-    return rest / math.sqrt(spread)
+    return rest / math.sqrt(spread), by_spectrum
 
 
 @part_of_kernel
@@ -81,7 +109,7 @@ def _evidence(
     cell_bins: float,
     reflections: int,
 ) -> tuple[Array, Array]:
-    """[reflection] the strength at its dips, weighted as they are expected, and its variance.
+    """[2, reflection] and [2, spectrum] the strength at the dips, as expected, and its variance.
 
     `strength` and `noise` are the `WhitenedPattern`'s. Dips in one cell of `cell_bins` are one
     piece of evidence.
@@ -105,8 +133,12 @@ def _evidence(
         if squares[band] > 0:
             expected[n] /= 1 + sums[band] ** 2 / squares[band] / (_CELLS_PER_BAND * spectra)
         in_cell[spectrum[n], column] += expected[n]
-    total, variance = np.zeros(reflections), np.zeros(reflections)
+    by_reflection, by_spectrum = np.zeros((2, reflections)), np.zeros((2, spectra))
     for n in range(len(centre)):
-        total[reflection[n]] += expected[n] * strength[spectrum[n], bins[n]]
-        variance[reflection[n]] += expected[n] * in_cell[spectrum[n], int(bins[n] / cell_bins)]
-    return total, variance
+        total = expected[n] * strength[spectrum[n], bins[n]]
+        variance = expected[n] * in_cell[spectrum[n], int(bins[n] / cell_bins)]
+        by_reflection[0, reflection[n]] += total
+        by_reflection[1, reflection[n]] += variance
+        by_spectrum[0, spectrum[n]] += total
+        by_spectrum[1, spectrum[n]] += variance
+    return by_reflection, by_spectrum

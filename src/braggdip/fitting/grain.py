@@ -12,13 +12,19 @@ from braggdip.fitting.acceptance import Verdict, judge, significance
 from braggdip.fitting.dips.comparison import FlattenedPattern, compare
 from braggdip.fitting.dips.locate import DipMeasurement, LocatedDips, locate
 from braggdip.fitting.dips.shape import first_guess_of_shape
-from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT, choose_setting
+from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT, choose_setting, rivals_of
 from braggdip.fitting.indexing.identify import polish
-from braggdip.fitting.indexing.refine import LatticeFit, fit_to_dips, refine, refine_with_shape
+from braggdip.fitting.indexing.refine import (
+    LatticeFit,
+    Refinement,
+    fit_to_dips,
+    refine,
+    refine_with_shape,
+)
 from braggdip.fitting.indexing.sinusoids import index_sinusoids
 from braggdip.fitting.sinusoids.fit import FittedSinusoids, fit_all
 from braggdip.fitting.sinusoids.unguided import trace_unguided
-from braggdip.fitting.sinusoids.whitening import whiten
+from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.crystal import Crystal
 from braggdip.model.dips import invert
@@ -45,7 +51,7 @@ class IndexedGrain:
     fit: LatticeFit
     dips: LocatedDips  # those that it was refined on
     verdict: Verdict
-    alternative_ub: Array | None
+    alternative_ubs: tuple[Array, ...]  # that fit as well
     is_guide: bool  # whether it is the crystal that guided the dips
     g_of_sinusoid: Array  # [sinusoid, 3] its reflection that each is, in 1/Å; zeros for none
 
@@ -67,33 +73,65 @@ def index_region(
     guide: Crystal | None,
     settings: Settings,
 ) -> IndexedGrain | None:
-    """Index the sinusoids, refine that orientation on the dips, and test it."""
-    sampling, curves, measurement = flattened.sampling, traced.sinusoids, traced.measurement
+    """Index the sinusoids, refine that orientation on the dips, and test it.
+
+    A short scan's few sinusoids may overrule its guide, but need not bear it out.
+    """
+    sampling, whitened = flattened.sampling, whiten(flattened)
     dilation = guide.dilation if guide else 1.0
-    indexings = [(*index_sinusoids(curves, sampling, one, dilation), one) for one in phases]
+    indexings = [
+        (*index_sinusoids(traced.sinusoids, sampling, one, dilation), one) for one in phases
+    ]
     ub, _, reflections = max(
         indexings,
         key=lambda one: (one[1], bool(guide and guide.phase == one[2].phase)),
         default=(None, 0, None),
     )
-    if ub is None or reflections is None:
-        return None
+    if ub is not None and reflections is not None:
+        relabelled = _in_setting_of(guide, reflections, ub, sampling) if guide else None
+        if relabelled and not sampling.is_short:
+            return _tested(flattened, whitened, traced, relabelled, None, settings)
+        rival = None if relabelled else _rival(flattened, whitened, reflections, ub, settings)
+        grain = rival and _tested(
+            flattened, whitened, traced, rival.crystal, rival.located, settings
+        )
+        # A near miss borrows some dips of the real crystal, so a rival must beat the search's.
+        if grain and not (guide and grain.verdict.significance < significance(whitened, guide)):
+            return grain
+    if guide and sampling.is_short:
+        return _tested(flattened, whitened, traced, guide, None, settings)
+    return None
 
-    whitened = whiten(flattened)
-    relabelled = _in_setting_of(guide, reflections, ub, sampling) if guide else None
-    if relabelled:
-        crystal = relabelled
-    else:  # the dips were sought along other curves than this crystal's
-        crystal = polish(whitened, Crystal(reflections, ub, first_guess_of_shape(flattened)))
-        # Without atoms any supercell fits, once its absent reflections are measured as weak.
-        if not crystal.phase.sites:
-            plain = refine(flattened, crystal)
-            if not judge(whitened, plain.crystal, plain.located, settings).accepted:
-                return None
-        crystal = choose_setting(flattened, refine_with_shape(flattened, crystal).crystal).crystal
-        fitted = refine_with_shape(flattened, crystal)
-        crystal, measurement = fitted.crystal, fitted.located
 
+def _rival(
+    flattened: FlattenedPattern,
+    whitened: WhitenedPattern,
+    reflections: Reflections,
+    ub: Array,
+    settings: Settings,
+) -> Refinement | None:
+    """For a lattice along whose curves no dips have been sought yet."""
+    crystal = polish(whitened, Crystal(reflections, ub, first_guess_of_shape(flattened)))
+    # Without atoms any supercell fits, once its absent reflections are measured as weak.
+    if not crystal.phase.sites:
+        plain = refine(flattened, crystal)
+        if not judge(whitened, plain.crystal, plain.located, settings).accepted:
+            return None
+    crystal = choose_setting(flattened, refine_with_shape(flattened, crystal).crystal).crystal
+    return refine_with_shape(flattened, crystal)
+
+
+def _tested(
+    flattened: FlattenedPattern,
+    whitened: WhitenedPattern,
+    traced: TracedDips,
+    crystal: Crystal,
+    own_dips: DipMeasurement | None,
+    settings: Settings,
+) -> IndexedGrain | None:
+    """Without dips of its own, the crystal is the guide and has the traced ones."""
+    sampling, curves = flattened.sampling, traced.sinusoids
+    measurement = own_dips or traced.measurement
     fit = fit_to_dips(crystal, measurement.dips, sampling)
     if _apart(fit.ub, crystal.ub) > _LINEAR:
         fit = fit_to_dips(replace(crystal, ub=fit.ub), measurement.dips, sampling)
@@ -101,18 +139,16 @@ def index_region(
     verdict = judge(whitened, crystal, measurement, settings)
     if not verdict.accepted:
         return None
-    # A near miss borrows some dips of the real crystal, so a rival must beat the search's.
-    if guide and not relabelled and verdict.significance < significance(whitened, guide):
-        return None
     choice = choose_setting(flattened, crystal)
-    # The dips are indexed in one setting. If another now leads, neither is sure.
-    alternative = choice.alternative if choice.crystal is crystal else choice.crystal.ub
+    alternatives = choice.alternatives
+    if choice.crystal is not crystal:  # the dips are indexed in one setting, so neither is sure
+        alternatives = rivals_of(crystal, (choice.crystal.ub, *alternatives), sampling)
     g = (
-        crystal.hkl_of(curves.reflection, curves.sign) @ crystal.ub.T
-        if relabelled
-        else _nearest_reflections(curves, crystal, sampling)
+        _nearest_reflections(curves, crystal, sampling)
+        if own_dips
+        else crystal.hkl_of(curves.reflection, curves.sign) @ crystal.ub.T
     )
-    return IndexedGrain(crystal, fit, measurement.dips, verdict, alternative, bool(relabelled), g)
+    return IndexedGrain(crystal, fit, measurement.dips, verdict, alternatives, not own_dips, g)
 
 
 def _in_setting_of(

@@ -13,6 +13,7 @@ from braggdip.instrument.wavelengths import WavelengthAxis
 _NO_SPREAD = np.radians(0.1)
 # Three points fit any sinusoid, so it takes as many again to tell a real one from chance.
 _ENOUGH_DIRECTIONS, _WELL_SPACED = 6, np.radians(10)
+_MANY_WIDTHS = np.radians(1.5)  # of a usual dip
 
 
 def visible_directions(beams: Array) -> Array:
@@ -49,11 +50,22 @@ class Sampling:
         return rows
 
     @cached_property
+    def nearest_spaced(self) -> Array:
+        """[spectrum] the place in `spaced` of the beam that is closest to its own."""
+        return np.abs(self.beams @ self.beams[self.spaced].T).argmax(axis=1)
+
+    @cached_property
     def is_short(self) -> bool:
         """Whether it has too few well spaced beams to trace sinusoids by themselves."""
         spaced = self.beams[self.spaced]
         closest = np.abs(np.triu(spaced @ spaced.T, 1)).max()
         return bool(len(spaced) < _ENOUGH_DIRECTIONS or closest > np.cos(_WELL_SPACED))
+
+    @cached_property
+    def moves_dips(self) -> bool:
+        """Whether dips differ so from beam to beam that what all spectra share is not theirs."""
+        spaced = self.beams[self.spaced]
+        return bool(len(spaced) > 2 and np.abs(spaced @ spaced.T).min() < np.cos(_MANY_WIDTHS))
 
     def with_pulse(self, pulse: Pulse) -> "Sampling":
         return self if pulse == self.pulse else replace(self, pulse=pulse)

@@ -63,6 +63,10 @@ class WavelengthAxis:
         table = np.searchsorted(self.edges, wavelengths) - 1
         return np.where(table < len(self), table, -1).astype(np.int32), float(scale)
 
+    def relative(self, bins: float, weight: Array) -> float:
+        """A width of so many bins over the wavelength, where the `weight` [bin] lies."""
+        return float(bins * (weight @ self.widths) / (weight @ self.centres))
+
     def merged(self, count: int) -> "WavelengthAxis":
         """With so many bins as one. The last may hold fewer."""
         return WavelengthAxis(np.r_[self.edges[:-1:count], self.edges[-1]]) if count > 1 else self

@@ -36,9 +36,9 @@ def relations(grains: Sequence[IndexedGrain], pairs: Array) -> tuple[Array, Arra
     one of its readings is a twin, which chance would hardly bring about.
     """
     options = [
-        np.array([orientation_of(ub, grain.crystal.phase) for ub in ubs if ub is not None])
+        np.array([orientation_of(ub, grain.crystal.phase) for ub in ubs])
         for grain in grains
-        for ubs in [(grain.crystal.ub, grain.alternative_ub)]
+        for ubs in [(grain.crystal.ub, *grain.alternative_ubs)]
     ]
     angles, twinned = np.full(len(pairs), np.nan), np.zeros(len(pairs), bool)
     for n, (first, second) in enumerate(pairs):

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from braggdip._helpers.algebra import product, rotation_near
+from braggdip._helpers.algebra import rotation_near
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel
 from braggdip.crystal.orientation import orientation_of
@@ -72,7 +72,10 @@ class Crystals:
         return both
 
     def first_like(self, crystal: Crystal, sampling: Sampling, within: float = 0.0) -> int | None:
-        """The first whose dips cannot be told from that one's, or that lies `within` radians."""
+        """The first whose dips cannot be told from that one's, or that lies `within` radians.
+
+        Dips show only where each beam points in the crystal, so that is what is compared.
+        """
         if (rows := self._rows.get(crystal.phase)) is None:
             return None
         phase = crystal.phase
@@ -80,7 +83,7 @@ class Crystals:
             np.ascontiguousarray(crystal.ub @ phase.basis.T), float(crystal.shape.mosaic),
             np.ascontiguousarray(symmetry_of(phase).rotations), self._orientations, self._mosaics,
             rows, max(within, math.radians(_CLOSEST_GRAINS_DEG)), sampling.pulse.blur,
-            sampling.half_turn, 0.0 if sampling.is_ambiguous else sampling.flatness,
+            sampling.beams[sampling.spaced],
         )  # fmt: skip
         return first if first >= 0 else None
 
@@ -95,8 +98,7 @@ def _first_like(
     rows: Array,
     closest: float,
     blur: float,
-    half_turn: Array,
-    flatness: float,
+    beams: Array,
 ) -> int:
     """The first of the rows that lies within the dips' width of a crystal, or −1.
 
@@ -105,24 +107,30 @@ def _first_like(
         orientations, mosaics, rows: Those of the known crystals, and which to compare.
         closest: The angle within which even narrow dips count as alike.
         blur: The pulse's.
-        half_turn, flatness: Those of the `Sampling`.
+        beams: [n, 3] in the sample frame.
     """
-    orientation, own = rotation_near(turned), np.empty((2, len(rotations), 9))
-    for n in range(len(rotations)):
-        equivalent = product(orientation, rotations[n])
-        opposite = product(half_turn, equivalent)
-        for i in range(9):
-            own[0, n, i], own[1, n, i] = equivalent[i // 3, i % 3], opposite[i // 3, i % 3]
+    orientation, own = rotation_near(turned), np.zeros((len(beams), len(rotations), 3))
+    for a in range(len(beams)):
+        for j in range(3):
+            along = 0.0
+            for i in range(3):
+                along += beams[a, i] * orientation[i, j]
+            for n in range(len(rotations)):
+                for i in range(3):
+                    own[a, n, i] += rotations[n, i, j] * along
     for row in rows:
         # A bent crystal's dips are wide, and its outlying parts lie as far from its mean.
         width = FWHM_PER_SIGMA * math.hypot(max(mosaic, mosaics[row]), blur)
-        tolerance = max(closest, 1.5 * width)
-        other, least = orientations[row].ravel(), 1 + 2 * math.cos(tolerance)
-        for reading in range(1 + (flatness < tolerance)):
+        other, least = orientations[row], math.cos(max(closest, 1.5 * width))
+        for a in range(len(beams)):
+            x = y = z = cosine = 0.0
+            for i in range(3):
+                k = beams[a, i]
+                x, y, z = x + k * other[i, 0], y + k * other[i, 1], z + k * other[i, 2]
             for n in range(len(rotations)):
-                trace = 0.0
-                for i in range(9):
-                    trace += own[reading, n, i] * other[i]
-                if trace > least:
-                    return int(row)
+                cosine = max(cosine, abs(own[a, n, 0] * x + own[a, n, 1] * y + own[a, n, 2] * z))
+            if cosine <= least:
+                break
+        else:
+            return int(row)
     return -1

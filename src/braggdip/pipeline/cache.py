@@ -45,9 +45,9 @@ def cache_folder() -> Path:
 
 def reduce_or_recall(scan: Scan, settings: Settings, progress: Progress) -> Reduction:
     values = settings.model_dump(mode="json", exclude=_ONLY_AFTER_REDUCTION)
-    is_still = scan.instrument.sampling.rank == 1
+    motion = scan.instrument.sampling.rank == 1, scan.instrument.sampling.moves_dips
     entry = cache_folder() / digest(
-        __version__, _as_opened(scan), scan.counts_digest(), is_still, values
+        __version__, _as_opened(scan), scan.counts_digest(), motion, values
     )
     counts = _recall(entry) if settings.cache_gb else None
     if counts is None:

@@ -31,7 +31,7 @@ from braggdip.search.grains import index_regions
 from braggdip.search.overview import Overview
 from braggdip.search.region import ProposedRegions
 
-_FEWEST_ANGLES, ANGLES_TO_INDEX = 3, 6  # with which a grain can be found, and should be
+ANGLES_TO_INDEX = 6  # with which even a misaligned instrument should give a grain
 
 
 class ProvisionalAnalysis:
@@ -77,7 +77,7 @@ class ProvisionalAnalysis:
     def _index(self, reduced: ReducedScan) -> IndexedGrains:
         run, scan = self._run, reduced.opened.scan
         instrument = reduced.overview.instrument
-        if len(instrument.poses) < _FEWEST_ANGLES:
+        if instrument.sampling.rank == 1 and len(instrument.poses) < ANGLES_TO_INDEX:
             whole = reduced.overview.as_one_region([])
             regions = FoundRegions(
                 reduced, scan, self._settings, scan.phases, [], whole, Alignment(instrument)
@@ -89,7 +89,9 @@ class ProvisionalAnalysis:
             regions = run(_find_regions, reduced, self)
         index = _index_early if len(instrument.poses) < ANGLES_TO_INDEX else stages.index_grains
         grains = run(index, run(stages.fit_sinusoids, regions))
-        if self._search and not self._search.learn(regions.proposed, grains.accepted):
+        # What two directions leave in doubt, the third settles only in a fresh search.
+        is_sure = len(instrument.sampling.spaced) > 2
+        if self._search and not (is_sure and self._search.learn(regions.proposed, grains.accepted)):
             self._search = None
         return grains
 
@@ -144,7 +146,9 @@ def _marked(result: Result, angles: int) -> Result:
     """With an identity that no final result has."""
     identity = digest("provisional", result.provenance.identity)
     is_early = not result.grains and len(result.spectra.beam) < ANGLES_TO_INDEX
-    verdict = "No grain yet: that can take six well spaced angles." if is_early else result.verdict
+    verdict = (
+        "No grain yet: that takes two angles, and may take six." if is_early else result.verdict
+    )
     return replace(
         result,
         provisional=True,

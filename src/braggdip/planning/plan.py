@@ -18,6 +18,7 @@ from braggdip.results.model import Result
 
 BEST_TILT_DEG = 35.264
 DEFAULT_DIP_ERROR = 0.001  # Å
+_RIGHT_ANGLE_ERROR = np.radians(0.2)  # about a dip's width
 _CANDIDATE_ANGLES = np.arange(0.0, 360, 2)
 
 
@@ -121,7 +122,7 @@ def _plan(
         determinant=float(np.abs(np.linalg.det(triples)).max(initial=0)),
         condition_number=float(np.linalg.cond(beams)) if rank == 3 else np.inf,
         dips_per_spectrum=float(((np.minimum(cutoffs, band[1]) - band[0]) / cutoffs).sum()),
-        ambiguities=_ambiguities(phase, rank, len(cutoffs)),
+        ambiguities=_ambiguities(phase, beams, rank, len(cutoffs)),
         orientation_error_deg=float(precision.orientation_error(known)) if solvable else np.nan,
         strain_error=precision.strain_error(known) if solvable else np.nan,
         tilt_sensitivity=_tilt_sensitivity(tilt_deg),
@@ -137,7 +138,7 @@ def _tilt_sensitivity(tilt_deg: float) -> tuple[float, float]:
     return tangent if tangent < 1e9 else np.inf, 1 / tangent if tangent else np.inf
 
 
-def _ambiguities(phase: Phase, rank: int, reflections: int) -> tuple[str, ...]:
+def _ambiguities(phase: Phase, beams: Array, rank: int, reflections: int) -> tuple[str, ...]:
     notes = []
     if reflections < 3:
         notes.append("Too few reflections dip within the band. Use shorter wavelengths.")
@@ -147,6 +148,13 @@ def _ambiguities(phase: Phase, rank: int, reflections: int) -> tuple[str, ...]:
         notes.append(
             "The beams lie in one plane. Each grain fits as well turned by 180° about its normal, "
             "and an unknown lattice cannot be found."
+        )
+    cosines = np.abs(beams[spread_indices(len(beams), 61)] @ beams.T)
+    is_square = np.minimum(cosines, np.sqrt((1 - cosines**2).clip(0))) < _RIGHT_ANGLE_ERROR
+    if rank > 1 and is_square.all(axis=1).any():
+        notes.append(
+            "One beam is at right angles to all the others, so each grain fits as well turned by "
+            "180° about it. Change an angle by 10° or more."
         )
     if settings := len(symmetry_of(phase).twin_laws):
         means = "the depths of the dips must" if phase.sites else "without its atoms nothing can"

@@ -58,7 +58,7 @@ def measure_incident_beam(scan: Scan) -> IncidentBeam:
     elif scan.instrument.sampling.rank == 1:
         spectrum = _smoothed(spectra.sum(axis=0), scan.instrument.axis)
     else:
-        spectrum = _without_dips(spectra)
+        spectrum = _without_dips(spectra, scan.instrument.sampling.moves_dips)
     spectrum = np.maximum(spectrum, 0)
     if not scan.normalised:  # whose beam is weak wherever the errors are large
         spectrum[readout_gaps(spectrum, scan.instrument.axis.widths)] = 0
@@ -73,13 +73,13 @@ def _smoothed(spectrum: Array, axis: WavelengthAxis) -> Array:
     return np.maximum(smooth, _FAINTEST_SOURCE * smooth.max()) * lit
 
 
-def _without_dips(spectra: Array) -> Array:
+def _without_dips(spectra: Array, dips_move: bool) -> Array:
     """What spectra [angle, bin] share: dips move with the angle, and the source does not."""
     exposures = spectra.sum(axis=1, keepdims=True)
     lit = exposures[:, 0] > 0.2 * exposures.max()
     shapes = ratio(spectra, exposures)[lit]
     common = np.median(shapes, axis=0) * exposures.sum()
-    if len(shapes) >= 5:
+    if dips_move and len(shapes) >= 5:
         return common
     # Too few angles to outvote a dip, so take the spectrum's own running median.
     reach = max(10, len(common) // 60)

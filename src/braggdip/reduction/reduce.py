@@ -34,7 +34,7 @@ class Reducer:
         reduced = self.accumulate(scan, progress)
         if reduced.beam_off.all():
             raise InputError(scan.path, "no exposure has counts", "Check that the beam was on")
-        if scan.instrument.sampling.rank > 1:  # or else the sample's own dips stand still too
+        if scan.instrument.sampling.moves_dips:  # or else the sample's own dips stand still too
             image, spectrum = self._binning(0).apply(self.incident.image), self.incident.spectrum
             self._standing = standing_dips(reduced.signal, reduced.levels, image, spectrum)
         return self.without_standing_dips(reduced)

@@ -1,9 +1,12 @@
 """What the alignment did, as a table and in words."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from braggdip._helpers.arrays import unit
+from braggdip._helpers.text import direction_label
 from braggdip.instrument.instrument import Instrument
 from braggdip.results import model
 from braggdip.search.alignment.diagnosis import Cause
@@ -11,6 +14,8 @@ from braggdip.search.alignment.equations import BEND, SHIFT, TILT
 from braggdip.search.alignment.procedure import Alignment
 
 _Row = tuple[Any, ...]  # quantity, unit, recorded, refined, its error, used
+_FAR_MORE = 2.0  # times the grains' errors
+_NEGLIGIBLE_DEG = 0.02  # about a goniometer's own step error
 _PULSE = "resolution", "tail", "resolution_exponent", "tail_exponent", "stored", "storage"
 
 
@@ -93,6 +98,21 @@ def alignment_warnings(alignment: Alignment, used: Instrument) -> list[str]:
             "refined, and their unknown mean is in the stated errors."
         )
     return warnings + _mounting_warnings(recorded, used)
+
+
+def unchecked_tilt(alignment: Alignment, grains: Sequence[model.Grain]) -> list[str]:
+    """A warning if the orientations owe far more to the recorded tilt than to the dips."""
+    if (geometry := alignment.geometry) is None or not geometry.frame_turn.any():
+        return []
+    turn, error = np.degrees(geometry.frame_turn), geometry.errors[TILT]
+    own = np.median([grain.orientation_errors for grain in grains])
+    if error * np.linalg.norm(turn) < max(_FAR_MORE * own, _NEGLIGIBLE_DEG):
+        return []
+    return [
+        f"These angles check the tilt of the axis only to {error:.1g}°. An error in the "
+        f"{alignment.recorded.tilt_deg:z.2f}° that was used turns all grains alike about "
+        f"{direction_label(unit(turn), 2)} in the sample, and is not in the stated errors."
+    ]
 
 
 def _mounting_warnings(recorded: Instrument, used: Instrument) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 
 DIMENSIONLESS = "dimensionless"
+ANY = -1  # the first size in a row's shape, where it varies. The file pads short rows with NaN
 Table = TypeVar("Table")
 
 
@@ -22,12 +23,23 @@ class Column:
     def unknown(self, rows: int) -> Array:
         """Its rows where nothing is known, as in a file from before that version."""
         blank = {str: "", int: -1, bool: False}.get(self.dtype, np.nan)
-        return np.full((rows, *self.shape), blank, object if self.dtype is str else self.dtype)
+        shape = rows, *(max(size, 0) for size in self.shape)
+        return np.full(shape, blank, object if self.dtype is str else self.dtype)
 
     def stacked(self, rows: Any) -> Array:
         """As it is stored."""
-        data: Array = np.asarray(rows, self.dtype)
-        return data.reshape(-1, *self.shape) if data.ndim else data
+        if self.shape[:1] != (ANY,):
+            data: Array = np.asarray(rows, self.dtype)
+            return data.reshape(-1, *self.shape) if data.ndim else data
+        data = np.full((len(rows), max(map(len, rows), default=0), *self.shape[1:]), np.nan)
+        for padded, row in zip(data, rows, strict=True):
+            padded[: len(row)] = row
+        return data
+
+    def unpadded(self, row: Any) -> Any:
+        if self.shape[:1] != (ANY,):
+            return row
+        return row[~np.isnan(row).all(axis=tuple(range(1, row.ndim)))]
 
 
 def column(

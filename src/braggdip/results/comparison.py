@@ -107,8 +107,7 @@ def _alike(one: Phase, other: Phase) -> bool:
 
 
 def _settings(grain: Grain) -> Array:
-    ubs = [grain.ub_matrix, grain.alternative_ub_matrix][: 1 + grain.ambiguous]
-    return np.concatenate([ub @ symmetry_of(grain.phase).laue for ub in ubs])
+    return np.concatenate([ub @ symmetry_of(grain.phase).laue for ub in grain.ub_matrices])
 
 
 def _angles(orientations: Array, grain: Grain) -> Array:

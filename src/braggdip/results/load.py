@@ -10,6 +10,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
 from braggdip.crystal.cif import parse_cif
+from braggdip.crystal.phase import Phase
 from braggdip.io.nexus.hdf5 import open_hdf5
 from braggdip.results.columns import columns_of
 from braggdip.results.layout import FORMAT_VERSION, TABLES
@@ -39,8 +40,7 @@ def read_result(path: Path, with_patterns: bool) -> Result:
         if version < 2:
             columns |= _split_strain(columns["strain"])
         grains = tuple(
-            Grain(phases[phase], **{name: _plain(columns[name][n]) for name in columns_of(Grain)})
-            for n, phase in enumerate(columns["phase"])
+            _grain(phases[phase], columns, n) for n, phase in enumerate(columns["phase"])
         )
         patterns, regions = entry["patterns"], slice(None if with_patterns else 0)
         return Result(
@@ -85,6 +85,13 @@ def _columns(group: h5py.Group, table: type, version: int) -> dict[str, Any]:
     later = {name: one for name, one in columns_of(table).items() if one.since > version}
     first = next(iter(stored.values()))
     return stored | {name: column.unknown(len(first)) for name, column in later.items()}
+
+
+def _grain(phase: Phase, columns: dict[str, Any], row: int) -> Grain:
+    described = columns_of(Grain).items()
+    return Grain(
+        phase, **{name: one.unpadded(_plain(columns[name][row])) for name, one in described}
+    )
 
 
 def _split_strain(strain: Array) -> dict[str, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.orientation import orientation_of
 from braggdip.crystal.phase import Phase
-from braggdip.results.columns import DIMENSIONLESS, column, empty, later_column
+from braggdip.results.columns import ANY, DIMENSIONLESS, column, empty, later_column
 from braggdip.schemas.provenance import Provenance
 
 if TYPE_CHECKING:
@@ -76,10 +76,28 @@ class Grain:
     rotation_incomplete: bool = later_column(
         "True where it is bent, and the angles leave a part of that open", None, dtype=bool
     )
+    further_ub_matrices: Array = later_column(
+        "Any third and further orientations that fit as well; NaN beyond a grain's last",
+        _PER_ANGSTROM,
+        (ANY, *_MATRIX),
+        since=3,
+    )
+    orientation_covariance: Array = later_column(
+        "Of the rotation vector to the truth. Its trace is orientation_errors squared",
+        "deg^2",
+        _MATRIX,
+        since=3,
+    )
     position_errors: Array = later_column(
         "Standard deviations of its position; NaN if it leaves the view", "mm", (3,), since=3
     )
     volume_errors: float = later_column("That of its volume, likewise", "mm^3", since=3)
+
+    @property
+    def ub_matrices(self) -> Array:
+        """[n, 3, 3] every orientation that fits: `ub_matrix` alone, unless it is `ambiguous`."""
+        others = [self.alternative_ub_matrix, *self.further_ub_matrices] if self.ambiguous else []
+        return np.array([self.ub_matrix, *others])
 
     @property
     def orientation(self) -> Array:

@@ -102,12 +102,13 @@ def tabulate(findings: Findings, provenance: Provenance) -> model.Result:
 
 
 def _grain(findings: Findings, row: int, indexed: IndexedGrain, calibrated: bool) -> model.Grain:
-    phase, fit, alternative = indexed.crystal.phase, indexed.fit, indexed.alternative_ub
-    bend = findings.rotations.bends.get(row)
+    phase, fit = indexed.crystal.phase, indexed.fit
+    bend, others = findings.rotations.bends.get(row), indexed.alternative_ubs
     if bend:
-        fit = bend.about_mean(fit)
-        if alternative is not None and findings.instrument.sampling.is_ambiguous:
-            alternative = findings.instrument.sampling.half_turn @ fit.ub
+        fit, sampling = bend.about_mean(fit), findings.instrument.sampling
+        if others and sampling.is_ambiguous:
+            others = sampling.half_turn @ fit.ub, *others[1:]
+    alternatives = np.reshape([standard_setting(other, phase) for other in others], (-1, 3, 3))
     ub = standard_setting(fit.ub, phase)
     cell = cell_of(ub)
     deviations = np.linalg.cholesky(fit.covariance).T.reshape(9, 3, 3)
@@ -136,10 +137,8 @@ def _grain(findings: Findings, row: int, indexed: IndexedGrain, calibrated: bool
         residual=fit.residual,
         significance=indexed.verdict.significance,
         dip_count=len(indexed.dips),
-        ambiguous=alternative is not None,
-        alternative_ub_matrix=ub * np.nan
-        if alternative is None
-        else standard_setting(alternative, phase),
+        ambiguous=bool(others),
+        alternative_ub_matrix=alternatives[0] if others else ub * np.nan,
         region=int(findings.accepted.regions[row]),
         deviatoric_strain=deviatoric[0],
         deviatoric_strain_errors=deviatoric[1],
@@ -151,6 +150,8 @@ def _grain(findings: Findings, row: int, indexed: IndexedGrain, calibrated: bool
         rotation_incomplete=bool(bend and findings.instrument.sampling.flatness < NEARLY_FLAT),
         position_errors=findings.shapes.position_errors[row],
         volume_errors=float(findings.shapes.volume_errors[row]),
+        further_ub_matrices=alternatives[1:],
+        orientation_covariance=fit.orientation_covariance,
     )
 
 

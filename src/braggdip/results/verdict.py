@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from braggdip._helpers.text import direction_label
-from braggdip.results.alignment import alignment_warnings, cause_in_words
+from braggdip.results.alignment import alignment_warnings, cause_in_words, unchecked_tilt
 from braggdip.results.findings import Findings
 from braggdip.results.model import Grain
 from braggdip.search.grains import disputed
@@ -15,7 +15,7 @@ MUCH_UNEXPLAINED = 0.15
 _SUSPECT_DILATION = 0.002
 _SUSPECT_WANDER = 0.08  # simulated scans give 0.03 when right, and over 0.13 when mirrored
 _SEVERAL_SINUSOIDS = 3
-_NARROW_COSINE = math.cos(math.radians(5))
+_LOPSIDED = 3.0  # the error about the worst axis over that about the next
 
 
 def count_of(number: int, noun: str) -> str:
@@ -29,9 +29,24 @@ def verdict_of(findings: Findings, grains: Sequence[Grain]) -> str:
     found = " and ".join(f"{count_of(n, 'grain')} of {phase.name}" for n, phase in counts if n)
     error = np.median([grain.orientation_errors for grain in grains])
     verdict = f"Found {found}, oriented to {'about ' if len(grains) > 1 else ''}{error:.1g}°."
+    verdict += _weak_turn(grains)
     if not findings.scan.phases:
         verdict += f" No phase was given; the dips show {_best_lattice(findings)}."
     return verdict
+
+
+def _weak_turn(grains: Sequence[Grain]) -> str:
+    """A turn about the beam moves no dip, so a short arc knows it far worse than the others."""
+    shares = [grain.orientation_covariance / grain.orientation_errors**2 for grain in grains]
+    variances, axes = np.linalg.eigh(np.mean(shares, axis=0))
+    if variances[2] < _LOPSIDED**2 * variances[1]:
+        return ""
+    axis = axes[:, 2] * np.sign(axes[np.abs(axes[:, 2]).argmax(), 2])
+    others = np.median([grain.orientation_errors for grain in grains]) * np.sqrt(variances[1])
+    return (
+        f" That is the turn about {direction_label(axis, 2)} in the sample; "
+        f"turns across it are known to {others:.1g}°."
+    )
 
 
 def _best_lattice(findings: Findings) -> str:
@@ -63,10 +78,8 @@ def _why_no_grain(findings: Findings) -> str:
     sampling, phases = findings.instrument.sampling, findings.scan.phases
     if sampling.rank == 1 and (findings.matches or not phases):
         return _of_one_direction(findings)
-    if len(sampling.beams) < 3 or (sampling.beams @ sampling.beams[0]).min() > _NARROW_COSINE:
-        return (
-            "No grain. An orientation takes three or more well spaced angles, and six to be sure."
-        )
+    if not phases and len(sampling.spaced) < 4:
+        return "No grain. A lattice cannot be found from so few angles. Give --phase."
     if not phases and sampling.rank == 2:
         return (
             "No grain. With the axis across the beam a sinusoid does not show how far its g vector "
@@ -94,6 +107,13 @@ def _why_no_grain(findings: Findings) -> str:
         return (
             f"No grain. The dips trace {curves} sinusoids, but those fit no lattice. The likeliest "
             "cause is the instrument, which the dips can correct only if you give --phase."
+        )
+    if sampling.is_short and phases:
+        is_pair = len(sampling.spaced) == 2
+        pairing = " Two angles may not tell which dips belong together." * is_pair
+        return (
+            f"No grain of {names}. The phase may be another, the sample a powder, or the counts "
+            f"too few for so short a scan.{pairing} Six well spaced angles would tell."
         )
     return (
         "No grain. No dip moves with the angle: the sample may be a powder or too finely grained, "
@@ -125,11 +145,24 @@ def warnings_of(findings: Findings, grains: Sequence[Grain]) -> tuple[str, ...]:
             "grain then fits as well when turned by 180° about that plane's normal, and both "
             "orientations are given. To tell them apart, turn widely about an inclined axis."
         )
-    elif ambiguous := sum(grain.ambiguous for grain in grains):
+    further = sum(len(grain.ub_matrices) > 1 + instrument.sampling.is_ambiguous for grain in grains)
+    if further and instrument.sampling.is_short:
+        most = max(len(grain.ub_matrices) for grain in grains)
         warnings.append(
-            f"For {count_of(ambiguous, 'grain')} the depths of the dips cannot decide between two "
+            f"For {count_of(further, 'grain')} these angles cannot decide among up to {most} "
+            "orientations. All are given. A further angle, not 90° from the others, may settle it."
+        )
+    elif further:
+        warnings.append(
+            f"For {count_of(further, 'grain')} the depths of the dips cannot decide between two "
             "orientations. Both are given."
         )
+    if len(instrument.sampling.spaced) == 2 and len(grains) > 1:
+        warnings.append(
+            "With two angles, one grain's first spectrum and another's second can pass for a grain "
+            "now and then. A third angle rules that out."
+        )
+    warnings += unchecked_tilt(findings.alignment, grains)
     if findings.proposed.explained < 1 - MUCH_UNEXPLAINED:
         warnings.append(
             f"The grains explain only {findings.proposed.explained:.0%} of the dip signal. "

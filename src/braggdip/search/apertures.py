@@ -62,13 +62,14 @@ def search_everywhere(peeler: Peeler, overview: Overview, progress: Progress) ->
 
 
 def regions_of(peeler: Peeler, overview: Overview, progress: Progress) -> ProposedRegions:
-    if not peeler.peeled:
-        return overview.as_one_region(peeler.phases)
-    patterns = peeler.revisit(progress)
+    patterns = peeler.revisit(progress) if peeler.peeled else []
     regions = tuple(
         Region(f"found {n}", pattern, peeler.width, grain.crystal, grain.body, field=grain.field)
         for n, (pattern, grain) in enumerate(zip(patterns, peeler.peeled, strict=True))
+        if not grain.is_disproved
     )
+    if not regions:
+        return overview.as_one_region(peeler.phases)
     left, phases = peeler.power_left(), tuple(peeler.phases)
     proposed = ProposedRegions(
         overview.instrument, phases, regions, overview.explained(left), left.values
@@ -78,7 +79,7 @@ def regions_of(peeler: Peeler, overview: Overview, progress: Progress) -> Propos
 
 def searchable_reflections(instrument: Instrument, phases: Sequence[Phase]) -> list[Reflections]:
     """Those of each phase that dips within the band; none if the scan can give no orientation."""
-    if instrument.sampling.rank < 2 or len(instrument.poses) < 3:
+    if instrument.sampling.rank < 2:
         return []
     listed = (list_reflections(phase, *instrument.axis.band) for phase in phases)
     return [reflections for reflections in listed if len(reflections) >= 3]

@@ -9,11 +9,11 @@ import numpy as np
 
 from braggdip._helpers.arrays import spread_indices
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.acceptance import judge
+from braggdip.fitting.acceptance import judge, significance
 from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.fitting.dips.shape import first_guess_of_shape
 from braggdip.fitting.indexing.ambiguity import choose_setting
-from braggdip.fitting.indexing.identify import identify
+from braggdip.fitting.indexing.identify import likely_crystals
 from braggdip.fitting.indexing.refine import Refinement, refine, refine_with_shape
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.model.crystal import Crystal, Crystals
@@ -21,8 +21,9 @@ from braggdip.model.dips import DipShape
 from braggdip.reduction.filters import background_reach
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
-from braggdip.search import tuning
+from braggdip.search import tuning, voxels
 from braggdip.search.bodies import Body, Seed
+from braggdip.search.pairing import is_one_grain
 from braggdip.search.traced import Traced
 
 
@@ -30,6 +31,21 @@ def fits_pulse(index: int, settings: Settings) -> bool:
     """Whether the crystal of that number is one of those that measure the pulse."""
     is_held = settings.pulse and "pulse" in settings.fixed
     return index < tuning.PULSE_GRAINS and not is_held
+
+
+def shows_in_a_disc(traced: Traced, seen: Reduction, width: float, settings: Settings) -> bool:
+    """Whether a short scan's crystal is significant in pixels that its own dips did not pick.
+
+    In a few views even noise has shadows that meet, and under those it shows the dips asked for.
+    """
+    body, instrument = traced.body, seen.instrument
+    if not (instrument.sampling.is_short and len(body.hull)):
+        return True
+    radius = np.sqrt(body.footprint.values.sum(axis=(1, 2)).mean() / np.pi)
+    centre, pitch = body.hull.mean(axis=0), instrument.pixels.pitch
+    disc = seen.pattern(voxels.aperture(instrument, centre * pitch, float(radius) * pitch))
+    whitened = whiten(FlattenedPattern.of(disc, width).with_pulse(traced.templates.sampling.pulse))
+    return significance(whitened, traced.crystal) >= settings.min_significance
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +74,19 @@ class Examiner:
     ) -> Traced | int | None:
         """The same, by the clearest crystal of that pattern."""
         shape = self._usual_shape or first_guess_of_shape(flattened)
-        crystal, sigmas = identify(whiten(flattened), self.phases, shape, self._dilation)
         worth_tracing = max(least_sigmas, tuning.WORTH_TRACING * self.settings.min_significance)
-        if crystal is None or not sigmas >= worth_tracing:
-            return None
-        known = self.crystals.first_like(crystal, self.rest.instrument.sampling)
-        return self.confirm(crystal, flattened, seed) if known is None else known
+        sampling, tried = self.rest.instrument.sampling, Crystals()
+        likely = likely_crystals(whiten(flattened), self.phases, shape, self._dilation)
+        # Only at two angles can a false crystal lead a real one.
+        for crystal, sigmas in likely[: None if len(sampling.spaced) == 2 else 1]:
+            if not sigmas >= worth_tracing or tried.first_like(crystal, sampling) is not None:
+                continue
+            if (known := self.crystals.first_like(crystal, sampling)) is not None:
+                return known
+            if found := self.confirm(crystal, flattened, seed):
+                return found
+            tried = tried.plus([crystal])
+        return None
 
     def confirm(self, crystal: Crystal, flattened: FlattenedPattern, seed: Seed) -> Traced | None:
         """Trace a candidate's body, and see whether its own pattern bears it out."""
@@ -108,14 +131,16 @@ class Examiner:
         verdict = judge(whitened, fitted.crystal, fitted.located, self.settings)
         deep = fitted.comparison.coverage.mean > 1 / tuning.ECHO_RATIO
         clear = verdict.accepted and verdict.significance > tuning.CLEAR and deep
-        return replace(traced, crystal=fitted.crystal) if clear else None
+        is_real = clear and is_one_grain(fitted, traced, is_first=False)
+        return replace(traced, crystal=fitted.crystal) if is_real else None
 
     def _if_real(self, fitted: Refinement, body: Body, whitened: WhitenedPattern) -> Traced | None:
         if not judge(whitened, fitted.crystal, fitted.located, self.settings).accepted:
             return None
         if self.known and self._is_echo(fitted, body.footprint):
             return None
-        return Traced.of(self.rest, fitted, body.as_seed)
+        traced = Traced.of(self.rest, fitted, body.as_seed)
+        return traced if is_one_grain(fitted, traced, not self.known) else None
 
     def _is_echo(self, fitted: Refinement, footprint: Patches) -> bool:
         after = fitted.flattened

@@ -21,8 +21,9 @@ from braggdip.schemas import Settings
 from braggdip.search import tuning
 from braggdip.search.bending.procedure import straightened, with_bend
 from braggdip.search.bodies import Seed
-from braggdip.search.examining import Examiner, fits_pulse
+from braggdip.search.examining import Examiner, fits_pulse, shows_in_a_disc
 from braggdip.search.overview import Overview
+from braggdip.search.pairing import is_one_grain
 from braggdip.search.shadows import dip_power
 from braggdip.search.traced import Traced, exchange
 
@@ -176,7 +177,9 @@ class Peeler:
         crystal = choose_setting(flattened, old.crystal).crystal
         fitted = refine_with_shape(flattened, crystal, fits_pulse(index, self.settings))
         traced = Traced.of(seen, fitted, old.body.as_seed)
-        return traced.tested_for_bend(flattened.reach, self.rest)
+        is_real = is_one_grain(fitted, traced, is_first=len(self.peeled) == 1)
+        is_real = is_real and shows_in_a_disc(traced, seen, self.width, self.settings)
+        return replace(traced.tested_for_bend(flattened.reach, self.rest), is_disproved=not is_real)
 
     def _extend(self, index: int, seed: Seed) -> None:
         """A known crystal shows outside its body: trace it again in a ball that holds both."""

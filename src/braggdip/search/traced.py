@@ -32,6 +32,7 @@ class Traced:
     templates: Templates | BentTemplates
     bin_weight: Array  # [bin] with which its shadow was measured
     may_be_bent: bool = False  # by a quick test
+    is_disproved: bool = False  # by a short scan's tests, once the other crystals were out
 
     @classmethod
     def of(cls, reduction: Reduction, fitted: Refinement, seed: Seed) -> "Traced":

@@ -16,7 +16,7 @@ from braggdip.search import tuning
 # A point belongs to a body that is seen at all but this share of the angles. The mean would
 # smear every body along its rays, and the minimum would follow the noise.
 _QUANTILE = 0.2
-_MOST_VIEWS = 24
+_MOST_VIEWS, _FEWEST_VIEWS = 24, 3  # of a point; in fewer, any two shadows cross somewhere
 _WORTH_SHARING, _WORTH_BLURRING_APART = 2000, 20_000  # points, and pixels
 _PARTS = np.argwhere(np.ones((3, 3, 3))) - 1
 
@@ -251,7 +251,7 @@ def _low_quantile(
 ) -> None:
     """`padded` holds the `chosen` views, and `matrices` and `corners` all of them."""
     flat, (views, height, width) = padded.ravel(), padded.shape
-    allowed = int(_QUANTILE * views)
+    allowed, most_unseen = int(_QUANTILE * views), min(views // 2, max(views - _FEWEST_VIEWS, 0))
     lowest = np.empty(allowed + 1)
     for n in range(len(points)):
         for rank in range(len(lowest)):
@@ -262,7 +262,7 @@ def _low_quantile(
             row, column = _place(matrices, a, points, n)
             if not (0 <= row + 0.5 <= rows and 0 <= column + 0.5 <= columns):
                 unseen += 1
-                if 2 * unseen > views:
+                if unseen > most_unseen:
                     break
                 continue
             at, down, right = _cell(row - corners[a, 0], column - corners[a, 1], height, width)

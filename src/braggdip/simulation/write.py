@@ -64,7 +64,7 @@ def closest_found(true: TrueGrain, found: Sequence[Grain]) -> tuple[Grain | None
         (grain, float(misorientation(wanted, orientation_of(ub, true.phase), true.phase)))
         for grain in found
         if grain.phase == true.phase
-        for ub in [grain.ub_matrix] + [grain.alternative_ub_matrix] * grain.ambiguous
+        for ub in grain.ub_matrices
     ]
     return min(options, key=lambda option: option[1], default=(None, np.inf))
 

@@ -22,7 +22,7 @@ def describe_movement(earlier_file: Path, result: Result) -> str:
     angles = np.full((len(result.grains), len(earlier)), np.inf)
     before = np.reshape([grain.orientation for grain in earlier], (-1, 3, 3))
     for row, grain in zip(angles, result.grains, strict=True):
-        for ub in [grain.ub_matrix] + [grain.alternative_ub_matrix] * grain.ambiguous:
+        for ub in grain.ub_matrices:
             turned = misorientation(orientation_of(ub, grain.phase), before, grain.phase)
             np.minimum(row, turned, out=row)
     moves = angles.min(axis=1, initial=np.inf)

@@ -46,14 +46,20 @@ class DipMeasurement:
     dips: LocatedDips
     amplitude: Array  # [predicted dip] depth found in its place, over the depth predicted
     clarity: Array  # [predicted dip] predicted depth over noise
+    spectrum: Array  # [predicted dip]
 
     @property
     def completeness(self) -> float:
         """Dips seen over dips that should have been clear."""
-        if not len(self.clarity):
+        return self.completeness_in(slice(None), _LEAST_CLEAR_DIPS)
+
+    def completeness_in(self, dips: Array | slice, least: int) -> float:
+        """Among some of the predicted dips, of which at `least` so many count as clear."""
+        amplitude, clarity = self.amplitude[dips], self.clarity[dips]
+        if not len(clarity):
             return 0.0
-        threshold = min(_CLEAR_SIGNAL_TO_NOISE, np.sort(self.clarity)[-_LEAST_CLEAR_DIPS:][0])
-        return float((self.amplitude[self.clarity >= threshold] > _SEEN_SHARE).mean())
+        threshold = min(_CLEAR_SIGNAL_TO_NOISE, np.sort(clarity)[-least:][0])
+        return float((amplitude[clarity >= threshold] > _SEEN_SHARE).mean())
 
 
 def locate(comparison: Comparison) -> DipMeasurement:
@@ -62,7 +68,9 @@ def locate(comparison: Comparison) -> DipMeasurement:
     The shift is that of a Gaussian with the fitted depth, which stays linear out to about a width.
     """
     labels, found, amplitude, clarity = _locate(comparison)
-    return DipMeasurement(LocatedDips(*labels, *found), amplitude, clarity)
+    return DipMeasurement(
+        LocatedDips(*labels, *found), amplitude, clarity, comparison.dips.spectrum
+    )
 
 
 @kernel

@@ -191,6 +191,4 @@ def first_guess_of_pulse(flattened: FlattenedPattern) -> Pulse:
 
 
 def _relative_width(flattened: FlattenedPattern) -> float:
-    axis, weight = flattened.sampling.axis, flattened.weight.sum(axis=0) + 1e-30
-    width = flattened.width * np.average(axis.widths, weights=weight)
-    return float(width / np.average(axis.centres, weights=weight))
+    return flattened.sampling.axis.relative(flattened.width, flattened.weight.sum(axis=0) + 1e-30)

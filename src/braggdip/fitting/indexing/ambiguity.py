@@ -1,19 +1,23 @@
 """Choose between orientations whose dips fall in the same, or nearly the same, places."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip.crystal.orientation import strain_of
+from braggdip.crystal.orientation import misorientation, strain_of
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.dips.comparison import FlattenedPattern, compare
 from braggdip.fitting.indexing.refine import refine
+from braggdip.fitting.spectra.orientation import orientations_along
+from braggdip.instrument.sampling import Sampling
 from braggdip.model.crystal import Crystal
 
 _EXACTLY_FLAT, NEARLY_FLAT = 1e-6, np.radians(3)
 _USUAL_STRAIN = 1e-3
-_DECISIVE_CHI_SQUARED = 25.0
+_SAME_WIDTHS = 0.25  # two refinements of one orientation end closer than this
+_TIED_CHI_SQUARED, _DECISIVE_CHI_SQUARED = 1.0, 25.0
 # The data must also lie this far toward one model, from halfway between the two. A grain that is
 # twinned in itself, or a poor structure model, fails that however good the counts are.
 _DECISIVE_SHARE = 0.3
@@ -22,29 +26,66 @@ _DECISIVE_SHARE = 0.3
 @dataclass(frozen=True, eq=False)
 class Choice:
     crystal: Crystal
-    alternative: Array | None  # a UB matrix that fits as well
+    alternatives: tuple[Array, ...] = ()  # UB matrices that fit as well
 
 
 def choose_setting(flattened: FlattenedPattern, crystal: Crystal) -> Choice:
-    sampling = flattened.sampling
-    alternative = None
-    if _EXACTLY_FLAT < sampling.flatness < NEARLY_FLAT:
-        turned = replace(crystal, ub=sampling.half_turn @ crystal.ub)
-        # Both are refined, or the turned one would win by that alone.
-        readings = [refine(flattened, one, rounds=2).crystal for one in (crystal, turned)]
-        choice = _choose(flattened, readings)
-        crystal = crystal if choice.crystal is readings[0] else choice.crystal
-        alternative = choice.alternative
+    """It keeps the crystal as given, the same object, unless another fits better."""
+    sampling, turns = flattened.sampling, [np.eye(3)]
+    if others := _other_readings(crystal, sampling):
+        # All are refined, or the others would win by that alone.
+        own, *others = (refine(flattened, one, rounds=2).crystal for one in (crystal, *others))
+        best, *tied = _leading(flattened, [own, *_new(others, [own], sampling)])
+        crystal = crystal if best is own else best
+        turns += [one.ub @ np.linalg.inv(crystal.ub) for one in tied]
     twins = [replace(crystal, ub=crystal.ub @ law) for law in symmetry_of(crystal.phase).twin_laws]
-    choice = _choose(flattened, [crystal, *twins])
-    if sampling.is_ambiguous:
-        alternative = sampling.half_turn @ choice.crystal.ub
-    return choice if alternative is None else Choice(choice.crystal, alternative)
+    settings = _leading(flattened, [crystal, *twins])
+    ubs = [turn @ one.ub for one in settings for turn in turns]
+    return Choice(settings[0], rivals_of(settings[0], ubs[1:], sampling))
 
 
-def _choose(flattened: FlattenedPattern, options: list[Crystal]) -> Choice:
+def rivals_of(crystal: Crystal, ubs: Sequence[Array], sampling: Sampling) -> tuple[Array, ...]:
+    """Each of those UB matrices that is new, with the half turns that the beams leave open."""
+    kept = [crystal]
+    if sampling.is_ambiguous:  # the first rival, even if the crystal's symmetry has that turn
+        kept.append(replace(crystal, ub=sampling.half_turn @ crystal.ub))
+        ubs = [*ubs, *(sampling.half_turn @ ub for ub in ubs)]
+    kept += _new([replace(crystal, ub=ub) for ub in ubs], kept, sampling)
+    return tuple(one.ub for one in kept[1:])
+
+
+def _other_readings(crystal: Crystal, sampling: Sampling) -> list[Crystal]:
+    """Turned so that every beam lies nearly along an equivalent of its direction in the crystal.
+
+    A half turn does that for beams in one plane. For a few beams, right angles between them allow
+    further turns, and so may chance.
+    """
+    turns = [sampling.half_turn] if _EXACTLY_FLAT < sampling.flatness < NEARLY_FLAT else []
+    if sampling.is_short:
+        beams = sampling.beams[sampling.spaced]
+        found, misses = orientations_along(
+            beams @ crystal.orientation, beams, crystal.phase, NEARLY_FLAT
+        )
+        turns += list(found[np.argsort(misses)] @ crystal.orientation.T)
+    turned = [replace(crystal, ub=turn @ crystal.ub) for turn in turns]
+    return _new(turned, [crystal], sampling)
+
+
+def _new(crystals: Sequence[Crystal], known: list[Crystal], sampling: Sampling) -> list[Crystal]:
+    """Those that are neither a known one nor an earlier one over again."""
+    kept: list[Crystal] = []
+    for one in crystals:
+        others = np.array([other.orientation for other in known + kept])
+        apart = np.radians(misorientation(one.orientation, others, one.phase).min())
+        if apart > _SAME_WIDTHS * one.shape.blur(sampling.pulse):
+            kept.append(one)
+    return kept
+
+
+def _leading(flattened: FlattenedPattern, options: list[Crystal]) -> list[Crystal]:
+    """The one that fits best, and then those that the dips cannot rule out beside it."""
     if len(options) == 1:
-        return Choice(options[0], None)
+        return options
     comparisons = [compare(flattened, option.model) for option in options]
     weight = max((comparison.weight for comparison in comparisons), key=np.sum)
     costs = [
@@ -52,9 +93,13 @@ def _choose(flattened: FlattenedPattern, options: list[Crystal]) -> Choice:
         + ((strain_of(option.ub, option.phase) / _USUAL_STRAIN) ** 2).sum()
         for option, comparison in zip(options, comparisons, strict=True)
     ]
-    best, *others = np.argsort(costs, kind="stable")
-    for other in others:
+    costs[0] -= _TIED_CHI_SQUARED
+    order = np.argsort(costs, kind="stable")
+
+    def is_tied(best: int, other: int) -> bool:
         apart = (weight * (comparisons[best].residual - comparisons[other].residual) ** 2).sum()
-        if costs[other] - costs[best] < max(_DECISIVE_CHI_SQUARED, _DECISIVE_SHARE * apart):
-            return Choice(options[best], options[other].ub)
-    return Choice(options[best], None)
+        return bool(
+            costs[other] - costs[best] < max(_DECISIVE_CHI_SQUARED, _DECISIVE_SHARE * apart)
+        )
+
+    return [options[n] for n in order if is_tied(order[0], n)]

@@ -11,6 +11,7 @@ from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.acceptance import significance
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
+from braggdip.fitting.indexing.profiles import ProfileProposer
 from braggdip.fitting.indexing.proposals import propose
 from braggdip.fitting.indexing.refine import fit_lattice
 from braggdip.fitting.sinusoids.curves import peaks_along, score_lattices
@@ -21,6 +22,7 @@ from braggdip.model.dips import DipShape, invert
 
 _SEARCHED_PAIRS, _MAX_SEARCHED_FAMILIES = 16, 10
 _SINUSOIDS, _PROPOSALS, _POLISHED = 14, 24, 2
+_PAIRINGS = 16  # polished at two angles, where several may fit and all but one be false
 _RIVAL_SHARE = 0.7  # of the best proposal's score, below which another is not worth polishing
 _JUDGING_PAIRS = 40
 _TOLERANCE, _WIDE_TOLERANCE = 0.008, 0.015
@@ -32,25 +34,48 @@ def identify(
     shape: DipShape,
     dilation: float | None = None,
 ) -> tuple[Crystal | None, float]:
-    """The most significant crystal of any of the phases, and its significance.
+    """The first of the `likely_crystals` that sinusoids propose, which is quick to repeat."""
+    likely = likely_crystals(whitened, phases, shape, dilation, by_profiles=False)
+    return likely[0] if likely else (None, -np.inf)
+
+
+def likely_crystals(
+    whitened: WhitenedPattern,
+    phases: Sequence[Reflections],
+    shape: DipShape,
+    dilation: float | None = None,
+    by_profiles: bool = True,
+) -> list[tuple[Crystal, float]]:
+    """Crystals of any of the phases with their significance, the highest first.
 
     `dilation` is the size of the real cell over the phase's. Where it is not yet known,
     sinusoids are also sought with their length free.
     """
-    free = None if dilation else detect_freely(whitened, 2 * _SINUSOIDS)
-    best: tuple[Crystal | None, float] = None, -np.inf
-    for reflections in phases:
-        lengths = clearest_lengths(reflections) * (dilation or 1)
-        attempts = [(detect_with_lengths(whitened, lengths, _SINUSOIDS), _TOLERANCE)]
-        if free is not None and whitened.sampling.rank == 3:
-            attempts.append((free, _WIDE_TOLERANCE))
-        for d, tolerance in attempts:
-            for ub in _orientations(whitened, d, reflections, tolerance, dilation or 1):
-                crystal = polish(whitened, Crystal(reflections, ub, shape))
-                sigmas = significance(whitened, crystal)
-                if sigmas > best[1]:
-                    best = crystal, sigmas
-    return best
+    sampling = whitened.sampling
+    is_traceable = len(sampling.spaced) > 2
+    seeks_freely = is_traceable and not dilation and sampling.rank == 3
+    free = detect_freely(whitened, 2 * _SINUSOIDS) if seeks_freely else None
+
+    def proposals(reflections: Reflections) -> Iterator[Array]:
+        scale = dilation or 1
+        if is_traceable:
+            d = detect_with_lengths(whitened, clearest_lengths(reflections) * scale, _SINUSOIDS)
+            yield from _from_sinusoids(whitened, d, reflections, _TOLERANCE, scale)
+        if free is not None:
+            yield from _from_sinusoids(whitened, free, reflections, _WIDE_TOLERANCE, scale)
+        if by_profiles and sampling.is_short:
+            found = ProfileProposer(whitened, reflections, shape, dilation).lattices()
+            yield from _leaders(*found, _PAIRINGS if len(sampling.spaced) == 2 else _POLISHED)
+
+    rough = (Crystal(one, ub, shape) for one in phases for ub in proposals(one))
+    polished = (polish(whitened, crystal) for crystal in rough)
+    return sorted(((one, significance(whitened, one)) for one in polished), key=lambda one: -one[1])
+
+
+def _leaders(ubs: Array, scores: Array, most: int = _POLISHED) -> list[Array]:
+    """The proposals that are worth polishing."""
+    best = heapq.nlargest(most, range(len(ubs)), key=scores.tolist().__getitem__)
+    return [ubs[n] for n in best if scores[n] >= _RIVAL_SHARE * scores[best[0]]]
 
 
 @lru_cache(maxsize=64)
@@ -63,18 +88,16 @@ def clearest_lengths(reflections: Reflections) -> Array:
     return np.array(lengths[:_MAX_SEARCHED_FAMILIES])
 
 
-def _orientations(
+def _from_sinusoids(
     whitened: WhitenedPattern, d: Array, reflections: Reflections, tolerance: float, dilation: float
-) -> Iterator[Array]:
+) -> list[Array]:
     sampling = whitened.sampling
     if len(d) < 2:
-        return
+        return []
     if sampling.flatness < NEARLY_FLAT:  # each sinusoid may be its own mirror image
         d = np.stack([d, d @ sampling.half_turn], axis=1).reshape(-1, 3)
     ubs = propose(invert(d) * dilation, reflections, tolerance, _PROPOSALS).ubs / dilation
-    totals = score_lattices(whitened, reflections.hkl[:_JUDGING_PAIRS], ubs).tolist()
-    best = heapq.nlargest(_POLISHED, range(len(ubs)), key=totals.__getitem__)
-    yield from (ubs[n] for n in best if totals[n] >= _RIVAL_SHARE * totals[best[0]])
+    return _leaders(ubs, score_lattices(whitened, reflections.hkl[:_JUDGING_PAIRS], ubs))
 
 
 def polish(whitened: WhitenedPattern, crystal: Crystal) -> Crystal:

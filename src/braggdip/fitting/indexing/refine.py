@@ -19,6 +19,7 @@ STRAIN_PRIOR, _ROTATION_PRIOR = 0.005, 0.05
 _DILATION = np.outer(np.eye(3), np.eye(3))
 _TRANSPOSE = np.eye(9)[np.arange(9).reshape(3, 3).T.ravel()]
 SYMMETRIC_PART, ANTISYMMETRIC_PART = (np.eye(9) + _TRANSPOSE) / 2, (np.eye(9) - _TRANSPOSE) / 2
+TURNS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # E of a turn about each axis
 LATTICE_PRIOR = SYMMETRIC_PART / STRAIN_PRIOR**2 + ANTISYMMETRIC_PART / _ROTATION_PRIOR**2
 
 
@@ -31,7 +32,12 @@ class LatticeFit:
     @property
     def orientation_error(self) -> float:
         """The root mean square misorientation from the truth, in degrees."""
-        return float(np.degrees(np.sqrt(np.trace(ANTISYMMETRIC_PART @ self.covariance) / 2)))
+        return float(np.sqrt(np.trace(self.orientation_covariance)))
+
+    @property
+    def orientation_covariance(self) -> Array:
+        """[3, 3] of the rotation vector to the truth, in degrees squared."""
+        return np.degrees(TURNS / 2) @ self.covariance @ np.degrees(TURNS / 2).T
 
     @property
     def hydrostatic_error(self) -> float:

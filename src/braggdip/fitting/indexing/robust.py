@@ -70,6 +70,8 @@ def solve_robustly(
         squares += closeness[n] * left[n] ** 2
         total += closeness[n] / errors[n] ** 2
     excess = max(_mean_square_move(pulls, inverse(_products(rows, answering, prior)), normal), 1.0)
+    # A fit to few dips follows their errors, so that what it leaves understates them.
+    excess /= max(1 - size / count, 0.5) ** 2
     for n in range(count):
         weight[n] /= errors[n] ** 2 * excess
     for i in range(size):

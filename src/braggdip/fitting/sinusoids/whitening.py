@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _WEAKEST, _STRONGEST = -2.0, 3.0
 _PEAK_STRENGTH = 1.0
 _PEAKS_PER_SPECTRUM = 48
 _NARROWEST, _WIDEST = 0.7, 40.0  # bins
+_UNRELATED_WIDTHS = 4  # by which the beam must turn before the dips are in other places
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,27 +38,48 @@ class WhitenedPattern:
         return self.strength[rows, bins] * inside, self.nearest_peak[rows, bins] * inside
 
     @property
+    def relative_width(self) -> float:
+        return self.sampling.axis.relative(self.width, self.noise**-2)
+
+    @cached_property
+    def redundancy(self) -> float:
+        """How many spectra say the same, as they do where the steps are finer than the dips."""
+        beams, rows = self.sampling.beams, self.sampling.spaced
+        near = np.abs(beams[rows] @ beams.T) > math.cos(_UNRELATED_WIDTHS * self.relative_width)
+        if near.sum() == len(rows):
+            return 1.0
+        own = self.strength[rows]
+        return max(float(np.vdot(own, near @ self.strength) / (np.vdot(own, own) + 1e-30)), 1.0)
+
+    @property
     def peak_error(self) -> float:
         """Roughly how well a peak's wavelength is known, in Å."""
         return 0.5 * self.width * self.sampling.axis.usual_width
 
 
 def whiten(flattened: FlattenedPattern) -> WhitenedPattern:
-    axis, width = flattened.sampling.axis, flattened.width
+    sampling, width = flattened.sampling, flattened.width
     fields = _whiten(
-        flattened.signal, flattened.weight, width, flattened.reach, axis.centres, axis.widths
-    )
-    return WhitenedPattern(flattened.sampling, *fields, width)
+        flattened.signal, flattened.weight, width, flattened.reach, sampling.axis.centres,
+        sampling.axis.widths, sampling.moves_dips,
+    )  # fmt: skip
+    return WhitenedPattern(sampling, *fields, width)
 
 
 @kernel
 def _whiten(
-    signal: Array, weight: Array, width: float, reach: int, centres: Array, widths: Array
+    signal: Array,
+    weight: Array,
+    width: float,
+    reach: int,
+    centres: Array,
+    widths: Array,
+    moves: bool,
 ) -> tuple[Array, Array, Array, Array]:
     """Against the real scatter, which holds other grains' dips and noise that is not Poisson's."""
-    significance = _moving_part(matched_filter(signal, weight, width), weight)
+    significance = _moving_part(matched_filter(signal, weight, width), weight, moves)
     excess = mean_square(significance, weight, 2 * reach)
-    strength = _moving_part(_in_sigmas(significance, excess, _WEAKEST, _STRONGEST), weight)
+    strength = _moving_part(_in_sigmas(significance, excess, _WEAKEST, _STRONGEST), weight, moves)
     strength = _in_sigmas(strength, mean_square(strength, weight, 2 * reach), -np.inf, np.inf)
     peaks, nearest = _find_peaks(significance, strength, centres, widths, int(2 * width + 1))
     noise = np.zeros(len(excess))
@@ -70,10 +93,10 @@ def _whiten(
 
 
 @kernel
-def _moving_part(values: Array, weight: Array) -> Array:
+def _moving_part(values: Array, weight: Array, dips_move: bool) -> Array:
     """Take out, in place, what all angles share, such as the Bragg edges of a powder."""
     spectra, bins = values.shape
-    if spectra < 3:
+    if not dips_move:
         return values
     sums, lit = np.zeros(bins, np.float32), np.zeros(bins, np.float32)
     for a in range(spectra):
@@ -101,7 +124,8 @@ def typical_dip_width(pattern: Pattern) -> float:
     width = _WIDEST / 4
     for _ in range(3):  # the background to take off depends on the width
         flattened = FlattenedPattern.of(pattern, 2 * width)
-        whitened = _moving_part(flattened.signal, flattened.weight) * np.sqrt(flattened.weight)
+        whitened = _moving_part(flattened.signal, flattened.weight, pattern.sampling.moves_dips)
+        whitened *= np.sqrt(flattened.weight)
         power = np.abs(np.fft.rfft(whitened, 2 * whitened.shape[1])) ** 2
         # Counting noise is in lag 0 alone.
         correlation = np.fft.irfft(power.sum(axis=0))[1 : whitened.shape[1]]

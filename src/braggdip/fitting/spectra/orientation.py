@@ -1,7 +1,5 @@
 """An orientation from the beam directions of several indexed spectra."""
 
-import itertools
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -29,26 +27,36 @@ def orient_from_beams(
     found, beams = unit(np.asarray(in_crystal, float)), unit(np.asarray(in_sample, float))
     if found.shape != beams.shape or len(beams) < 3:
         raise ValueError("give three or more directions, as many in the crystal as in the sample")
-    sines = np.linalg.norm(np.cross(beams[:, None], beams), axis=-1)
-    if sines.max() < np.radians(4 * tolerance_deg):
+    if _sines(beams).max() < np.radians(4 * tolerance_deg):
         raise ValueError("the beams are parallel in the sample, so they fix no orientation")
-    pair = list(np.unravel_index(sines.argmax(), sines.shape))
-    rotations = symmetry_of(phase).rotations
-    equivalents = (np.r_[rotations, -rotations] @ found.T).transpose(2, 0, 1)
-
-    fits = []
-    for sign, second in itertools.product((1, -1), equivalents[pair[1]]):
-        rotation = nearest_rotation(beams[pair].T @ [sign * found[pair[0]], second])
-        closest = np.vecdot(equivalents, (beams @ rotation)[:, None]).argmax(axis=1)
-        matched = equivalents[np.arange(len(beams)), closest]
-        rotation = nearest_rotation(beams.T @ matched)
-        misfit = np.degrees(np.linalg.norm(beams - matched @ rotation.T) / np.sqrt(len(beams)))
-        if misfit < tolerance_deg:
-            fits.append((misfit, rotation))
-    fits.sort(key=lambda fit: fit[0])
+    rotations, misfits = orientations_along(found, beams, phase, np.radians(tolerance_deg))
+    fits = sorted(zip(np.degrees(misfits), rotations, strict=True), key=lambda fit: fit[0])
     distinct: list[Array] = []
     for misfit, rotation in fits:
         as_good = misfit < 3 * fits[0][0] + 0.02 * tolerance_deg
         if as_good and all(misorientation(rotation, r, phase) > tolerance_deg for r in distinct):
             distinct.append(rotation)
     return distinct
+
+
+def orientations_along(
+    in_crystal: Array, beams: Array, phase: Phase, tolerance: float
+) -> tuple[Array, Array]:
+    """Rotations [m, 3, 3] that lay an equivalent of each direction [n, 3] along its beam [n, 3].
+
+    Also their root mean square misses [m], all within `tolerance`, in radians. Some may be alike.
+    """
+    first, second = pair = list(np.unravel_index(_sines(beams).argmax(), (len(beams),) * 2))
+    rotations = symmetry_of(phase).rotations
+    equivalents = (np.r_[rotations, -rotations] @ in_crystal.T).transpose(2, 0, 1)
+    pairs = np.stack(np.broadcast_arrays(in_crystal[first], equivalents[second]), axis=1)
+    turns = nearest_rotation(beams[pair].T @ np.r_[pairs, -pairs])
+    closest = np.einsum("nsi,mni->mns", equivalents, beams @ turns).argmax(axis=-1)
+    matched = equivalents[np.arange(len(beams)), closest]
+    turns = nearest_rotation(beams.T @ matched)
+    misses = np.linalg.norm(beams - matched @ turns.mT, axis=(1, 2)) / np.sqrt(len(beams))
+    return turns[misses < tolerance], misses[misses < tolerance]
+
+
+def _sines(beams: Array) -> Array:
+    return np.linalg.norm(np.cross(beams[:, None], beams), axis=-1)

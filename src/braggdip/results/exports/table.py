@@ -14,7 +14,7 @@ _GRAIN_HEADINGS = [
     *(f"deviatoric_{name}" for name in STRAIN_COMPONENTS),
     *(f"deviatoric_error_{name}" for name in STRAIN_COMPONENTS),
     "hydrostatic", "hydrostatic_error", "hydrostatic_calibrated", "leaves_view",
-    "orientation_spread_deg", "rotation_incomplete", "x_error_mm", "y_error_mm",
+    "orientation_spread_deg", "rotation_incomplete", "orientations", "x_error_mm", "y_error_mm",
     "z_error_mm", "volume_error_mm3",
 ]  # fmt: skip
 
@@ -32,7 +32,7 @@ def grains_csv(result: Result) -> str:
             *(grain.deviatoric_strain_errors[at] for at in STRAIN_COMPONENTS.values()),
             grain.hydrostatic_strain, grain.hydrostatic_strain_errors,
             grain.hydrostatic_calibrated, grain.leaves_view, grain.orientation_spread,
-            grain.rotation_incomplete, *grain.position_errors,
+            grain.rotation_incomplete, len(grain.ub_matrices), *grain.position_errors,
             grain.volume_errors,
         ]
         for n, grain in enumerate(result.grains)

@@ -3,19 +3,24 @@
 About any axis a dip traces λ = A + R cos(φ − φ₀), so sinusoids can be traced without the tilt. For
 a tilt χ, those of one spacing have (A, R) on an ellipse of half-axes 2d sin χ and 2d cos χ. The
 instrument that puts the most sinusoids on the phase's ellipses is tried first.
+
+A short scan has no sinusoids to trace, but each of its spectra shows the time offset by itself, and
+the angles between their beams show the tilt.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.fitting.dips.shape import first_guess_of_shape
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
-from braggdip.fitting.indexing.identify import clearest_lengths, identify
+from braggdip.fitting.indexing.identify import clearest_lengths, identify, likely_crystals
+from braggdip.fitting.indexing.profiles import ProfileProposer
 from braggdip.fitting.sinusoids.curves import score_curves
 from braggdip.fitting.sinusoids.detect import detect_freely
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
@@ -28,6 +33,7 @@ _CURVES, _MIN_SCORE, _FEWEST_CURVES, _FEWEST_PEAKS = 30, 5.0, 3, 5
 _FOREIGN_SHARE = 0.4
 _TILT_STEP, _SCALE_STEP = 0.25, 0.003  # degrees, and relative: what `identify` can make up for
 _TRIALS, _SHIFTS = 4, 24
+_PROFILE_SHIFTS = 5  # a change of the scale makes up for what lies between them
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,9 @@ def trials(
     probe: FlattenedPattern, instrument: Instrument, phases: Sequence[Reflections], ranges: Ranges
 ) -> Iterator[Trial]:
     """The clearest crystal on each of the likeliest instruments."""
-    curves = _trace(probe, instrument, ranges)
+    curves = (
+        _trace(probe, instrument, ranges) if len(probe.sampling.beams) >= _FEWEST_PEAKS else None
+    )
     if curves is None:
         return
     dip_width = _width_in_angstrom(probe)
@@ -87,6 +95,44 @@ def trials(
         crystal, sigmas = max(found, key=lambda one: one[1])
         if crystal:
             yield Trial(trial, crystal, sigmas)
+
+
+def short_trials(
+    probe: FlattenedPattern, instrument: Instrument, phases: Sequence[Reflections], ranges: Ranges
+) -> Iterator[Trial]:
+    """The same from whole profiles. With two directions, some tilt would fit any two crystals."""
+    if not probe.sampling.is_short:
+        return
+    shifted = [
+        replace(instrument, shift=shift)
+        for shift in np.unique(np.linspace(*ranges.shift, _PROFILE_SHIFTS)).tolist()
+    ]
+    shape = first_guess_of_shape(probe)
+    patterns = [whiten(replace(probe, sampling=one.sampling)) for one in shifted]
+    proposers = (
+        (ProfileProposer(pattern, reflections, shape, None), one)
+        for reflections in phases
+        for pattern, one in zip(patterns, shifted, strict=True)
+    )
+    proposer, trial = max(proposers, key=lambda one: one[0].promise)
+    options = [trial]
+    if len(probe.sampling.spaced) > 2:
+        tilted = [
+            trial.tilted_to(tilt) for tilt in _steps(ranges.tilt_deg, _TILT_STEP / 2).tolist()
+        ]
+        support = proposer.support(np.array([one.sampling.beams for one in tilted]))
+        # The two signs of the tilt fit alike, so the one nearer to the record leads.
+        support -= [1e-4 * abs(one.tilt_deg - instrument.tilt_deg) for one in tilted]
+        peaks = np.flatnonzero(support == ndimage.maximum_filter1d(support, 5))
+        options += [tilted[n] for n in peaks[np.argsort(-support[peaks])[:_TRIALS]]]
+    found = [
+        Trial(option, *best)
+        for option in options
+        for best in likely_crystals(
+            whiten(replace(probe, sampling=option.sampling)), phases, shape
+        )[:1]
+    ]
+    yield from sorted(found, key=lambda one: -one.significance)
 
 
 def _steps(limits: tuple[float, ...], step: float) -> Array:

@@ -13,6 +13,8 @@ from braggdip._helpers.arrays import Array
 from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.locate import LocatedDips, locate
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
+from braggdip.fitting.indexing.refine import TURNS
+from braggdip.instrument.goniometer import tilt_lean
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.crystal import Crystal
 from braggdip.search import tuning
@@ -28,6 +30,7 @@ from braggdip.search.alignment.equations import (
 from braggdip.search.alignment.witness import Witness
 
 _SPREADS = np.array([0.1, 0.01, 10.0])  # of shift, bend and tilt; they hold only what is open
+_BORNE_OUT_SIGMAS = 3.0
 _BETTER_FIT = 0.02  # relative, of the dips' residuals
 _LOOSEST_SLIP = np.radians(0.3)
 _PLACE_ERROR_PIXELS = 0.25  # between the middle of a grain's footprint and that of its dips
@@ -43,11 +46,15 @@ class Geometry:
     errors: Array  # [3] NaN where one was held
     slip_deg: float  # standard deviation of the poses about each axis, used or not
     uncertainty: Array  # [unknown, unknown] mean square error of `instrument`
+    # [3] radians by which a degree of tilt turns all beams alike. No dip can show that part, which
+    # on a short arc is nearly all. So while the dips bear the record out, that fixes the frame.
+    frame_turn: Array
 
     def lattice_covariance(self, beams: Array, crystal: Crystal, dips: LocatedDips) -> Array:
         """What the instrument adds to the covariance [9, 9] of a grain's `LatticeFit`."""
         own, shared = GrainEquations(self.instrument, beams, crystal, dips).response(dips.error**-2)
         sensitivity = np.linalg.solve(own, shared)
+        sensitivity[:, TILT] += self.frame_turn @ TURNS
         by_rays = sensitivity[:, COMMON:] @ _ray_errors(self.instrument)
         return sensitivity @ self.uncertainty @ sensitivity.T + by_rays @ by_rays.T
 
@@ -79,6 +86,7 @@ def refine_geometry(
         if _widths_moved(grains, change) < tuning.SETTLED_WIDTHS:
             break
     errors = np.sqrt(np.diag(covariance)[:COMMON])
+    on_record = np.abs(refined[TILT] - recorded.tilt_deg) < _BORNE_OUT_SIGMAS * errors[TILT]
     return Geometry(
         instrument,
         [replace(one, crystal=new) for one, new in zip(witnesses, crystals, strict=True)],
@@ -86,7 +94,17 @@ def refine_geometry(
         np.where(errors > 0, errors, np.nan),
         float(np.degrees(slip)),
         covariance + np.outer(free - change, free - change),  # what was measured but not used
+        _split_tilt(instrument)[0] * on_record,
     )
+
+
+def _split_tilt(instrument: Instrument) -> tuple[Array, float]:
+    """The rotation vector that best imitates a degree more of tilt, and the mean square left."""
+    beams, leans = instrument.sampling.beams, tilt_lean(instrument.poses)
+    by_turn = np.cross(np.eye(3), beams[:, None]).mT.reshape(-1, 3)
+    moves = (leans @ instrument.poses[:, :2, :3]).ravel()
+    turn = np.linalg.lstsq(by_turn, moves)[0]
+    return turn, float(np.sum((moves - by_turn @ turn) ** 2) / len(beams))
 
 
 def _equations(
@@ -145,6 +163,7 @@ class _Solver:
         self, recorded: Instrument, instrument: Instrument, fixed: Collection[str]
     ) -> None:
         self.back = _values(recorded) - _values(instrument)  # the change that undoes all others
+        self.felt = _split_tilt(instrument)[1]
         self.spread = np.full(len(self.back), _LOOSEST_SLIP * ("poses" not in fixed))
         self.spread[:COMMON] = _SPREADS * [
             "time_offset" not in fixed,
@@ -199,7 +218,7 @@ class _Solver:
             options.append(chosen)
             misfits.append(np.log(residuals[np.arange(len(pairs)), readings] + 1e-12).mean())
             costs.append(
-                np.radians(leans[TILT]) ** 2 + leans[COMMON:] @ leans[COMMON:] / len(leans)
+                self.felt * leans[TILT] ** 2 + leans[COMMON:] @ leans[COMMON:] / len(leans)
             )
             # The rival starts with all turned: the leader's leans alone may not carry the others.
             chosen = [pair[1 - n] for pair, n in zip(pairs, readings, strict=True)]

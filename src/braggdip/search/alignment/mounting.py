@@ -19,7 +19,7 @@ from braggdip.search.alignment.witness import Witness
 from braggdip.search.bodies import shadow_centres
 from braggdip.search.shadows import Templates
 
-_FEWEST_VIEWS = 5
+_FEWEST_VIEWS, _ENOUGH_VIEWS = 3, 5  # of a shadow: to show the axis's place, and all the rest
 _ROLLS = np.radians(np.linspace(-45, 45, 4501))
 _WORST_MISS_PIXELS = 1.5  # root mean square: beyond it the shadows follow no rigid motion
 _DECISIVE = 3.0  # times the least sum of squares, within which a mounting fits as well
@@ -69,10 +69,12 @@ def fit_mounting(
 ) -> MountingFit | None:
     """From each crystal's track [spectrum, 2] in binned pixels. None where they cannot tell."""
     tracks = [track + instrument.offsets for track in tracks]
-    tracks = [track for track in tracks if np.isfinite(track[:, 0]).sum() >= _FEWEST_VIEWS]
+    views = max(min(len(instrument.poses), _ENOUGH_VIEWS), _FEWEST_VIEWS)
+    tracks = [track for track in tracks if np.isfinite(track[:, 0]).sum() >= views]
     if not tracks:
         return None
-    if np.sqrt(np.nanvar(np.concatenate(tracks), axis=0).sum()) < tuning.STILL_PIXELS:
+    is_still = np.sqrt(np.nanvar(np.concatenate(tracks), axis=0).sum()) < tuning.STILL_PIXELS
+    if is_still or views < _ENOUGH_VIEWS:
         fixed = {*fixed, "axis_direction", "mirroring"}
     centre_free, roll_free = "axis_place" not in fixed, "axis_direction" not in fixed
     rolls = _ROLLS if roll_free else np.radians([recorded.roll_deg])

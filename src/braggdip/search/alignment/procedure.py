@@ -16,7 +16,7 @@ from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.instrument.instrument import Instrument
 from braggdip.schemas import Settings
 from braggdip.search import tuning
-from braggdip.search.alignment.first_grain import Ranges, trials
+from braggdip.search.alignment.first_grain import Ranges, short_trials, trials
 from braggdip.search.alignment.geometry import Geometry, refine_geometry
 from braggdip.search.alignment.mounting import MountingFit, fit_mounting, track_of_witness
 from braggdip.search.alignment.witness import Witness, witnesses_of
@@ -75,7 +75,8 @@ def find_first_grain(
     if not phases or np.isnan(recorded.tilt_deg):
         return None
     for probe in itertools.islice(overview.probes(per_aperture=1), tuning.FIRST_GRAIN_PROBES):
-        for trial in trials(probe, recorded, phases, ranges):
+        proposed = (one(probe, recorded, phases, ranges) for one in (short_trials, trials))
+        for trial in itertools.chain.from_iterable(proposed):
             if trial.significance < tuning.WORTH_TRACING * settings.min_significance:
                 continue
             held = {*settings.fixed, "poses", "pulse"}  # one rough crystal cannot measure those

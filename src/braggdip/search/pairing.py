@@ -1,0 +1,82 @@
+"""At two angles, whether a crystal's two spectra are those of one grain.
+
+In a polycrystal, one grain's first spectrum and another's second fit a slightly strained crystal
+about one time in five. The exact angle between the beams, and the shadows, tell it from a grain.
+"""
+
+import numpy as np
+
+from braggdip._helpers.arrays import unit
+from braggdip.fitting.indexing.refine import LATTICE_PRIOR, Refinement, wavelengths_and_jacobian
+from braggdip.fitting.indexing.robust import solve_robustly
+from braggdip.model.dips import invert
+from braggdip.search import voxels
+from braggdip.search.bodies import rough_paths
+from braggdip.search.traced import Traced
+
+_ALONE = (
+    0.8  # of its pattern's signal: a crystal that explains so much has none to be mixed up with
+)
+_LOOSE = 0.1  # radians and Å: the angle and the time offset are the dips' to tell
+_SIGMAS, _STEP_ERROR = 3.0, np.radians(0.02)  # of that angle; and of a goniometer's step
+# Nine in ten simulated grains keep within these, and one in ten false pairs.
+_SLICE_PIXELS, _SLICE_SHARE, _VOLUME_RATIO = 0.6, 0.04, 1.6
+_ENDS_AND_MIDDLE = 0.03, 0.5, 0.97
+
+
+def is_one_grain(fitted: Refinement, traced: Traced, is_first: bool) -> bool:
+    """Always true with more than two directions, which the judge can tell by itself."""
+    if len(fitted.flattened.sampling.spaced) > 2 or (is_first and _explained(fitted) > _ALONE):
+        return True
+    if not _keeps_the_angle(fitted):
+        return False
+    return not traced.templates.instrument.is_image or _shadows_agree(
+        traced, fitted.flattened.reach
+    )
+
+
+def _explained(fitted: Refinement) -> float:
+    """Neighbouring bins share dips but not their noise."""
+    weight = fitted.flattened.weight[:, 1:]
+    left, whole = (
+        np.vdot(weight, one[:, 1:] * one[:, :-1])
+        for one in (fitted.comparison.residual, fitted.flattened.signal)
+    )
+    return float(1 - left / whole) if whole > 0 else 0.0
+
+
+def _keeps_the_angle(fitted: Refinement) -> bool:
+    """Whether the dips put the two beams as far apart as the goniometer does."""
+    crystal, dips, sampling = fitted.crystal, fitted.located.dips, fitted.flattened.sampling
+    first, second = sampling.beams[sampling.spaced]
+    g = crystal.hkl_of(dips.reflection, dips.sign) @ crystal.ub.T
+    predicted, by_lattice = wavelengths_and_jacobian(g, sampling.beams[dips.spectrum])
+    toward_first = unit(first - second * (first @ second))
+    by_angle = invert(g) @ toward_first * sampling.nearest_spaced[dips.spectrum]
+    prior = np.eye(11) / _LOOSE**2
+    prior[:9, :9] = LATTICE_PRIOR
+    jacobian, misses = np.c_[by_lattice, np.ones(len(g)), by_angle], dips.wavelength - predicted
+    fit = solve_robustly(jacobian, misses, dips.error, dips.curve, prior, np.zeros(11))
+    return bool(abs(fit.change[-1]) < _SIGMAS * np.sqrt(fit.covariance[-1, -1]) + _STEP_ERROR)
+
+
+def _shadows_agree(traced: Traced, reach: int) -> bool:
+    """A body has the same volume in each slice that holds both beams, seen along either."""
+    body, instrument = traced.body, traced.templates.instrument
+    sampling = instrument.sampling
+    window = voxels.aperture(instrument, body.centre, body.radius)
+    shadow = traced.templates.measure(traced.weight, reach, window)
+    paths = rough_paths(shadow.amount)
+
+    normal = unit(np.cross(*sampling.beams[sampling.spaced]))
+    matrices = voxels.local_projections(instrument, shadow.corners)
+    middles = matrices[:, :, :3] @ body.centre + matrices[:, :, 3]
+    cells = np.moveaxis(np.indices(paths.shape[1:]), 0, -1) - middles[:, None, None]
+    heights = np.einsum("ayxc,ac->ayx", cells, unit(matrices[:, :, :3] @ normal))
+    levels = np.arange(np.floor(heights.min()), heights.max() + 1)
+    # Blurred, so that rows which cross the slices at a slant leave no ripple.
+    slices = np.einsum("ayx,ayxs->as", paths, np.exp(-((heights[..., None] - levels) ** 2)))
+    sums = [np.cumsum(slices[sampling.nearest_spaced == n].mean(axis=0) + 1e-9) for n in (0, 1)]
+    one, other = (np.interp(_ENDS_AND_MIDDLE, below / below[-1], levels) for below in sums)
+    aligned = np.abs(one - other).max() < np.hypot(_SLICE_PIXELS, _SLICE_SHARE * np.ptp(one))
+    return bool(aligned and 1 / _VOLUME_RATIO < sums[0][-1] / sums[1][-1] < _VOLUME_RATIO)

@@ -1,0 +1,169 @@
+"""Two to five angles, and rocking curves."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+import braggdip
+from braggdip.crystal.orientation import misorientation, orientation_of
+from braggdip.crystal.reflections import list_reflections
+from braggdip.crystal.symmetry import symmetry_of
+from braggdip.fitting.acceptance import significance
+from braggdip.fitting.dips.comparison import FlattenedPattern
+from braggdip.fitting.indexing.refine import refine
+from braggdip.fitting.sinusoids.whitening import whiten
+from braggdip.fitting.spectra.orientation import orientations_along
+from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
+from braggdip.model.crystal import Crystal
+from braggdip.model.dips import DipShape
+from braggdip.pipeline import stages
+from braggdip.search.bodies import Seed
+from braggdip.search.examining import shows_in_a_disc
+from braggdip.search.traced import Traced
+from braggdip.search.voxels import field_of_view
+
+from helpers import LAUE_CLASSES, assert_found, laue_phase, random_rotation, small
+
+THREE, ROCKING = [0, 50, 110], list(np.linspace(-5, 5, 21))
+GRAINS = {"phases": ["Fe-alpha"], "pixels": 20, "counts": 100, "shortest_wavelength": 1.2}
+POINT = {"pixels": 1, "counts": 5000}
+
+
+@pytest.mark.parametrize("angles", [THREE, [0, 70, 155, 260], [0, 72, 144, 216, 288]], ids=len)
+def test_a_few_angles_give_orientation_strain_place_and_volume(analyse, angles):
+    result, truth = analyse(**GRAINS, grains=3, strain=5e-4, angles_deg=angles)
+    for grain, true in zip(assert_found(result, truth), truth, strict=True):
+        assert not grain.ambiguous
+        assert grain.position == pytest.approx(true.position, abs=0.2)
+        assert (np.abs(grain.strain - true.strain) < 4 * grain.strain_errors).all()
+        assert abs(grain.volume - true.volume) < 3 * grain.volume_errors < true.volume
+    assert not result.regions.disputed.any()
+
+
+@pytest.mark.parametrize("phase", ["Mg", "quartz"])
+def test_three_angles_orient_a_crystal_of_lower_symmetry(analyse, phase):
+    band = {"shortest_wavelength": 1.8, "longest_wavelength": 6.0}
+    (grain,) = assert_found(*analyse(**POINT, **band, phases=[phase], angles_deg=THREE))
+    assert not grain.ambiguous
+
+
+@pytest.mark.parametrize(
+    ("angles", "tilt", "count"),
+    [([0, 70], 20, 2), ([0, 0, 70, 70], 0, 2), ([0, 90], 0, 4), ([0, 120, 240], 35.264, 4)],
+)
+def test_every_orientation_that_fits_is_given(analyse, tmp_path, angles, tilt, count):
+    """Right angles between the beams, as in the last two, allow a half turn about each."""
+    result, truth = analyse(**POINT, angles_deg=angles, tilt_deg=tilt, seed=1)
+    (grain,) = assert_found(result, truth)
+    assert grain.ambiguous
+    assert len(grain.ub_matrices) == count
+    assert any("up to 4 orientations" in text for text in result.warnings) == (count == 4)
+    beams, rotations = result.spectra.beam, symmetry_of(grain.phase).rotations
+    for other in orientation_of(grain.ub_matrices[1:], grain.phase):
+        cosines = np.einsum("sij,aj,ai->as", rotations, beams @ other, beams @ grain.orientation)
+        assert np.abs(cosines).max(axis=1) == pytest.approx(1, abs=1e-7)
+        assert misorientation(other, grain.orientation, grain.phase) > 1
+
+    braggdip.process(result.scan, "Cu", out=tmp_path / "result.nxs")
+    (stored,) = braggdip.load_result(tmp_path / "result.nxs").grains
+    assert np.array_equal(stored.ub_matrices, grain.ub_matrices)
+
+
+def test_two_angles_pair_no_grain_s_spectrum_with_another_s(analyse):
+    result, truth = analyse(**GRAINS | {"pixels": 28}, grains=12, angles_deg=[0, 70], seed=1)
+    turns = orientation_of(np.array([true.ub_matrix for true in truth]), truth[0].phase)
+    assert len(result.grains) >= 9
+    for grain in result.grains:
+        options = orientation_of(grain.ub_matrices, grain.phase)
+        apart = misorientation(options[:, None], turns, grain.phase).min()
+        assert apart < 0.2  # a false one is degrees off
+    assert any("A third angle" in warning for warning in result.warnings)
+
+
+def test_a_crystal_that_one_of_three_angles_lacks_is_no_grain(tmp_path):
+    (true,) = braggdip.simulate(tmp_path / "scan.nxs", small(**POINT, angles_deg=THREE))
+    overview = stages.reduce_scan(stages.read_scan(tmp_path / "scan.nxs")).overview
+    pattern = next(overview.probes(per_aperture=1))
+    reflections = list_reflections(true.phase, *pattern.sampling.axis.band)
+    crystal = Crystal(reflections, true.ub_matrix, DipShape(5, 1e-3))
+    assert significance(whiten(pattern), crystal) > 8
+    pattern.signal[2] = pattern.signal[2, ::-1]
+    assert significance(whiten(pattern), crystal) < 3
+
+
+def test_pixels_that_were_picked_for_showing_a_crystal_do_not_prove_it(tmp_path):
+    braggdip.simulate(tmp_path / "scan.nxs", small(grains=0, pixels=96, angles_deg=THREE))
+    overview = stages.reduce_scan(stages.read_scan(tmp_path / "scan.nxs")).overview
+    noise, width, copper = overview.reduction, 2.0, braggdip.load_phase("Cu")
+    reflections = list_reflections(copper, *overview.instrument.axis.band)
+    ub = random_rotation(0) @ copper.reciprocal_basis
+    crystal = Crystal(reflections, ub, DipShape(5, 1e-3))
+    fitted = replace(refine(FlattenedPattern.of(overview.pattern, width), crystal), crystal=crystal)
+    traced = Traced.of(noise, fitted, Seed(overview.footprint, *field_of_view(noise.instrument)))
+    picked = FlattenedPattern.of(noise.pattern(traced.body.footprint), width)
+    assert significance(whiten(picked), crystal) > 4
+    assert not shows_in_a_disc(traced, noise, width, braggdip.Settings(min_significance=4))
+
+
+@pytest.mark.parametrize("angles", [[0, 70], THREE, list(np.linspace(-1, 1, 60))], ids=len)
+@pytest.mark.parametrize("phase", ["Mg", "Fe-alpha"])
+def test_a_wrong_phase_gives_no_grain(analyse, angles, phase):
+    result, _ = analyse(phase, **POINT, angles_deg=angles)
+    assert not result.grains
+    assert result.verdict.startswith("No grain")
+    assert "phase" in result.verdict
+
+
+def test_a_rocking_curve_states_its_weak_turn_and_what_it_takes_on_trust(analyse):
+    result, truth = analyse(angles_deg=ROCKING, tilt_deg=0)
+    (grain,) = assert_found(result, truth, 0.05)
+    variances, axes = np.linalg.eigh(grain.orientation_covariance)
+    assert abs(axes[2, 2]) > 0.99  # the middle beam
+    assert variances.sum() == pytest.approx(grain.orientation_errors**2)
+    assert "That is the turn about [" in result.verdict
+    assert any("check the tilt of the axis only to" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("angles", [THREE, ROCKING], ids=len)
+def test_a_short_scan_s_errors_hold_both_ways_about_every_axis(analyse, angles):
+    pulls = []
+    for seed in range(12):
+        result, (true,) = analyse(**POINT, angles_deg=angles, tilt_deg=0, seed=seed)
+        (grain,), wanted = result.grains, orientation_of(true.ub_matrix, true.phase)
+        options = orientation_of(grain.ub_matrices, grain.phase)
+        reading = misorientation(options, wanted, grain.phase).argmin()
+        turns = wanted @ symmetry_of(grain.phase).rotations @ options[reading].T
+        turn = min(Rotation.from_matrix(turns).as_rotvec(degrees=True), key=np.linalg.norm)
+        variances, axes = np.linalg.eigh(grain.orientation_covariance)
+        # The covariance is that of the first reading.
+        pulls.append(turn @ options[reading] @ options[0].T @ axes / np.sqrt(variances))
+    assert np.sqrt(np.mean(np.square(pulls), axis=0)) == pytest.approx([1.2] * 3, abs=0.85)
+
+
+@pytest.mark.parametrize("reach", [0.25, 1.0])
+def test_steps_finer_than_the_dips_still_give_the_crystal(analyse, reach):
+    result, truth = analyse(angles_deg=list(np.linspace(-reach, reach, 21)), tilt_deg=0)
+    assert_found(result, truth, 4 * result.grains[0].orientation_errors)
+
+
+@pytest.mark.parametrize("angles", [THREE, ROCKING], ids=len)
+def test_a_short_scan_corrects_its_tilt_and_time_offset(analyse, angles):
+    faults = {"tilt_error_deg": 1.5, "time_offset_error_us": 250}
+    result, truth = analyse(**POINT, **faults, angles_deg=angles)
+    assert_found(result, truth, 0.05)
+    assert result.quality.used_tilt == pytest.approx(35.264, abs=0.05)
+
+
+@given(
+    seed=st.integers(0, 10**6), laue=st.sampled_from(list(LAUE_CLASSES)), count=st.integers(2, 5)
+)
+def test_any_equivalents_of_the_beams_lead_back_to_the_orientation(seed, laue, count):
+    phase, true, rng = laue_phase(laue), random_rotation(seed), np.random.default_rng(seed)
+    beams = beams_in_sample(tilted_turntable(rng.permutation(12)[:count] * 29, rng.uniform(0, 50)))
+    images = rng.choice(symmetry_of(phase).rotations, count) * rng.choice([-1, 1], (count, 1, 1))
+    found, _ = orientations_along(np.einsum("nij,nj->ni", images, beams @ true), beams, phase, 1e-6)
+    assert misorientation(found, true, phase).min() < 1e-4
