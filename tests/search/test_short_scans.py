@@ -139,9 +139,21 @@ def test_a_short_scan_s_errors_hold_both_ways_about_every_axis(analyse, angles):
         turns = wanted @ symmetry_of(grain.phase).rotations @ options[reading].T
         turn = min(Rotation.from_matrix(turns).as_rotvec(degrees=True), key=np.linalg.norm)
         variances, axes = np.linalg.eigh(grain.orientation_covariance)
-        # The covariance is that of the first reading.
-        pulls.append(turn @ options[reading] @ options[0].T @ axes / np.sqrt(variances))
+        # The covariance is that of the first reading. The second lies half a turn about y from it.
+        pulls.append(turn * ([-1, 1, -1] if reading else 1) @ axes / np.sqrt(variances))
     assert np.sqrt(np.mean(np.square(pulls), axis=0)) == pytest.approx([1.2] * 3, abs=0.85)
+
+
+@pytest.mark.parametrize("angles", [ROCKING, list(np.linspace(0, 40, 9))], ids=len)
+def test_on_a_loose_stage_the_second_orientation_is_still_half_a_turn_about_the_axis(
+    analyse, angles
+):
+    """The beams of a short arc, each a little off, lie on a cone about some quite other axis."""
+    result, truth = analyse(**POINT, angles_deg=angles, tilt_deg=0, pose_error_deg=0.03)
+    assert any("The poses scatter" in warning for warning in result.warnings)
+    (grain,) = assert_found(result, truth, 4 * result.grains[0].orientation_errors)
+    first, second = orientation_of(grain.ub_matrices, grain.phase)
+    assert misorientation(np.diag([-1.0, 1, -1]) @ first, second, grain.phase) < 1e-3
 
 
 @pytest.mark.parametrize("reach", [0.25, 1.0])

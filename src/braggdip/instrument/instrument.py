@@ -7,7 +7,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, unit
 from braggdip.instrument.detector import Mounting, PixelGrid
-from braggdip.instrument.goniometer import beams_in_sample, tilt_of, with_tilt
+from braggdip.instrument.goniometer import beams_in_sample, rotation_axis, tilt_of, with_tilt
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import TimeOfFlight, WavelengthAxis
@@ -119,4 +119,15 @@ class Instrument:
         beams = beams_in_sample(self.poses)
         if leans is not None:
             beams = unit(beams + np.einsum("ai,aij->aj", leans, self.poses[:, :2, :3]))
-        return Sampling(beams, self.axis, self.pulse, self.lean_known)
+        return Sampling(beams, self.axis, self.pulse, self._mirror_axis)
+
+    @cached_property
+    def _mirror_axis(self) -> Array | None:
+        """Leans that only the dips revealed fit as well reversed, with each grain half turned.
+
+        It comes from the poses: on a short arc, the least slip would swing one fitted to the beams.
+        """
+        if not self.lean_known and (axis := rotation_axis(self.poses)) is not None:
+            return axis @ self.poses[0, :3, :3]
+        posed = Sampling(beams_in_sample(self.poses), self.axis)
+        return posed.least_seen if self.slips is not None and posed.rank == 2 else None

@@ -27,7 +27,7 @@ class Sampling:
     beams: Array  # [spectrum, 3] in the sample frame
     axis: WavelengthAxis
     pulse: Pulse = field(default_factory=Pulse)
-    lean_known: bool = True  # a tilt that only the dips revealed may lean either way
+    mirror_axis: Array | None = None  # along which the beams may as well lean the opposite way
 
     def __post_init__(self) -> None:
         # Kernels are compiled anew for each layout of an array.
@@ -36,7 +36,7 @@ class Sampling:
     @property
     def is_ambiguous(self) -> bool:
         """Whether every orientation fits as well after `half_turn`."""
-        return self.rank == 2 or not self.lean_known
+        return self.rank == 2 or self.mirror_axis is not None
 
     @cached_property
     def spaced(self) -> list[int]:
@@ -93,9 +93,7 @@ class Sampling:
     @cached_property
     def half_turn(self) -> Array:
         """The rotation that changes no dip if the beams are in one plane or lean either way."""
-        axis = self.least_seen
-        if not self.lean_known:  # the beams lie on a cone about the rotation axis
-            axis = np.linalg.eigh(np.cov(self.beams.T))[1][:, 0]
+        axis = self.least_seen if self.mirror_axis is None else self.mirror_axis
         return 2 * np.outer(axis, axis) - np.eye(3)
 
     @cached_property

@@ -136,17 +136,14 @@ def _changed(recorded: Instrument, instrument: Instrument, change: Array) -> Ins
     values = np.where(np.abs(values - before) < 1e-12, before, values)
     is_tilted, slips = values[TILT] != before[TILT], values[COMMON:].reshape(-1, 2)
     # Dips fit −tilt just as well, with every grain turned by 180°. Only the record decides.
-    if is_tilted:
-        lean_known = abs(values[TILT] - before[TILT]) < 0.5 * abs(values[TILT] + before[TILT])
-    else:
-        lean_known = recorded.sampling.rank == 3 or not slips.any()
+    is_near = abs(values[TILT] - before[TILT]) < 0.5 * abs(values[TILT] + before[TILT])
     return replace(
         instrument,
         poses=recorded.tilted_to(values[TILT]).poses if is_tilted else recorded.poses,
         shift=float(values[SHIFT]),
         bend=float(values[BEND]),
         slips=slips if slips.any() else None,
-        lean_known=bool(lean_known),
+        lean_known=bool(is_near or not is_tilted),
     )
 
 
