@@ -156,6 +156,14 @@ def test_on_a_loose_stage_the_second_orientation_is_still_half_a_turn_about_the_
     assert misorientation(np.diag([-1.0, 1, -1]) @ first, second, grain.phase) < 1e-3
 
 
+def test_a_loose_stage_lends_a_rocking_curve_no_false_knowledge_of_its_tilt(analyse):
+    faults = {"tilt_error_deg": -3, "pose_error_deg": 0.03}
+    result, _ = analyse(**POINT, **faults, angles_deg=ROCKING, tilt_deg=3)
+    table = result.alignment
+    row = table.quantity.tolist().index("tilt_deg")
+    assert abs(table.refined[row] - 3) < 3 * table.refined_errors[row] < 5
+
+
 @pytest.mark.parametrize("reach", [0.25, 1.0])
 def test_steps_finer_than_the_dips_still_give_the_crystal(analyse, reach):
     result, truth = analyse(angles_deg=list(np.linspace(-reach, reach, 21)), tilt_deg=0)

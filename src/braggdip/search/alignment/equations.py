@@ -40,7 +40,9 @@ class GrainEquations:
         g = crystal.hkl_of(dips.reflection, dips.sign) @ crystal.ub.T
         predicted, self.by_lattice = wavelengths_and_jacobian(g, beams[dips.spectrum])
         self.misses = dips.wavelength - predicted
-        by_lean = np.vecdot(instrument.poses[dips.spectrum, :2, :3], invert(g)[:, None])
+        # A beam that already leans stays a unit vector, or a tilt would seem to dilate the cell.
+        across = invert(g) - predicted[:, None] * beams[dips.spectrum]
+        by_lean = np.vecdot(instrument.poses[dips.spectrum, :2, :3], across[:, None])
         curve = (dips.wavelength - REFERENCE_WAVELENGTH) ** 2
         by_tilt = by_lean @ tilt_lean(instrument.poses)
         # Each dip feels the common unknowns, and the leans of its own exposure alone.
