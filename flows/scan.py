@@ -1,6 +1,7 @@
 """The flow that processes one scan."""
 
 import os
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,10 @@ if TYPE_CHECKING:
     from braggdip.results.model import Result
 
 _LOCK_SECONDS = 3.0  # how long a run that holds a slot waits for another on the same scan
+
+# Asking for one scan says that it is finished. A batch says no such thing: its list may be older
+# than a follower's claim.
+is_of_batch: ContextVar[bool] = ContextVar("is_of_batch", default=False)
 
 
 def named_after_scan() -> str:
@@ -54,6 +59,8 @@ def process_scan(
         scan, target = request.scan(scan), request.output(out or results)
         if not out:
             announcer = request.announcer(target)
+        if is_of_batch.get() and _is_followed(scan, target):
+            return states.superfluous(scan)
         summary, result = with_retries(
             lambda: _attempt(scan, target, out is not None, request),
             scan,
@@ -65,6 +72,13 @@ def process_scan(
         return states.announced_failure(scan, error, announcer)
     announcer.result(summary, result)
     return states.completed(summary, summary)
+
+
+def _is_followed(scan: Path, results: Path) -> bool:
+    from braggdip.facility.archive.claim import Claim
+    from braggdip.facility.archive.ledger import Ledger
+
+    return Claim(Ledger(results), scan).stands()
 
 
 def _attempt(
@@ -83,7 +97,8 @@ def _attempt(
         outcome = write_to(scan, target, configuration, run)
     else:
         patience = _LOCK_SECONDS if states.can_step_aside() else -1
-        Claim(Ledger(target, patience), scan).declare_finished()
+        if not is_of_batch.get():
+            Claim(Ledger(target, patience), scan).declare_finished()
         outcome = ensure_result(scan, target, configuration, run, patience)
     run.finish()
     return outcome

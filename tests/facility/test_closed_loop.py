@@ -4,6 +4,8 @@ import pytest
 
 import braggdip
 from braggdip import Settings
+from braggdip.facility.archive.claim import Claim
+from braggdip.facility.archive.ledger import Ledger
 from braggdip.simulation.acquisition import acquisition
 from braggdip.simulation.beamline import SimulatedBeamline
 
@@ -96,6 +98,26 @@ def test_the_blocks_setting_gives_a_folder_one_run_and_one_result_across_a_resta
     result = the_one_result(site, scan)
     assert (result.provenance.flow_run_id, len(result.spectra.beam)) == (following["id"], 8)
     assert len(eventually(lambda: site.api.events("braggdip.result.written", scan))) == 1
+
+
+SCAN_OF_A_BATCH = """
+import sys
+from pathlib import Path
+from braggdip import Settings
+from braggdip.flows.fan_out import scan_of_batch
+
+scan, results = map(Path, sys.argv[1:])
+print(scan_of_batch(scan, {"results": results, "settings": Settings(phases=["Cu"])}).status)
+"""
+
+
+def test_a_batch_leaves_a_scan_that_was_claimed_after_it_was_listed(site, crystal_scan, tmp_path):
+    claim = Claim(Ledger(tmp_path), crystal_scan[0])
+    claim.stake(600)
+    done = run("python", "-c", SCAN_OF_A_BATCH, crystal_scan[0], tmp_path, env=site.api.env)
+    assert done.stdout.split() == ["skipped"], done.stderr
+    assert not claim.renew()  # which is true once the scan is declared finished
+    assert not list(tmp_path.glob("*.nxs"))
 
 
 def test_the_command_follows_through_the_flow(site, crystal_scan, tmp_path):
