@@ -19,7 +19,8 @@ from braggdip._helpers.orphans import die_with_parent
 from braggdip._helpers.threads import map_in_threads
 from braggdip.facility.events import OUR_TAG
 from braggdip.flows.recovery import MOST_ATTEMPTS, UNDER_WAY, died_too_often, mark_dead, runs_in
-from braggdip.flows.scan import is_of_batch, process_scan
+from braggdip.flows.request import as_part_of_batch
+from braggdip.flows.scan import process_scan
 from braggdip.schemas import Summary
 from braggdip.tasks.labels import current_run
 
@@ -29,14 +30,11 @@ if TYPE_CHECKING:
 
 @task(name="scan-of-batch", cache_policy=NO_CACHE, persist_result=False)
 def scan_of_batch(scan: Path, shared: Mapping[str, Any]) -> Summary:
-    token = is_of_batch.set(True)
     try:
-        with tags(OUR_TAG):  # by which the crash automation knows our runs
+        with as_part_of_batch(), tags(OUR_TAG):  # the crash automation knows our runs by the tag
             return process_scan(scan, **shared)
     except Exception as error:
         return Summary.of_failure(scan, error)
-    finally:
-        is_of_batch.reset(token)
 
 
 def fan_out(

@@ -1,5 +1,8 @@
 """What the flows' common parameters amount to."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
@@ -18,6 +21,9 @@ if TYPE_CHECKING:
     from braggdip.tasks.announce import Announcer
 
 set_prefect_defaults()
+
+# No flow or task may name this: each is pickled with its globals, and a ContextVar cannot be.
+_in_batch = ContextVar("in_batch", default=False)
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,21 @@ class Request:
         is_main = self.beamline is not None and results == self.beamline.results_folder
         key = f"braggdip-scans-{self.name if is_main else digest(results)[:8]}"
         return Announcer(self.name, results, key, self.configuration.settings)
+
+
+@contextmanager
+def as_part_of_batch() -> Iterator[None]:
+    """Asking for one scan says that it is finished. A batch says no such thing, since its list may
+    be older than a follower's claim."""
+    token = _in_batch.set(True)
+    try:
+        yield
+    finally:
+        _in_batch.reset(token)
+
+
+def is_of_batch() -> bool:
+    return _in_batch.get()
 
 
 def load_beamline(name: str) -> Beamline:

@@ -1,7 +1,6 @@
 """The flow that processes one scan."""
 
 import os
-from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,7 @@ from prefect.runtime import flow_run
 from braggdip._helpers.errors import NotReadyError
 from braggdip.facility.archive.retry import with_retries
 from braggdip.flows import states
-from braggdip.flows.request import Request
+from braggdip.flows.request import Request, is_of_batch
 from braggdip.flows.watching import watched
 from braggdip.schemas import Settings, Summary
 
@@ -19,10 +18,6 @@ if TYPE_CHECKING:
     from braggdip.results.model import Result
 
 _LOCK_SECONDS = 3.0  # how long a run that holds a slot waits for another on the same scan
-
-# Asking for one scan says that it is finished. A batch says no such thing: its list may be older
-# than a follower's claim.
-is_of_batch: ContextVar[bool] = ContextVar("is_of_batch", default=False)
 
 
 def named_after_scan() -> str:
@@ -59,7 +54,7 @@ def process_scan(
         scan, target = request.scan(scan), request.output(out or results)
         if not out:
             announcer = request.announcer(target)
-        if is_of_batch.get() and _is_followed(scan, target):
+        if is_of_batch() and _is_followed(scan, target):
             return states.superfluous(scan)
         summary, result = with_retries(
             lambda: _attempt(scan, target, out is not None, request),
@@ -97,7 +92,7 @@ def _attempt(
         outcome = write_to(scan, target, configuration, run)
     else:
         patience = _LOCK_SECONDS if states.can_step_aside() else -1
-        if not is_of_batch.get():
+        if not is_of_batch():
             Claim(Ledger(target, patience), scan).declare_finished()
         outcome = ensure_result(scan, target, configuration, run, patience)
     run.finish()

@@ -34,7 +34,7 @@ def _task_of(step: Callable[..., object]) -> Task[..., Any]:
 
     @functools.wraps(step)
     def as_task_run(*args: object, **kwargs: object) -> object:
-        who = replace(caller.get(), flow_run_id=flow_run.id or "", task_run_id=task_run.id or "")
+        who = replace(caller(), flow_run_id=flow_run.id or "", task_run_id=task_run.id or "")
         start = time.perf_counter()
         outcome = called_by(who, step, *args, **kwargs)
         get_run_logger().info("%s took %.1f s", name, time.perf_counter() - start)

@@ -1,8 +1,12 @@
+import importlib
 import inspect
+import pkgutil
 import shutil
 import sys
 import zipfile
 
+import cloudpickle
+import prefect
 import pytest
 
 import braggdip
@@ -29,6 +33,17 @@ def test_the_public_names_are_these_and_are_documented():
     for module, names in PUBLIC.items():
         assert sorted(module.__all__) == names.split()
         assert all(inspect.getdoc(getattr(module, name)) for name in names.split())
+
+
+def test_every_flow_and_task_can_be_sent_to_another_process():
+    sent = {
+        cloudpickle.loads(cloudpickle.dumps(member)).name
+        for package in (flows, tasks)
+        for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}.")
+        for member in vars(importlib.import_module(module.name)).values()
+        if isinstance(member, prefect.Flow | prefect.Task)
+    }
+    assert {"process-scan", "scan-of-batch", "read-scan"} <= sent
 
 
 def test_help_loads_nothing_heavy():

@@ -27,8 +27,13 @@ class Caller:
     task_run_id: str = ""
 
 
-caller = ContextVar("caller", default=Caller())  # noqa: B039 (it is frozen)
+_caller = ContextVar("caller", default=Caller())  # noqa: B039 (it is frozen)
 STAGE_NAMES: dict[Callable[..., object], str] = {}
+
+
+def caller() -> Caller:
+    """A function, since a task is pickled with the globals it names, and a ContextVar cannot be."""
+    return _caller.get()
 
 
 def stage(name: str) -> Callable[[Callable[Arguments, Outcome]], Callable[Arguments, Outcome]]:
@@ -38,7 +43,7 @@ def stage(name: str) -> Callable[[Callable[Arguments, Outcome]], Callable[Argume
         @functools.wraps(function)
         def recorded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
             began, start = stage_run(name), time.perf_counter()
-            caller.get().progress(name.replace("-", " ").capitalize(), 0)
+            caller().progress(name.replace("-", " ").capitalize(), 0)
             # The matrices are tiny, so BLAS's own threads would only compete with ours.
             with threadpool_limits(1, "blas"):
                 outcome = function(*args, **kwargs)
@@ -56,7 +61,7 @@ def stage(name: str) -> Callable[[Callable[Arguments, Outcome]], Callable[Argume
 
 def stage_run(name: str) -> StageRun:
     date = datetime.now(UTC).isoformat(timespec="seconds")
-    return StageRun(name=name, date=date, seconds=None, task_run_id=caller.get().task_run_id)
+    return StageRun(name=name, date=date, seconds=None, task_run_id=caller().task_run_id)
 
 
 class Runner:
@@ -83,8 +88,8 @@ def called_by(
     *args: Arguments.args,
     **kwargs: Arguments.kwargs,
 ) -> Outcome:
-    token = caller.set(who)
+    token = _caller.set(who)
     try:
         return step(*args, **kwargs)
     finally:
-        caller.reset(token)
+        _caller.reset(token)

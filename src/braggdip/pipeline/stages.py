@@ -53,7 +53,7 @@ def read_scan(path: str | Path, settings: Settings | Configuration | None = None
 @stage("reduce")
 def reduce_scan(scan: OpenedScan) -> ReducedScan:
     """Mask, bin and normalise the counts, one exposure at a time."""
-    reduction = reduce_or_recall(scan.scan, scan.settings, caller.get().progress)
+    reduction = reduce_or_recall(scan.scan, scan.settings, caller().progress)
     with threads_at_hand(scan.settings.threads):
         return ReducedScan(scan, Overview.of(reduction, scan.settings))
 
@@ -100,9 +100,7 @@ def align_instrument(regions: FoundRegions) -> FoundRegions:
     scan, settings = regions.scan, regions.settings
 
     def search(overview: Overview) -> ProposedRegions:
-        return propose_regions(
-            overview, regions.phases, scan.regions, settings, caller.get().progress
-        )
+        return propose_regions(overview, regions.phases, scan.regions, settings, caller().progress)
 
     with threads_at_hand(settings.threads):
         proposed, alignment = align(regions.reduced.overview, regions.proposed, search, settings)
@@ -167,7 +165,7 @@ def _search(reduced: ReducedScan, scan: Scan, settings: Settings) -> FoundRegion
     lattices: list[Lattice] = [] if scan.phases else find_lattice(overview, settings)
     phases = scan.phases or tuple(lattice.as_phase() for lattice in lattices[:1])
     with threads_at_hand(settings.threads):
-        proposed = propose_regions(overview, phases, scan.regions, settings, caller.get().progress)
+        proposed = propose_regions(overview, phases, scan.regions, settings, caller().progress)
     return FoundRegions(
         reduced, scan, settings, phases, lattices, proposed, Alignment(overview.instrument)
     )

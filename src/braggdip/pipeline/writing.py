@@ -47,7 +47,7 @@ def result_of(mapped: MappedGrains, *later_stages: StageRun) -> Result:
         inputs=inputs,
         stages=[*mapped.record, *later_stages],
         libraries=library_versions(),
-        flow_run_id=caller.get().flow_run_id,
+        flow_run_id=caller().flow_run_id,
     )
     overview = regions.reduced.overview
     findings = Findings(
