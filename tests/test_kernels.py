@@ -20,6 +20,18 @@ def whole(x):
     return part(x) + OFFSET
 print(whole(10), len(whole.stats.cache_hits))
 """
+TYPED = """
+from collections import namedtuple
+from braggdip._helpers.compiled import kernel
+
+{0} = namedtuple("{0}", "x y")
+
+@kernel
+def total(pair):
+    return pair.x + pair.y
+
+print(total({0}(1, 2)))
+"""
 CALLEE = """
 from braggdip._helpers.compiled import part_of_kernel
 OFFSET = {}
@@ -37,6 +49,12 @@ def test_a_kernel_is_compiled_again_when_what_it_uses_from_another_file_changes(
         return subprocess.check_output([sys.executable, "-B", tmp_path / "caller.py"]).split()
 
     assert [run(1, 2), run(1, 2), run(1, 3)] == [[b"21", b"0"], [b"21", b"1"], [b"31", b"0"]]
+
+
+def test_the_cache_outlives_a_type_that_it_was_filled_with(tmp_path):
+    for name in ("Earlier", "Later"):
+        (tmp_path / "typed.py").write_text(TYPED.format(name))
+        assert subprocess.check_output([sys.executable, "-B", tmp_path / "typed.py"]) == b"3\n"
 
 
 @given(rng=seeds, least=st.sampled_from([1, 0.5, 0, -0.3]), second=st.sampled_from([1, 1e-2]))

@@ -40,6 +40,14 @@ class _Cache(FunctionCache):
     It also lets two processes that compile at once file their code under each other's types.
     """
 
+    def load_overload(self, *arguments: Any) -> Any:
+        own: Any = super()
+        try:
+            return own.load_overload(*arguments)
+        except (AttributeError, ImportError):  # its index names a type of another release
+            own.flush()
+            return None
+
     def _index_key(self, *arguments: Any) -> tuple[object, ...]:
         own: Any = super()._index_key
         return *own(*arguments), _digest_with_callees(self._py_func)
