@@ -1,9 +1,11 @@
+import ast
 import importlib
 import inspect
 import pkgutil
 import shutil
 import sys
 import zipfile
+from collections import Counter
 
 import cloudpickle
 import prefect
@@ -107,3 +109,12 @@ def test_every_kernel_that_a_scan_needs_is_listed_for_compiling_ahead():
     assert len(needed.stdout.splitlines()) > 50, needed.stderr
     missing = set(needed.stdout.splitlines()) - set(LISTING.read_text().splitlines())
     assert not missing, "run `make kernels`"
+
+
+def test_no_two_classes_share_a_name():
+    files = (
+        file for top in ("src", "flows", "tasks", "schemas") for file in (ROOT / top).rglob("*.py")
+    )
+    nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text())))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

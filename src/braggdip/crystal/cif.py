@@ -11,7 +11,7 @@ import numpy as np
 from braggdip._helpers.errors import InputError
 from braggdip.crystal import space_groups
 from braggdip.crystal.cif_atoms import POSITION_TAGS, read_atoms
-from braggdip.crystal.cif_syntax import Block, read_blocks
+from braggdip.crystal.cif_syntax import DataBlock, read_blocks
 from braggdip.crystal.elements import parse_formula
 from braggdip.crystal.phase import CELL_TAGS, Phase, Site, check_cell, checked_phase
 from braggdip.crystal.space_groups import Setting
@@ -40,7 +40,7 @@ def parse_cif(text: str, path: Path) -> Phase:
     return first
 
 
-def _phase_of(block: Block) -> Phase:
+def _phase_of(block: DataBlock) -> Phase:
     # The CIF dictionary takes an angle that is left out as 90°.
     cell = [
         block.number(f"cell_{tag}") or (90 if tag.startswith("angle") else math.nan)
@@ -74,7 +74,7 @@ def _phase_of(block: Block) -> Phase:
     return replace(phase, doubts=tuple(f"{block.path}: {one}." for one in doubts[best] if one))
 
 
-def _settings(block: Block, cell: Sequence[float]) -> list[Setting]:
+def _settings(block: DataBlock, cell: Sequence[float]) -> list[Setting]:
     """Those that the file may mean, the likeliest first."""
     origin = block.text("space_group_it_coordinate_system_code")
     named = (space_groups.groups_named(block.text(tag), cell, origin) for tag in _SYMBOL_TAGS)
@@ -101,7 +101,7 @@ def _settings(block: Block, cell: Sequence[float]) -> list[Setting]:
     return [*fuller, own]
 
 
-def _listed_operations(block: Block) -> list[gemmi.Op]:
+def _listed_operations(block: DataBlock) -> list[gemmi.Op]:
     texts = [
         row[tag] for row in block.rows(*_OPERATION_TAGS) for tag in _OPERATION_TAGS if tag in row
     ]
@@ -117,7 +117,7 @@ def _listed_operations(block: Block) -> list[gemmi.Op]:
     return operations if texts else []
 
 
-def _hall_operations(block: Block) -> list[gemmi.Op]:
+def _hall_operations(block: DataBlock) -> list[gemmi.Op]:
     try:
         symbol = block.text(*_HALL_TAGS).replace("_", " ")
         return space_groups.closed(list(gemmi.symops_from_hall(symbol))) or [] if symbol else []
@@ -161,7 +161,7 @@ def _overlapping(phase: Phase) -> str:
     return ""
 
 
-def _unlike_formula(phase: Phase, block: Block) -> str:
+def _unlike_formula(phase: Phase, block: DataBlock) -> str:
     formula, units = block.text("chemical_formula_sum"), block.number("cell_formula_units_z")
     stated, held = parse_formula(formula), phase.contents
     if not stated or not held:

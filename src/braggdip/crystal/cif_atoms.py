@@ -10,7 +10,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
 from braggdip.crystal import elements
-from braggdip.crystal.cif_syntax import Block, Row, as_number
+from braggdip.crystal.cif_syntax import DataBlock, Row, as_number
 from braggdip.crystal.phase import TYPICAL_DISPLACEMENT, Site
 
 POSITION_TAGS = "atom_site_fract_x", "atom_site_cartn_x"
@@ -19,7 +19,7 @@ _U_PER_B = 1 / (8 * np.pi**2)
 _MOST_ATOMS = 20_000
 
 
-def read_atoms(block: Block, cell: Sequence[float]) -> list[tuple[Site, float]]:
+def read_atoms(block: DataBlock, cell: Sequence[float]) -> list[tuple[Site, float]]:
     """Each with its stated multiplicity, or NaN."""
     rows = block.rows(*POSITION_TAGS, "atom_site_label", "atom_site_type_symbol")
     if len(rows) > _MOST_ATOMS:
@@ -53,7 +53,7 @@ def read_atoms(block: Block, cell: Sequence[float]) -> list[tuple[Site, float]]:
     return atoms
 
 
-def _position(row: Row, block: Block, cell: Sequence[float]) -> Array:
+def _position(row: Row, block: DataBlock, cell: Sequence[float]) -> Array:
     fractional, cartesian = (
         np.array([as_number(row.get(f"{kind}_{axis}", "")) for axis in "xyz"])
         for kind in ("fract", "cartn")
@@ -71,7 +71,7 @@ def _position(row: Row, block: Block, cell: Sequence[float]) -> Array:
     return np.asarray(gemmi.UnitCell(*cell).frac.mat.tolist() @ cartesian)
 
 
-def _scatterer(element: str, mass: int, kind: Row, block: Block) -> tuple[str, float | None]:
+def _scatterer(element: str, mass: int, kind: Row, block: DataBlock) -> tuple[str, float | None]:
     """The element as `Site` names it, and its length where that is not the natural one."""
     stated = as_number(kind.get("atom_type_scat_length_neutron", ""))
     if (element, mass) == ("H", 2):

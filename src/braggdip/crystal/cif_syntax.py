@@ -23,7 +23,7 @@ Row = dict[str, str]  # by tag; what is unknown is left out
 
 
 @dataclass
-class Block:
+class DataBlock:
     """Tags are in lower case, without their first underscore, and with `_` for `.`."""
 
     path: Path
@@ -68,15 +68,15 @@ def as_number(text: str) -> float:
     return value if abs(value) < 1e12 else float("nan")
 
 
-def read_blocks(text: str, path: Path) -> list[Block]:
-    blocks = [Block(path, "")]
+def read_blocks(text: str, path: Path) -> list[DataBlock]:
+    blocks = [DataBlock(path, "")]
     tags: list[str] = []
     values: list[str] = []
     in_loop, line_of_tag = False, 0
     for line, word, is_bare in _words(text):
         keyword = word.lower() if is_bare else ""
         if keyword.startswith("data_"):
-            blocks.append(Block(path, word[5:]))
+            blocks.append(DataBlock(path, word[5:]))
             tags, values, in_loop = [], [], False
         elif keyword == "loop_" or (keyword.startswith("_") and (values or not in_loop)):
             tags, values, in_loop = [], [], keyword == "loop_"

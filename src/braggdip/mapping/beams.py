@@ -13,7 +13,7 @@ from braggdip._helpers.arrays import Array, ratio, unit
 from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import in_sector, symmetry_of
-from braggdip.fitting.spectra.batch import BatchModel, Crystals
+from braggdip.fitting.spectra.batch import BatchModel, CellStates
 from braggdip.fitting.spectra.judging import IndexedProfile, own_model
 from braggdip.fitting.spectra.matching import match_spectrum
 from braggdip.fitting.spectra.profile_fit import ProfileModel
@@ -73,7 +73,7 @@ class _Trials:
     """Crystals of one phase to start from."""
 
     model: BatchModel
-    starts: Crystals
+    starts: CellStates
     filters: Array  # [start, bin] that give standard deviations, at counts of one
 
     def clarity(self, cells: Cells) -> float:
@@ -102,14 +102,14 @@ def _trials(overview: Overview, profiles: Sequence[IndexedProfile]) -> list[_Tri
     return trials
 
 
-def _starts(known: Sequence[ProfileModel], typical: ProfileModel, width: float) -> Crystals:
+def _starts(known: Sequence[ProfileModel], typical: ProfileModel, width: float) -> CellStates:
     beams = np.array([one.beam for one in known])
     around = unit(beams[:, None] + width * _AROUND @ np.linalg.svd(beams[:, None])[2][:, 1:])
     around = around.reshape(-1, 3)
     kept = np.unique(np.rint(around / width), axis=0, return_index=True)[1]
     scales = np.array([one.scale for one in known])
     sizes = np.array([[1, one.shape.mosaic / typical.shape.mosaic] for one in known])
-    return Crystals(around[kept], scales[kept // len(_AROUND)], sizes[kept // len(_AROUND)])
+    return CellStates(around[kept], scales[kept // len(_AROUND)], sizes[kept // len(_AROUND)])
 
 
 def _fitted(

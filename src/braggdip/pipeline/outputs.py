@@ -20,7 +20,7 @@ from braggdip.pipeline.cache import checksums
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import InputFile, StageRun
 from braggdip.search.alignment.diagnosis import Cause
-from braggdip.search.alignment.procedure import Alignment
+from braggdip.search.alignment.procedure import Survey
 from braggdip.search.grains import AcceptedGrains
 from braggdip.search.overview import Overview
 from braggdip.search.region import ProposedRegions
@@ -69,7 +69,7 @@ class FoundRegions(StageOutput):
         phases: Sequence[Phase],
         lattices: Sequence[Lattice],
         proposed: ProposedRegions,
-        alignment: Alignment,
+        alignment: Survey,
     ) -> None:
         self.reduced = reduced
         self.scan, self.settings = scan, settings  # with the phases and regions that were asked for

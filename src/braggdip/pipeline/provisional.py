@@ -24,7 +24,7 @@ from braggdip.results.model import Result
 from braggdip.results.verdict import count_of
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import InputFile
-from braggdip.search.alignment.procedure import Alignment, align
+from braggdip.search.alignment.procedure import Survey, align
 from braggdip.search.apertures import searchable_reflections
 from braggdip.search.continuing import ContinuingSearch
 from braggdip.search.grains import index_regions
@@ -80,7 +80,7 @@ class ProvisionalAnalysis:
         if instrument.sampling.rank == 1 and len(instrument.poses) < ANGLES_TO_INDEX:
             whole = reduced.overview.as_one_region([])
             regions = FoundRegions(
-                reduced, scan, self._settings, scan.phases, [], whole, Alignment(instrument)
+                reduced, scan, self._settings, scan.phases, [], whole, Survey(instrument)
             )
             regions.record = reduced.record
         elif scan.regions or not searchable_reflections(instrument, scan.phases):

@@ -30,7 +30,7 @@ from braggdip.pipeline.outputs import (
 from braggdip.pipeline.running import caller, stage
 from braggdip.schemas import Settings
 from braggdip.search.alignment.diagnosis import likeliest_cause
-from braggdip.search.alignment.procedure import Alignment, align
+from braggdip.search.alignment.procedure import Survey, align
 from braggdip.search.apertures import propose_regions
 from braggdip.search.grains import index_regions, trace_regions
 from braggdip.search.lattice import find_lattice
@@ -167,5 +167,5 @@ def _search(reduced: ReducedScan, scan: Scan, settings: Settings) -> FoundRegion
     with threads_at_hand(settings.threads):
         proposed = propose_regions(overview, phases, scan.regions, settings, caller().progress)
     return FoundRegions(
-        reduced, scan, settings, phases, lattices, proposed, Alignment(overview.instrument)
+        reduced, scan, settings, phases, lattices, proposed, Survey(overview.instrument)
     )

@@ -11,7 +11,7 @@ from braggdip.instrument.instrument import Instrument
 from braggdip.results import model
 from braggdip.search.alignment.diagnosis import Cause
 from braggdip.search.alignment.equations import BEND, SHIFT, TILT
-from braggdip.search.alignment.procedure import Alignment
+from braggdip.search.alignment.procedure import Survey
 
 _Row = tuple[Any, ...]  # quantity, unit, recorded, refined, its error, used
 _FAR_MORE = 2.0  # times the grains' errors
@@ -19,7 +19,7 @@ _NEGLIGIBLE_DEG = 0.02  # about a goniometer's own step error
 _PULSE = "resolution", "tail", "resolution_exponent", "tail_exponent", "stored", "storage"
 
 
-def alignment_table(alignment: Alignment, used: Instrument, pulse_given: bool) -> model.Alignment:
+def alignment_table(alignment: Survey, used: Instrument, pulse_given: bool) -> model.Alignment:
     rows = [*_dip_rows(alignment, used), *_mounting_rows(alignment, used)]
     for name in _PULSE if alignment.geometry else ():
         recorded = getattr(alignment.recorded.pulse, name) if pulse_given else np.nan
@@ -31,7 +31,7 @@ def alignment_table(alignment: Alignment, used: Instrument, pulse_given: bool) -
     )
 
 
-def _dip_rows(alignment: Alignment, used: Instrument) -> list[_Row]:
+def _dip_rows(alignment: Survey, used: Instrument) -> list[_Row]:
     recorded, geometry, flight = alignment.recorded, alignment.geometry, used.flight
     refined, errors = (geometry.refined, geometry.errors) if geometry else np.full((2, 3), np.nan)
     shifts = np.array([0, refined[SHIFT], errors[SHIFT], used.shift])
@@ -55,7 +55,7 @@ def _dip_rows(alignment: Alignment, used: Instrument) -> list[_Row]:
     ]
 
 
-def _mounting_rows(alignment: Alignment, used: Instrument) -> list[_Row]:
+def _mounting_rows(alignment: Survey, used: Instrument) -> list[_Row]:
     if not used.is_image:
         return []
     fit = alignment.mounting
@@ -75,7 +75,7 @@ def _mounting_rows(alignment: Alignment, used: Instrument) -> list[_Row]:
     ]
 
 
-def alignment_warnings(alignment: Alignment, used: Instrument) -> list[str]:
+def alignment_warnings(alignment: Survey, used: Instrument) -> list[str]:
     recorded, geometry, warnings = alignment.recorded, alignment.geometry, []
     if geometry and abs(used.tilt_deg - recorded.tilt_deg) > 1e-9:
         against = (
@@ -100,7 +100,7 @@ def alignment_warnings(alignment: Alignment, used: Instrument) -> list[str]:
     return warnings + _mounting_warnings(recorded, used)
 
 
-def unchecked_tilt(alignment: Alignment, grains: Sequence[model.Grain]) -> list[str]:
+def unchecked_tilt(alignment: Survey, grains: Sequence[model.Grain]) -> list[str]:
     """A warning if the orientations owe far more to the recorded tilt than to the dips."""
     if (geometry := alignment.geometry) is None or not geometry.frame_turn.any():
         return []

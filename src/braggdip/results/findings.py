@@ -17,7 +17,7 @@ from braggdip.mapping.rotations import LocalRotations
 from braggdip.mapping.shapes import GrainShapes
 from braggdip.reduction.reduced import Reduction
 from braggdip.search.alignment.diagnosis import Cause
-from braggdip.search.alignment.procedure import Alignment
+from braggdip.search.alignment.procedure import Survey
 from braggdip.search.grains import AcceptedGrains
 from braggdip.search.region import ProposedRegions
 
@@ -31,7 +31,7 @@ class Findings:
     dip_power: Array  # [spectrum, row, column]
     phases: Sequence[Phase]  # the scan's, or else the best lattice
     lattices: Sequence[Lattice]
-    alignment: Alignment
+    alignment: Survey
     proposed: ProposedRegions
     traced: Sequence[TracedDips]
     matches: Sequence[Match]  # empty unless the scan has only one beam direction

@@ -66,7 +66,7 @@ class Coverage(NamedTuple):
     misfit: float  # χ²
 
 
-class Comparison(NamedTuple):
+class Overlay(NamedTuple):
     dips: PredictedDips
     coverage: Coverage
     weight: Array  # [spectrum, bin], allowing for the real scatter of the residual
@@ -76,11 +76,11 @@ class Comparison(NamedTuple):
         return self.coverage.residual
 
 
-def compare(flattened: FlattenedPattern, model: DipModel) -> Comparison:
+def compare(flattened: FlattenedPattern, model: DipModel) -> Overlay:
     dips = predict(model, flattened.sampling)
     coverage = fit_coverage(flattened, dips.total_depth)
     weight = _real_weight(coverage.residual, flattened.weight, flattened.width, flattened.reach)
-    return Comparison(dips, coverage, weight)
+    return Overlay(dips, coverage, weight)
 
 
 def fit_coverage(flattened: FlattenedPattern, depth: Array, assumed: float = 0.0) -> Coverage:

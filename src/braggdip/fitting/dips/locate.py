@@ -7,7 +7,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
-from braggdip.fitting.dips.comparison import Comparison
+from braggdip.fitting.dips.comparison import Overlay
 
 _NEIGHBOUR_DEPTH_ERROR = 0.25  # relative
 _BLEND_ERROR = 0.08  # of the width, where neighbours are as deep as the dip itself
@@ -62,7 +62,7 @@ class DipMeasurement:
         return float((amplitude[clarity >= threshold] > _SEEN_SHARE).mean())
 
 
-def locate(comparison: Comparison) -> DipMeasurement:
+def locate(comparison: Overlay) -> DipMeasurement:
     """Fit each dip's depth and shift beside its predicted neighbours.
 
     The shift is that of a Gaussian with the fitted depth, which stays linear out to about a width.
@@ -74,7 +74,7 @@ def locate(comparison: Comparison) -> DipMeasurement:
 
 
 @kernel
-def _locate(comparison: Comparison) -> tuple[Array, Array, Array, Array]:
+def _locate(comparison: Overlay) -> tuple[Array, Array, Array, Array]:
     """The usable dips' labels [3, n] and numbers [4, n], and all dips' amplitude and clarity."""
     sums, coverage = _overlaps(comparison), comparison.coverage
     spectrum, reflection, sign, centre, widths = comparison.dips[:5]
@@ -118,7 +118,7 @@ def _ratio(numerator: float, denominator: float) -> float:
 
 
 @part_of_kernel
-def _overlaps(comparison: Comparison) -> Array:
+def _overlaps(comparison: Overlay) -> Array:
     """Weighted products of each dip's depth d, slope s, neighbours n and the residual r.
 
     Returns:

@@ -28,7 +28,7 @@ class Proposals(NamedTuple):
     misfits: Array  # [proposal] root mean square over the indexed vectors, relative
 
 
-class Candidates(NamedTuple):
+class SignedReflections(NamedTuple):
     """Reflections of both signs, one row each."""
 
     h: Array  # in the crystal frame
@@ -61,16 +61,18 @@ def propose(
 
 
 @lru_cache(maxsize=64)
-def candidates_of(reflections: Reflections, pairs: int) -> tuple[Array, Candidates]:
+def candidates_of(reflections: Reflections, pairs: int) -> tuple[Array, SignedReflections]:
     """Their hkl too."""
     hkl, phase = np.r_[reflections.hkl[:pairs], -reflections.hkl[:pairs]], reflections.phase
     basis = np.array(phase.reciprocal_basis, order="C")
     h = np.ascontiguousarray(hkl @ basis.T)
-    return hkl, Candidates(h, unit(h), np.linalg.norm(h, axis=1), family_leaders(hkl, phase), basis)
+    return hkl, SignedReflections(
+        h, unit(h), np.linalg.norm(h, axis=1), family_leaders(hkl, phase), basis
+    )
 
 
 @kernel
-def _propose(g: Array, candidates: Candidates, tolerance: float, most: int) -> Proposals:
+def _propose(g: Array, candidates: SignedReflections, tolerance: float, most: int) -> Proposals:
     matches, votes = (
         np.empty((_MAX_PROPOSALS, len(g)), np.int64),
         np.empty(_MAX_PROPOSALS, np.int64),
@@ -154,7 +156,7 @@ def _by_length(vectors: Array, lengths: Array, tolerance: float) -> tuple[Array,
 
 @part_of_kernel
 def _match_pairs(
-    vectors: Array, candidates: Candidates, tolerance: float, matches: Array, tallies: Array
+    vectors: Array, candidates: SignedReflections, tolerance: float, matches: Array, tallies: Array
 ) -> int:
     """Fill a row for each pair of vectors that a pair of candidates can explain, and count them.
 

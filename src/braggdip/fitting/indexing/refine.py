@@ -7,7 +7,7 @@ import numpy as np
 from braggdip._helpers.algebra import product
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
-from braggdip.fitting.dips.comparison import Comparison, FlattenedPattern, compare
+from braggdip.fitting.dips.comparison import FlattenedPattern, Overlay, compare
 from braggdip.fitting.dips.locate import DipMeasurement, LocatedDips, locate
 from braggdip.fitting.dips.shape import fit_shape
 from braggdip.fitting.indexing.robust import solve_robustly
@@ -153,7 +153,7 @@ def fit_to_dips(crystal: Crystal, dips: LocatedDips, sampling: Sampling) -> Latt
 class Refinement:
     flattened: FlattenedPattern  # with the pulse that the dips were located under
     crystal: Crystal
-    comparison: Comparison  # made before the last, small, change of the lattice
+    comparison: Overlay  # made before the last, small, change of the lattice
     located: DipMeasurement
 
 

@@ -19,20 +19,20 @@ _NUDGE, _LONGEST_STEP = 0.05, 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Crystals:
+class CellStates:
     """One row for each spectrum."""
 
     beams: Array  # [n, 3] in the crystal frame
     scales: Array  # of the wavelengths
     sizes: Array  # [n, 2] factors on the thickness and the mosaic spread
 
-    def select(self, rows: Array) -> "Crystals":
-        return Crystals(self.beams[rows], self.scales[rows], self.sizes[rows])
+    def select(self, rows: Array) -> "CellStates":
+        return CellStates(self.beams[rows], self.scales[rows], self.sizes[rows])
 
 
 @dataclass(frozen=True, eq=False)
 class BatchFit:
-    crystals: Crystals
+    crystals: CellStates
     amounts: Array  # [n] of the model's dips
     fitted: Array  # [n, bin]
     errors: Array  # [n, 2] of the beam, in radians, and of the scale
@@ -56,21 +56,21 @@ class BatchModel:
         weight = np.broadcast_to(self.weight, signal.shape).copy()
         return signal - running_mean(signal, weight, self.reach)
 
-    def drawn(self, at: Crystals) -> Array:
+    def drawn(self, at: CellStates) -> Array:
         beams = at.beams * (at.scales / self.profile.scale)[:, None]  # longer ones stretch the dips
         sampling = Sampling(beams, self.axis, self.profile.pulse)
         through = 1 - predict(self.profile.dip_model, sampling, at.sizes).total_depth
         level = self.baseline.smooth(through, self.weight + np.float32(1e-6))
         return self.flattened(1 - through / np.maximum(level, 0.1))
 
-    def fit(self, signal: Array, counts: Array, start: Crystals, rounds: int) -> BatchFit:
+    def fit(self, signal: Array, counts: Array, start: CellStates, rounds: int) -> BatchFit:
         """Gauss–Newton on flattened spectra [n, bin], with their counts [n] over `weight`."""
         across = np.linalg.svd(start.beams[:, None])[2][:, 1:]
 
-        def at(values: Array) -> Crystals:
+        def at(values: Array) -> CellStates:
             turns = np.einsum("ni,nic->nc", self.width * values[:, :2], across)
             scales, sizes = start.scales + self.width * values[:, 2], np.exp(values[:, 3:])
-            return Crystals(unit(start.beams + turns), scales, start.sizes * sizes)
+            return CellStates(unit(start.beams + turns), scales, start.sizes * sizes)
 
         values, nudges = np.zeros((len(signal), len(_PRIOR))), _NUDGE * np.eye(len(_PRIOR))
         for _ in range(rounds):

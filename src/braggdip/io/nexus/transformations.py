@@ -14,7 +14,7 @@ from braggdip.io.nexus import hdf5
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Transformation:
     """One transformation: a rotation in degrees or a translation in mm."""
 
     path: str  # of a field, or of an NXlog
@@ -30,9 +30,9 @@ class Step:
         return as_pose(still, self.offset + values[:, None] * self.vector)
 
 
-def read_chain(component: h5py.Group | None) -> list[Step]:
+def read_chain(component: h5py.Group | None) -> list[Transformation]:
     """The component's transformations, from the component outwards."""
-    steps: list[Step] = []
+    steps: list[Transformation] = []
     if component is None:
         return steps
     base, target = component.name, hdf5.text_field(component, "depends_on")
@@ -71,7 +71,7 @@ def _stated(item: h5py.HLObject, name: str) -> str:
     return next(iter(hdf5.as_texts(_attributes(item).get(name))), "")
 
 
-def _read_step(path: str, item: h5py.HLObject) -> Step:
+def _read_step(path: str, item: h5py.HLObject) -> Transformation:
     if hdf5.attribute(item, "NX_class") == "NXcoordinate_system":
         return _coordinate_system(path, item)
     values, attributes = _values_of(item), _attributes(item)
@@ -92,11 +92,13 @@ def _read_step(path: str, item: h5py.HLObject) -> Step:
         offset_units = _stated(item, "offset_units") or ("" if is_rotation else spelling)
         offset *= hdf5.factor_to(item, "length", offset_units)
     if _is_idle(item, values, bool(vector.any() and spelling), kind):
-        return Step(path, False, Z, offset, np.zeros(1))
+        return Transformation(path, False, Z, offset, np.zeros(1))
     if values is None or not vector.any():
         raise hdf5.fault(item, "lacks a value or a valid vector", "Complete the transformation")
     scale = hdf5.factor_to(values, "angle" if is_rotation else "length", spelling)
-    return Step(path, is_rotation, unit(vector), offset, hdf5.numbers(values).ravel() * scale)
+    return Transformation(
+        path, is_rotation, unit(vector), offset, hdf5.numbers(values).ravel() * scale
+    )
 
 
 def _is_idle(item: h5py.HLObject, values: h5py.Dataset | None, is_whole: bool, kind: str) -> bool:
@@ -111,7 +113,7 @@ def _is_idle(item: h5py.HLObject, values: h5py.Dataset | None, is_whole: bool, k
     return is_general or bool(np.isnan(stored).all())
 
 
-def _coordinate_system(path: str, group: h5py.Group) -> Step:
+def _coordinate_system(path: str, group: h5py.Group) -> Transformation:
     """Its basis vectors, in the system that it depends on."""
     from scipy.spatial.transform import Rotation
 
@@ -124,15 +126,15 @@ def _coordinate_system(path: str, group: h5py.Group) -> Step:
         raise hdf5.fault(group, "has no right-handed orthonormal basis", "Correct its x, y and z")
     turn = Rotation.from_matrix(basis).as_rotvec(degrees=True)
     if not turn.any():
-        return Step(path, False, Z, np.zeros(3), np.zeros(1))
-    return Step(path, True, unit(turn), np.zeros(3), np.array([np.linalg.norm(turn)]))
+        return Transformation(path, False, Z, np.zeros(3), np.zeros(1))
+    return Transformation(path, True, unit(turn), np.zeros(3), np.array([np.linalg.norm(turn)]))
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
     """A sample's transformations, with their positions [step, exposure]."""
 
-    steps: list[Step]
+    steps: list[Transformation]
     positions: Array
 
     @property

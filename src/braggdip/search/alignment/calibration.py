@@ -12,11 +12,11 @@ from braggdip.io.scan import Scan
 from braggdip.schemas import Calibration
 from braggdip.schemas.settings import PulseSettings
 from braggdip.search.alignment.equations import SHIFT, TILT
-from braggdip.search.alignment.procedure import Alignment
+from braggdip.search.alignment.procedure import Survey
 
 
 def calibration_of(
-    scan: Scan, instrument: Instrument, alignment: Alignment, grains: Sequence[IndexedGrain]
+    scan: Scan, instrument: Instrument, alignment: Survey, grains: Sequence[IndexedGrain]
 ) -> Calibration:
     flight, geometry = instrument.flight, alignment.geometry
     if not scan.phases or flight is None or np.isnan(instrument.tilt_deg):

@@ -28,7 +28,7 @@ Search = Callable[[Overview], ProposedRegions]
 
 
 @dataclass(frozen=True, eq=False)
-class Alignment:
+class Survey:
     """What was measured of an instrument. The one that was used goes with the regions."""
 
     recorded: Instrument
@@ -38,9 +38,9 @@ class Alignment:
 
 def align(
     overview: Overview, proposed: ProposedRegions, search: Search, settings: Settings
-) -> tuple[ProposedRegions, Alignment]:
+) -> tuple[ProposedRegions, Survey]:
     recorded = overview.instrument
-    best = proposed, Alignment(recorded)
+    best = proposed, Survey(recorded)
     if witnesses := witnesses_of(proposed, tuning.WITNESSES):
         best = _converge(overview, proposed, proposed.instrument, witnesses, search, settings)
         # A few crystals may show even on a wrong instrument, but they explain little.
@@ -99,7 +99,7 @@ def _converge(
     search: Search,
     settings: Settings,
     must_search: bool = False,
-) -> tuple[ProposedRegions, Alignment]:
+) -> tuple[ProposedRegions, Survey]:
     """Measure and search in turn, until the search ran on an instrument that needs little more."""
     searches = 0
     while True:
@@ -114,11 +114,11 @@ def _converge(
             # Bodies and shadows stay where the last search put them.
             instrument = replace(instrument, mounting=proposed.instrument.mounting)
             moved = _moved_to(proposed, instrument, dilation / before)
-            return moved, Alignment(overview.instrument, geometry, mounting)
+            return moved, Survey(overview.instrument, geometry, mounting)
         again = search(replace(overview.on(instrument), dilation=dilation))
         searches, must_search = searches + 1, False
         if not again.crystal_count:
-            return proposed, Alignment(overview.instrument)
+            return proposed, Survey(overview.instrument)
         proposed, instrument = again, again.instrument
         witnesses = witnesses_of(proposed, tuning.WITNESSES_WHEN_MISALIGNED)
 
