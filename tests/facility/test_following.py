@@ -22,8 +22,10 @@ from braggdip.facility.archive.ledger import Ledger
 from braggdip.facility.archive.once import ensure_result
 from braggdip.facility.archive.sweep import take_stock
 from braggdip.facility.archive.watcher import Watcher
+from braggdip.io.nexus import live
 from braggdip.io.nexus.live import whole_frames
 from braggdip.io.nexus.stored import StoredExposure
+from braggdip.pipeline import stages
 from braggdip.pipeline.running import Runner
 from braggdip.schemas.progress import Goal
 from braggdip.simulation.acquisition import acquire, acquisition
@@ -344,3 +346,10 @@ def test_slips_are_refused_before_any_wait(tmp_path):
     ):
         code, output = cli("follow", scan, "--direct", *slip)
         assert (code, cause in output) == (1, True)
+
+
+def test_the_chunks_are_listed_once_for_all_the_marks_of_a_scan(crystal_scan, monkeypatch):
+    listings, listed = [], live._chunks_by_frame
+    monkeypatch.setattr(live, "_chunks_by_frame", lambda *it: listings.append(it) or listed(*it))
+    marks = {one.mark() for one in stages.read_scan(crystal_scan[0]).scan.exposures}
+    assert (len(marks), len(listings)) == (15, 1)

@@ -42,12 +42,21 @@ def whole_frames(counts: h5py.Dataset, dimension: int) -> int:
     return newest if has_holes or (before & ~now).any() else newest + 1
 
 
-def frame_signature(counts: h5py.Dataset, dimension: int, frame: int) -> object:
-    """What changes with the frame's counts: its packed sizes, or else a sample of its values."""
-    chunks = _chunks_by_frame(counts, dimension)
-    if chunks is not None and counts.compression:
-        return chunks[frame]
-    return [zlib.crc32(part.tobytes()) for part in _samples(counts, dimension, frame)]
+class FrameSignatures:
+    """What changes with a frame's counts: its packed sizes, or else a sample of its values.
+
+    The frames of one reading share it, since HDF5 lists a field's chunks only all at once.
+    """
+
+    def __init__(self) -> None:
+        self._packed: dict[str, dict[int, list[int]] | None] = {}
+
+    def of(self, counts: h5py.Dataset, dimension: int, frame: int) -> object:
+        if counts.compression and counts.name not in self._packed:
+            self._packed[counts.name] = _chunks_by_frame(counts, dimension)
+        if (sizes := self._packed.get(counts.name)) is not None:
+            return sizes[frame]
+        return [zlib.crc32(part.tobytes()) for part in _samples(counts, dimension, frame)]
 
 
 def _chunks_by_frame(counts: h5py.Dataset, dimension: int) -> dict[int, list[int]] | None:

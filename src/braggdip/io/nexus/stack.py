@@ -17,7 +17,7 @@ from braggdip.io.limits import check_shape
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.beamline import describe_instrument, describe_pixels
 from braggdip.io.nexus.dimensions import Signal
-from braggdip.io.nexus.live import whole_frames
+from braggdip.io.nexus.live import FrameSignatures, whole_frames
 from braggdip.io.nexus.logs import read_log, read_times
 from braggdip.io.nexus.masks import masked_pixels
 from braggdip.io.nexus.stored import COLUMN, FRAME, ROW, TIME, StoredExposure
@@ -48,17 +48,12 @@ def read_stack(path: Path, entry: h5py.Group, signal: Signal, settings: Settings
     keys = _image_keys(entry, signal, frames)
     errors = None if np.isin(keys, (OPEN_BEAM, DARK)).any() else _errors_of_transmission(signal)
     offset, factor = hdf5.scaling(counts, signal.group)
+    first = StoredExposure(
+        path, signal.path, signal.roles, counts.shape, 0, FrameSignatures(), offset, factor,
+        entry.file.swmr_mode,
+    )  # fmt: skip
     for frame, key in enumerate(keys):
-        stored = StoredExposure(
-            path,
-            signal.path,
-            signal.roles,
-            counts.shape,
-            frame,
-            offset,
-            factor,
-            entry.file.swmr_mode,
-        )
+        stored = replace(first, frame=frame)
         deviations = replace(stored, field=errors or "", offset=0.0, factor=abs(factor))
         recording.add(Transmission(stored, deviations) if errors else stored, key)
     recording.unused = dict.fromkeys(unused.OF_EVENTS + unused.OF_FRAMES, "the scan is a histogram")

@@ -14,7 +14,7 @@ from braggdip.io.counts import Block, BlockExposure
 from braggdip.io.nexus.chunks import chunk_reader
 from braggdip.io.nexus.hdf5 import open_hdf5
 from braggdip.io.nexus.links import holders_of
-from braggdip.io.nexus.live import frame_signature
+from braggdip.io.nexus.live import FrameSignatures
 
 FRAME, TIME, ROW, COLUMN = "frame", "time", "row", "column"
 _BLOCK_VALUES = 2**22
@@ -27,6 +27,7 @@ class StoredExposure(BlockExposure):
     roles: tuple[str, ...]  # of the field's dimensions
     sizes: tuple[int, ...]
     frame: int
+    signatures: FrameSignatures
     offset: float = 0.0
     factor: float = 1.0  # on the sum of that and the stored values
     live: bool = False  # whether the file may still be growing
@@ -39,7 +40,7 @@ class StoredExposure(BlockExposure):
         with open_hdf5(self.file, self.live) as file:
             counts = file[self.field]
             if FRAME in self.roles and counts.maxshape[self.roles.index(FRAME)] != 1:
-                state = frame_signature(counts, self.roles.index(FRAME), self.frame)
+                state = self.signatures.of(counts, self.roles.index(FRAME), self.frame)
             else:
                 state = fingerprint([self.file, *holders_of(counts)])
         return digest(
