@@ -13,7 +13,7 @@ from braggdip.io.counts import Binning
 from braggdip.reduction.accumulator import Accumulator
 from braggdip.reduction.incident import measure_incident_beam
 from braggdip.reduction.zoom import Zoom
-from braggdip.search.framing import reduce_counts
+from braggdip.search.framing import reduce_closely
 
 from helpers import assert_found
 
@@ -54,8 +54,8 @@ def test_without_an_open_beam(analyse):
 
 def test_exposures_can_come_in_any_order_and_some_never(crystal_scan):
     scan = read_scan(crystal_scan[0], configure())
-    whole, incident = reduce_counts(scan, braggdip.Settings(), silent), measure_incident_beam(scan)
-    zoom = Zoom(incident.good.shape, int(whole.binning))
+    whole, incident = reduce_closely(scan, braggdip.Settings(), silent), measure_incident_beam(scan)
+    zoom = Zoom(incident.good.shape, whole.instrument.binning)
     accumulator = Accumulator(incident, scan.instrument.axis, zoom, len(scan.exposures))
     for n in (9, 2, 5):
         accumulator.accumulate(n, scan.exposures[n].binned(zoom.binning(n, incident.good)))

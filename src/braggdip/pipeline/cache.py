@@ -25,7 +25,7 @@ from braggdip.reduction.reduce import assemble_reduction
 from braggdip.reduction.reduced import ReducedCounts, Reduction
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import InputFile
-from braggdip.search.framing import reduce_counts
+from braggdip.search.framing import reduce_closely
 from braggdip.version import __version__
 
 _ONLY_AFTER_REDUCTION = {
@@ -49,18 +49,18 @@ def reduce_or_recall(scan: Scan, settings: Settings, progress: Progress) -> Redu
     entry = cache_folder() / digest(
         __version__, _as_opened(scan), scan.counts_digest(), motion, values
     )
-    counts = _recall(entry) if settings.cache_gb else None
-    if counts is None:
-        scan.check_unchanged()
-        counts = reduce_counts(scan, settings, progress)
-        scan.check_unchanged()
-        if counts.signal.nbytes < settings.cache_gb * 1e9:
-            # Nothing changes the counts from here on, so the search need not wait for the disk.
-            writer = threading.Thread(target=_store, args=(entry, counts, settings.cache_gb * 1e9))
-            writer.start()
-            if counts.signal.nbytes < _WORTH_A_THREAD:
-                writer.join()
-    return assemble_reduction(scan, counts)
+    if settings.cache_gb and (counts := _recall(entry)):
+        return assemble_reduction(scan, counts)
+    scan.check_unchanged()
+    reduction, limit = reduce_closely(scan, settings, progress), settings.cache_gb * 1e9
+    scan.check_unchanged()
+    if reduction.signal.nbytes < limit:
+        # Nothing changes the counts from here on, so the search need not wait for the disk.
+        writer = threading.Thread(target=_store, args=(entry, reduction.counts, limit))
+        writer.start()
+        if reduction.signal.nbytes < _WORTH_A_THREAD:
+            writer.join()
+    return reduction
 
 
 def checksums(scan: Scan, settings: Settings) -> list[InputFile]:

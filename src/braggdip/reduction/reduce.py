@@ -14,7 +14,7 @@ from braggdip.io.scan import Scan
 from braggdip.reduction.accumulator import Accumulator
 from braggdip.reduction.baseline import Baseline
 from braggdip.reduction.incident import measure_incident_beam
-from braggdip.reduction.reduced import Masks, ReducedCounts, Reduction
+from braggdip.reduction.reduced import ReducedCounts, Reduction
 from braggdip.reduction.windows import divide_out, standing_dips
 from braggdip.reduction.zoom import Zoom, binned_like, finest_zoom, merge_bins, merge_spectrum
 from braggdip.schemas import Settings
@@ -87,8 +87,7 @@ class Reducer:
 
 
 def assemble_reduction(scan: Scan, counts: ReducedCounts) -> Reduction:
-    gaps, merged, window = counts.incident_spectrum == 0, int(counts.merged), counts.window
-    masks = Masks(counts.dead_pixels, counts.hot_pixels, gaps, counts.beam_off)
+    merged, window = int(counts.merged), counts.window
     spectrum = merge_spectrum(counts.incident_spectrum, merged)
     instrument = replace(
         scan.instrument,
@@ -99,29 +98,28 @@ def assemble_reduction(scan: Scan, counts: ReducedCounts) -> Reduction:
         instrument=instrument,
         incident_image=binned_like(instrument, counts.incident_image),
         baseline=Baseline.over(instrument.axis, spectrum == 0),
-        binning=int(counts.binning),
         signal=counts.signal,
         levels=counts.levels,
         flux=counts.flux,
         flux_variance=ratio(np.full(1, not scan.normalised), spectrum).astype(np.float32),
-        masks=masks,
-        warnings=_warnings(scan, masks, bool(counts.has_standing_dips)),
+        counts=counts,
+        warnings=_warnings(scan, counts),
     )
 
 
-def _warnings(scan: Scan, masks: Masks, has_standing_dips: bool) -> tuple[str, ...]:
+def _warnings(scan: Scan, counts: ReducedCounts) -> tuple[str, ...]:
     warnings = []
     if not scan.open_beams:
         warnings.append("There is no open beam, so the spectra's own baseline stands in for it.")
-    if masks.dead_pixels.any() or masks.hot_pixels.any():
-        dead, hot = masks.dead_pixels.sum(), masks.hot_pixels.sum()
+    if counts.dead_pixels.any() or counts.hot_pixels.any():
+        dead, hot = counts.dead_pixels.sum(), counts.hot_pixels.sum()
         warnings.append(f"{dead} dead and {hot} hot pixels were masked.")
-    if masks.gaps.any():
-        warnings.append(f"{masks.gaps.sum()} time bins in readout gaps were masked.")
-    if masks.beam_off.any():
-        angles = ", ".join(f"{angle:g}°" for angle in scan.instrument.angles_deg[masks.beam_off])
+    if counts.gaps.any():
+        warnings.append(f"{counts.gaps.sum()} time bins in readout gaps were masked.")
+    if counts.beam_off.any():
+        angles = ", ".join(f"{angle:g}°" for angle in scan.instrument.angles_deg[counts.beam_off])
         warnings.append(f"The beam was off at {angles}; left out.")
-    if has_standing_dips:
+    if counts.has_standing_dips:
         warnings.append(
             "Dips or edges that stand still, as a furnace's window gives, were divided out."
         )

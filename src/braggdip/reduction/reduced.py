@@ -17,16 +17,6 @@ _CLEAR_QUANTILE = 0.7  # a turning sample seldom covers more of the detector
 
 
 @dataclass(frozen=True, eq=False)
-class Masks:
-    """What the reduction left out."""
-
-    dead_pixels: Array  # [raw row, raw column]
-    hot_pixels: Array  # [raw row, raw column]
-    gaps: Array  # [raw bin]
-    beam_off: Array  # [exposure of the scan]
-
-
-@dataclass(frozen=True, eq=False)
 class ReducedCounts:
     """All of a `Reduction` that takes the raw counts to make. Only arrays, so it can be cached."""
 
@@ -38,10 +28,15 @@ class ReducedCounts:
     binning: Array
     merged: Array  # time bins
     window: Array  # its shape, then its corner in each exposure; empty for the whole detector
-    dead_pixels: Array
+    dead_pixels: Array  # [raw row, raw column]
     hot_pixels: Array
-    beam_off: Array
+    beam_off: Array  # [exposure of the scan]
     has_standing_dips: Array
+
+    @property
+    def gaps(self) -> Array:
+        """[raw bin] where the detector was blind."""
+        return np.asarray(self.incident_spectrum == 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +67,12 @@ class Reduction:
 
     instrument: Instrument  # with the binned pixels
     baseline: Baseline
-    binning: int
     signal: Array  # [spectrum, row, column, bin] in units of SIGNAL_STEP
     levels: Array  # [spectrum, row, column, block] baseline counts over `flux`
     flux: Array  # [spectrum, bin] incident spectrum, of mean 1; 0 where masked
     flux_variance: Array  # [bin] relative
     incident_image: Array  # [spectrum, row, column] counts
-    masks: Masks
+    counts: ReducedCounts  # as they were reduced, with what was left out
     warnings: tuple[str, ...]
     restored: Imprint | None = None  # counts as a part of the signal in patterns and filters
 

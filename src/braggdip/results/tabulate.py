@@ -43,7 +43,7 @@ _FROM_PROFILE = {
 
 
 def tabulate(findings: Findings, provenance: Provenance) -> model.Result:
-    reduction, masks = findings.reduction, findings.reduction.masks
+    counts = findings.reduction.counts
     instrument, geometry, settings = (
         findings.instrument,
         findings.alignment.geometry,
@@ -84,13 +84,13 @@ def tabulate(findings: Findings, provenance: Provenance) -> model.Result:
             refined_tilt=float(geometry.refined[TILT]) if geometry else np.nan,
             refined_tilt_errors=float(geometry.errors[TILT]) if geometry else np.nan,
             used_tilt=instrument.tilt_deg,
-            pixel_binning=reduction.binning,
+            pixel_binning=instrument.binning,
         ),
         masked=model.Masked(
-            dead_pixels=np.argwhere(masks.dead_pixels),
-            hot_pixels=np.argwhere(masks.hot_pixels),
-            gap_bins=np.flatnonzero(masks.gaps),
-            beam_off_angles=findings.scan.instrument.angles_deg[masks.beam_off],
+            dead_pixels=np.argwhere(counts.dead_pixels),
+            hot_pixels=np.argwhere(counts.hot_pixels),
+            gap_bins=np.flatnonzero(counts.gaps),
+            beam_off_angles=findings.scan.instrument.angles_deg[counts.beam_off],
         ),
         provenance=provenance,
         profiles=_profiles(findings),

@@ -100,7 +100,7 @@ class ContinuingSearch(Peeler):
         new = np.arange(len(whole.signal)) >= known
         fresh = replace(
             self.rest,
-            instrument=replace(whole.instrument, slips=None).reduced(new, whole.binning),
+            instrument=replace(whole.instrument, slips=None).reduced(new, whole.instrument.binning),
             signal=self.rest.signal[known:],
             levels=whole.levels[known:],
             flux=whole.flux[known:],

@@ -11,7 +11,7 @@ from braggdip.fitting.sinusoids.whitening import typical_dip_width
 from braggdip.io.scan import Scan
 from braggdip.reduction.incident import IncidentBeam
 from braggdip.reduction.reduce import Reducer, assemble_reduction
-from braggdip.reduction.reduced import Patches, ReducedCounts, Reduction
+from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.reduction.zoom import Zoom, finest_zoom
 from braggdip.schemas import Settings
 from braggdip.search.shadows import dip_power, power_noise
@@ -26,14 +26,13 @@ _DIP_WIDTH_BINS = 2.0  # the standard deviation that a typical dip keeps
 _FEWEST_ANGLES = 4
 
 
-def reduce_counts(scan: Scan, settings: Settings, progress: Progress) -> ReducedCounts:
+def reduce_closely(scan: Scan, settings: Settings, progress: Progress) -> Reduction:
     reducer = Reducer(scan, settings)
-    counts = reducer.reduce(scan, progress)
-    zoom = _closer_zoom(scan, reducer.incident, assemble_reduction(scan, counts), settings)
-    if zoom is None:
-        return counts
-    del counts  # before the finer ones take their memory
-    return reducer.reduce_again(scan, zoom, progress)
+    coarse = assemble_reduction(scan, reducer.reduce(scan, progress))
+    if (zoom := _closer_zoom(scan, reducer.incident, coarse, settings)) is None:
+        return coarse
+    del coarse  # before the finer counts take their memory
+    return assemble_reduction(scan, reducer.reduce_again(scan, zoom, progress))
 
 
 def _closer_zoom(
@@ -41,7 +40,7 @@ def _closer_zoom(
 ) -> Zoom | None:
     """Windows that follow the sample, and time bins as wide as its dips allow, for finer pixels."""
     instrument = coarse.instrument
-    if settings.pixel_binning or coarse.binning < _WORTHWHILE or not instrument.is_image:
+    if settings.pixel_binning or coarse.instrument.binning < _WORTHWHILE or not instrument.is_image:
         return None
     if instrument.sampling.rank == 1 or len(coarse.signal) < _FEWEST_ANGLES:
         return None
@@ -51,11 +50,17 @@ def _closer_zoom(
     margin, merged = _SHARP_MARGIN if is_sharp else _MARGIN, _mergeable_bins(coarse, darkness)
 
     def zoom_on(seen: Array) -> Zoom | None:
-        corners, shape = _windows(seen, margin, coarse.binning, scan.instrument.pixels.shape)
+        corners, shape = _windows(
+            seen, margin, coarse.instrument.binning, scan.instrument.pixels.shape
+        )
         zoom = finest_zoom(scan, incident, settings, shape, merged)
         every = np.zeros((len(scan.exposures), 2), int)
-        every[~coarse.masks.beam_off] = corners
-        return replace(zoom, corners=every) if coarse.binning >= _WORTHWHILE * zoom.factor else None
+        every[~coarse.counts.beam_off] = corners
+        return (
+            replace(zoom, corners=every)
+            if coarse.instrument.binning >= _WORTHWHILE * zoom.factor
+            else None
+        )
 
     # The shadow costs nothing to find, and mostly settles that there is nothing to gain.
     shaded = _stands_out(darkness, image > 0)
@@ -95,10 +100,10 @@ def _holds_the_dips(zoom: Zoom, power: Array, coarse: Reduction) -> bool:
     assert zoom.corners is not None
     power = power - np.median(power)  # the open beam's noise gives every pixel some
     lost = power.copy()
-    for image, corner in zip(lost, zoom.corners[~coarse.masks.beam_off], strict=True):
+    for image, corner in zip(lost, zoom.corners[~coarse.counts.beam_off], strict=True):
         (top, left), (bottom, right) = (
-            corner // coarse.binning,
-            -(-(corner + zoom.shape) // coarse.binning),
+            corner // coarse.instrument.binning,
+            -(-(corner + zoom.shape) // coarse.instrument.binning),
         )
         image[top:bottom, left:right] = 0
     return bool(lost.sum() < max(_LOST_SHARE * power.sum(), _LOST_SIGMAS * power_noise(coarse)))

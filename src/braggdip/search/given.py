@@ -53,7 +53,7 @@ def _seed_of(place: GivenRegion, reduction: Reduction) -> Seed:
     if isinstance(place, MaskRegion):
         footprint.values[:] = place.weights
     else:
-        exposures = np.flatnonzero(~reduction.masks.beam_off).tolist()
+        exposures = np.flatnonzero(~reduction.counts.beam_off).tolist()
         footprint.values[:] = binned_like(instrument, np.array([place.mask(n) for n in exposures]))
     return Seed(footprint, *voxels.field_of_view(instrument))
 

@@ -1,6 +1,6 @@
-"""The numbers that steer the search. They trade time against faint grains, and accept none.
+"""The numbers that steer the search: where it looks, when it stops, and what it keeps as new.
 
-What a grain must pass is in `fitting/acceptance.py`.
+Each grain that it keeps must still pass `fitting/acceptance.py`.
 """
 
 # Where to look.

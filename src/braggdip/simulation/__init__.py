@@ -1,1 +1,1 @@
-"""A forward model of a rotation scan. It shares no dip shape with the analysis."""
+"""Simulated scans. They are drawn by code of their own, but on the analysis's physics."""
