@@ -11,14 +11,14 @@ import numpy as np
 import braggdip
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
-from braggdip.fitting.dips.comparison import FlattenedPattern, compare
+from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.shape import first_guess_of_pulse, first_guess_of_shape, fit_shape
 from braggdip.fitting.spectra.contrast import Contrast, wavelength_above
 from braggdip.instrument.sampling import Sampling
 from braggdip.io.spectrum import Spectrum
 from braggdip.model.dips import FWHM_PER_SIGMA, DipModel
-from braggdip.reduction.baseline import Baseline
-from braggdip.reduction.reduced import Pattern
+from braggdip.reduction.baseline import Baseline, Baselines
+from braggdip.reduction.pattern import Pattern
 
 
 def as_in_a_rotation_scan(spectrum, found):
@@ -28,14 +28,19 @@ def as_in_a_rotation_scan(spectrum, found):
     part = spectrum.merged(shortest, width / 3)
     inside = part.usable & (part.axis.centres < 1.05 * found.wavelengths.max())
     values = np.nan_to_num(part.transmission)
-    blocks, flux = Baseline.over(part.axis, ~part.usable), np.nan_to_num(values / part.variance)
+    blocks, flux = (
+        Baseline.of_counts(part.axis, ~part.usable),
+        np.nan_to_num(values / part.variance),
+    )
     baseline = blocks.smooth(values, flux)
     weight = np.where(inside, baseline * flux.clip(0), 0)
     sampling = Sampling(found.direction[None], part.axis)
-    pattern = Pattern(sampling, *np.float32([[1 - values / baseline], [weight]]), blocks)
-    flattened = FlattenedPattern.of(
-        pattern, width / np.median(part.axis.widths / part.axis.centres)
+    baselines = Baselines.of(
+        part.axis, ~part.usable, width / np.median(part.axis.widths / part.axis.centres)
     )
+    flattened = Pattern(
+        sampling, *np.float32([[1 - values / baseline], [weight]]), baselines
+    ).flattened()
 
     listed = list_reflections(found.phase, *part.axis.band)
     g = listed.hkl @ found.phase.reciprocal_basis.T / found.scale

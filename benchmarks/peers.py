@@ -87,7 +87,7 @@ def compare_with_peers(folder):
     regions, (phase,) = stages.find_regions(stages.reduce_scan(opened)), opened.scan.phases
     true = np.array([orientation_of(grain.ub_matrix, phase) for grain in truth])
     reflections, grid = regions.proposed.phases[0], cubic_grid(GRID_STEP_DEG)
-    patterns = [region.flattened() for region in regions.proposed.regions]
+    patterns = [region.pattern.flattened() for region in regions.proposed.regions]
     vectors = [
         one.sinusoids.g[one.sinusoids.dip_count >= 10]
         for one in stages.fit_sinusoids(regions).traced

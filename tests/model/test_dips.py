@@ -7,15 +7,15 @@ import pytest
 
 import braggdip
 from braggdip.crystal.reflections import list_reflections
-from braggdip.fitting.dips.comparison import FlattenedPattern, compare
+from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.shape import fit_shape
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import WavelengthAxis
 from braggdip.model.dips import DipModel, DipShape, predict
-from braggdip.reduction.baseline import Baseline
-from braggdip.reduction.reduced import Pattern
+from braggdip.reduction.baseline import Baseline, Baselines
+from braggdip.reduction.pattern import Pattern
 
 from helpers import assert_found, random_rotation
 
@@ -33,11 +33,9 @@ def thick_copper(ceiling):
 
 def as_reduced(model):
     transmission = 1 - predict(model, SAMPLING).total_depth
-    baseline, weight = Baseline.over(AXIS, np.zeros(len(AXIS), bool)), np.ones_like(transmission)
-    signal = 1 - transmission / baseline.smooth(transmission, weight)
-    return FlattenedPattern.of(
-        Pattern(SAMPLING, signal.astype(np.float32), 1e4 * weight, baseline), 4
-    )
+    baselines, weight = Baselines.of(AXIS, np.zeros(len(AXIS), bool), 4), np.ones_like(transmission)
+    signal = 1 - transmission / baselines.coarse.smooth(transmission, weight)
+    return Pattern(SAMPLING, signal, 1e4 * weight, baselines).flattened()
 
 
 @pytest.mark.parametrize("sine", [0.5, 0.9])
@@ -68,7 +66,7 @@ def test_the_ceiling_is_fitted_from_the_dips():
 
 def test_a_baseline_over_uneven_bins_is_straight_in_wavelength():
     axis = WavelengthAxis(1 + np.cumsum(np.tile(np.repeat([1e-4, 5e-3], 60), 10)))
-    baseline = Baseline.over(axis, np.zeros(len(axis), bool))
+    baseline = Baseline.of_counts(axis, np.zeros(len(axis), bool))
     assert baseline.smooth(axis.centres, axis.widths) == pytest.approx(axis.centres, rel=1e-5)
 
 
@@ -78,3 +76,10 @@ def test_dips_that_merge_do_not_drown_a_thick_crystals_significance(analyse):
         shortest_wavelength=0.5, longest_wavelength=3.7, bins=1200, pixels=2, counts=1e4,
     )  # fmt: skip
     assert assert_found(result, truth)[0].significance > 12
+
+
+def test_a_gap_does_not_bend_a_baseline():
+    gaps = (np.arange(len(AXIS)) % 600 > 530) | (AXIS.centres < 1)
+    for baseline in Baselines.of(AXIS, gaps, 4)[:2]:
+        line = baseline.smooth(np.where(gaps, 0, AXIS.centres), ~gaps)
+        assert line[~gaps] == pytest.approx(AXIS.centres[~gaps], rel=1e-5)

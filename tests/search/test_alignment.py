@@ -155,7 +155,9 @@ def test_a_cell_that_is_not_yet_refined_does_not_lose_to_its_other_reading(tmp_p
     braggdip.simulate(tmp_path / "scan.nxs", small(tilt_deg=0.02, counts=3000))
     reduced = stages.reduce_scan(stages.read_scan(tmp_path / "scan.nxs"))
     (region,) = stages.find_regions(reduced, small().phases).proposed.regions
-    choice = choose_setting(region.flattened(), replace(region.guide, ub=region.guide.ub / growth))
+    choice = choose_setting(
+        region.pattern.flattened(), replace(region.guide, ub=region.guide.ub / growth)
+    )
     assert (
         misorientation(choice.crystal.orientation, region.guide.orientation, region.guide.phase)
         < 0.1

@@ -13,7 +13,6 @@ from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.acceptance import significance
-from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.fitting.indexing.refine import refine
 from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.fitting.spectra.orientation import orientations_along
@@ -98,15 +97,15 @@ def test_a_crystal_that_one_of_three_angles_lacks_is_no_grain(tmp_path):
 def test_pixels_that_were_picked_for_showing_a_crystal_do_not_prove_it(tmp_path):
     braggdip.simulate(tmp_path / "scan.nxs", small(grains=0, pixels=96, angles_deg=THREE))
     overview = stages.reduce_scan(stages.read_scan(tmp_path / "scan.nxs")).overview
-    noise, width, copper = overview.reduction, 2.0, braggdip.load_phase("Cu")
+    noise, copper = overview.reduction, braggdip.load_phase("Cu")
     reflections = list_reflections(copper, *overview.instrument.axis.band)
     ub = random_rotation(0) @ copper.reciprocal_basis
     crystal = Crystal(reflections, ub, DipShape(5, 1e-3))
-    fitted = replace(refine(FlattenedPattern.of(overview.pattern, width), crystal), crystal=crystal)
+    fitted = replace(refine(overview.pattern.flattened(), crystal), crystal=crystal)
     traced = Traced.of(noise, fitted, Seed(overview.footprint, *field_of_view(noise.instrument)))
-    picked = FlattenedPattern.of(noise.pattern(traced.body.footprint), width)
+    picked = noise.pattern(traced.body.footprint).flattened()
     assert significance(whiten(picked), crystal) > 4
-    assert not shows_in_a_disc(traced, noise, width, braggdip.Settings(min_significance=4))
+    assert not shows_in_a_disc(traced, noise, braggdip.Settings(min_significance=4))
 
 
 @pytest.mark.parametrize("angles", [[0, 70], THREE, list(np.linspace(-1, 1, 60))], ids=len)

@@ -9,7 +9,7 @@ from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.acceptance import Verdict, judge, significance
-from braggdip.fitting.dips.comparison import FlattenedPattern, compare
+from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.locate import DipMeasurement, LocatedDips, locate
 from braggdip.fitting.dips.shape import first_guess_of_shape
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT, choose_setting, rivals_of
@@ -28,6 +28,7 @@ from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.crystal import Crystal
 from braggdip.model.dips import invert
+from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.schemas import Settings
 
 _SAME_LATTICE = 0.03  # of the elements of one UB over the other

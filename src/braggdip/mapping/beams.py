@@ -20,7 +20,6 @@ from braggdip.fitting.spectra.profile_fit import ProfileModel
 from braggdip.instrument.detector import PixelGrid
 from braggdip.io.spectrum import Spectrum
 from braggdip.mapping.cells import Cells
-from braggdip.reduction.filters import background_reach
 from braggdip.search.overview import Overview
 
 _CLEAR, _SIGNIFICANT = 14.0, 6.5  # standard deviations: of a typical cell, and of any
@@ -92,9 +91,8 @@ def _trials(overview: Overview, profiles: Sequence[IndexedProfile]) -> list[_Tri
         typical = ours[len(ours) // 2]
         weight = reduction.flux.mean(axis=0) * np.isfinite(typical.fitted)
         model = BatchModel(
-            own_model(typical), reduction.instrument.axis, reduction.baseline, weight,
-            background_reach(overview.dip_width),
-        )  # fmt: skip
+            own_model(typical), reduction.instrument.axis, reduction.baselines, weight
+        )
         starts = _starts([own_model(one) for one in ours], own_model(typical), model.width)
         dips = model.drawn(starts)
         filters = ratio(dips * weight, np.sqrt(dips**2 @ weight)[:, None])

@@ -24,7 +24,7 @@ class Accumulator:
     ) -> None:
         self._incident, self._zoom = incident, zoom
         axis, spectrum = axis.merged(zoom.merged), merge_spectrum(incident.spectrum, zoom.merged)
-        self._baseline = Baseline.over(axis, spectrum == 0)
+        self._baseline = Baseline.of_counts(axis, spectrum == 0)
         self._source = (spectrum / spectrum.mean()).astype(np.float32)
         blocks, shape = len(self._baseline.starts) - 1, zoom.binning(0, incident.good).shape
         self._signal = np.empty((capacity, *shape, len(axis)), np.int16)

@@ -1,65 +1,35 @@
-"""Running means along the wavelength axis of patterns."""
+"""Measure the noise of patterns, and their dips against it."""
 
 import math
 
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip._helpers.compiled import kernel, part_of_kernel
+from braggdip._helpers.compiled import part_of_kernel
 
-
-@kernel
-def running_mean(values: Array, weights: Array, reach: int) -> Array:
-    """The weighted mean of [spectrum, bin] over `reach` bins on each side; 0 without weight."""
-    spectra, bins = values.shape
-    means = np.empty((spectra, bins), np.float32)
-    # Padded by the reach at both ends, so that the last loop has no branches.
-    sums, totals = np.zeros(bins + 2 * reach + 1), np.zeros(bins + 2 * reach + 1)
-    own_sums, own_totals = sums[reach + 1 :], totals[reach + 1 :]
-    later_sums, later_totals = sums[2 * reach + 1 :], totals[2 * reach + 1 :]
-    for a in range(spectra):
-        running_sum, running_total = 0.0, 0.0
-        for b in range(bins + reach):
-            if b < bins:
-                running_sum += values[a, b] * weights[a, b]
-                running_total += weights[a, b]
-            own_sums[b], own_totals[b] = running_sum, running_total
-        for b in range(bins):
-            total = np.float32(later_totals[b] - totals[b])
-            means[a, b] = np.float32(later_sums[b] - sums[b]) / total if total > 0 else 0
-    return means
-
-
-@kernel
-def over_background(values: Array, weights: Array, reach: int) -> Array:
-    """A dip signal [spectrum, bin] whose transmission is divided by its `running_mean`."""
-    flat, one, least = running_mean(values, weights, reach), np.float32(1), np.float32(0.02)
-    for a in range(len(flat)):
-        for b in range(flat.shape[1]):
-            flat[a, b] = (values[a, b] - flat[a, b]) / max(one - flat[a, b], least)
-    return flat
+_NOISE_WIDTHS, _NOISE_BINS = 20, 32  # to each side: many dips, so that none stands out in it
+_TRIMMED_SIGMAS = 4  # beyond which a value is a dip, and not noise
 
 
 @part_of_kernel
-def mean_square(values: Array, weights: Array, reach: int) -> Array:
-    """[bin] over all spectra and `reach` bins on each side, with outliers trimmed. Never 0."""
-    spectra, bins = values.shape
-    lit, ceiling = np.zeros((1, bins), np.float32), np.empty(bins, np.float32)
+def mean_square(values: Array, weights: Array, width: float) -> Array:
+    """[bin] over all spectra and nearby bins, beside dips of `width` bins. Never 0."""
+    (spectra, bins), reach = values.shape, int(max(_NOISE_BINS, _NOISE_WIDTHS * width))
+    smooth, sums = np.empty(bins, np.float32), np.zeros((2, bins + 1))
     for b in range(bins):
-        ceiling[b] = np.inf
-    for a in range(spectra):
-        for b in range(bins):
-            lit[0, b] += weights[a, b] > 0
+        smooth[b] = np.inf
     for _ in range(2):
-        squares = np.zeros((1, bins), np.float32)
+        squares, lit, largest = np.zeros(bins, np.float32), np.zeros(bins, np.float32), 0.0
         for a in range(spectra):
             for b in range(bins):
-                squares[0, b] += min(values[a, b] * values[a, b], ceiling[b])
+                squares[b] += min(values[a, b] ** 2, np.float32(_TRIMMED_SIGMAS**2) * smooth[b])
+                lit[b] += weights[a, b] > 0
         for b in range(bins):
-            squares[0, b] = squares[0, b] / lit[0, b] if lit[0, b] else 0
-        smooth, largest = running_mean(squares, lit, reach)[0], 0.0
+            sums[0, b + 1], sums[1, b + 1] = sums[0, b] + squares[b], sums[1, b] + lit[b]
         for b in range(bins):
-            ceiling[b], largest = 16 * smooth[b], max(largest, smooth[b])
+            first, end = max(b - reach, 0), min(b + reach + 1, bins)
+            smooth[b] = (sums[0, end] - sums[0, first]) / max(sums[1, end] - sums[1, first], 1)
+            largest = max(largest, smooth[b])
     for b in range(bins):
         smooth[b] = max(smooth[b], 1e-6 * largest + 1e-12)
     return smooth
@@ -86,8 +56,3 @@ def matched_filter(values: Array, weights: Array, width: float) -> Array:
         for b in range(bins):
             significance[a, b] = signal[b] / np.sqrt(variance[b]) if lit[b] > 0 else 0
     return significance
-
-
-def background_reach(width: float) -> int:
-    """Bins on each side over which to average, for a background under dips `width` bins wide."""
-    return int(max(16, 10 * width))

@@ -69,7 +69,7 @@ def measure_incident_beam(scan: Scan) -> IncidentBeam:
 def _smoothed(spectrum: Array, axis: WavelengthAxis) -> Array:
     """With one beam direction the dips never move, so all that is narrow must stay in the data."""
     lit = spectrum > 0
-    smooth = Baseline.over(axis, ~lit).smooth(spectrum, lit.astype(float))
+    smooth = Baseline.of_counts(axis, ~lit).smooth(spectrum, lit.astype(float))
     return np.maximum(smooth, _FAINTEST_SOURCE * smooth.max()) * lit
 
 

@@ -12,7 +12,7 @@ from braggdip._helpers.threads import map_in_threads
 from braggdip.io.counts import Binning, Summed
 from braggdip.io.scan import Scan
 from braggdip.reduction.accumulator import Accumulator
-from braggdip.reduction.baseline import Baseline
+from braggdip.reduction.baseline import Baselines
 from braggdip.reduction.incident import measure_incident_beam
 from braggdip.reduction.reduced import ReducedCounts, Reduction
 from braggdip.reduction.windows import divide_out, standing_dips
@@ -97,7 +97,7 @@ def assemble_reduction(scan: Scan, counts: ReducedCounts) -> Reduction:
     return Reduction(
         instrument=instrument,
         incident_image=binned_like(instrument, counts.incident_image),
-        baseline=Baseline.over(instrument.axis, spectrum == 0),
+        baselines=Baselines.of(instrument.axis, spectrum == 0, dip_width=1),
         signal=counts.signal,
         levels=counts.levels,
         flux=counts.flux,

@@ -1,6 +1,6 @@
 """A reduced scan, and the (φ, λ) patterns that are drawn from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,9 +8,9 @@ from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.compiled import kernel
 from braggdip._helpers.threads import with_idle_threads
 from braggdip.instrument.instrument import Instrument
-from braggdip.instrument.sampling import Sampling
-from braggdip.reduction.baseline import Baseline
+from braggdip.reduction.baseline import Baseline, Baselines
 from braggdip.reduction.imprints import SIGNAL_STEP, Imprint, add_to_pattern
+from braggdip.reduction.pattern import Pattern
 
 SIGNAL_SHARE = 0.92  # of memory_gb; the rest is for the baselines and the grains' shadows
 _CLEAR_QUANTILE = 0.7  # a turning sample seldom covers more of the detector
@@ -48,25 +48,11 @@ class Patches:
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern:
-    """The dip signal of one region: 1 − counts / baseline, so that dips are positive."""
-
-    sampling: Sampling
-    signal: Array  # [spectrum, bin]
-    weight: Array  # [spectrum, bin] 1 / counting variance at the baseline; 0 where masked
-    baseline: Baseline  # how that baseline was drawn, so that a model's can be drawn alike
-    places: Array | None = None  # [spectrum, 2] the middle of its footprint, which gives its rays
-
-    def on(self, instrument: Instrument) -> "Pattern":
-        return replace(self, sampling=instrument.sampling_through(self.places))
-
-
-@dataclass(frozen=True, eq=False)
 class Reduction:
     """The spectra are the scan's exposures that had beam."""
 
     instrument: Instrument  # with the binned pixels
-    baseline: Baseline
+    baselines: Baselines  # the fine one once an `Overview` has measured the dips' width
     signal: Array  # [spectrum, row, column, bin] in units of SIGNAL_STEP
     levels: Array  # [spectrum, row, column, block] baseline counts over `flux`
     flux: Array  # [spectrum, bin] incident spectrum, of mean 1; 0 where masked
@@ -97,7 +83,7 @@ class Reduction:
     def pattern(self, footprint: Patches, views: Array | None = None) -> Pattern:
         """The mean signal under a footprint of weights, each pixel counting as its counts do."""
         places, corners, weights = self.places_of(footprint), footprint.corners, footprint.values
-        sampling, baseline = self.instrument.sampling_through(places), self.baseline
+        sampling, baseline = self.instrument.sampling_through(places), self.baselines.coarse
         if views is None:
             views = np.arange(len(corners))
         else:
@@ -114,7 +100,7 @@ class Reduction:
         )  # fmt: skip
         if self.restored:
             add_to_pattern(self.restored, views, corners, shares, signal)
-        return Pattern(sampling, signal, weight, baseline, places)
+        return Pattern(sampling, signal, weight, self.baselines, places)
 
     def places_of(self, footprint: Patches) -> Array | None:
         """[spectrum, 2] the footprint's middle, where the rays differ over the detector."""

@@ -46,7 +46,7 @@ class Body:
         return Seed(self.footprint, self.centre, self.radius)
 
 
-def trace_body(templates: Templates | BentTemplates, weight: Array, reach: int, seed: Seed) -> Body:
+def trace_body(templates: Templates | BentTemplates, weight: Array, seed: Seed) -> Body:
     """Look for the crystal in a ball, and widen the ball until it holds the whole of it."""
     instrument, (_, centre, radius) = templates.instrument, seed
     pitch = instrument.pixels.pitch
@@ -54,7 +54,7 @@ def trace_body(templates: Templates | BentTemplates, weight: Array, reach: int, 
     while True:
         if radius >= 0.7 * widest[1] or not instrument.is_image:
             centre, radius = widest
-        shadow = templates.measure(weight, reach, voxels.aperture(instrument, centre, radius))
+        shadow = templates.measure(weight, voxels.aperture(instrument, centre, radius))
         quiet, depth = quietened(shadow.amount)
         points, inside = np.zeros((1, 3), int), np.zeros(1, np.float32)
         if instrument.is_image and depth > 0:

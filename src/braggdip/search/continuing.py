@@ -11,9 +11,9 @@ from braggdip._helpers.progress import silent
 from braggdip._helpers.threads import copy_into
 from braggdip.crystal.reflections import Reflections
 from braggdip.instrument.instrument import Instrument
-from braggdip.reduction.filters import background_reach
 from braggdip.reduction.imprints import Imprint, add_imprints
-from braggdip.reduction.reduced import Patches, Pattern, Reduction
+from braggdip.reduction.pattern import Pattern
+from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning
 from braggdip.search.apertures import regions_of, search_everywhere
@@ -91,7 +91,7 @@ class ContinuingSearch(Peeler):
         self._traced_on = [self._traced_on[n] for n in rows]
 
     def _grow(self, overview: Overview, known: int) -> None:
-        whole = self.whole = overview.reduction
+        whole = self.whole = replace(overview.reduction, baselines=self.whole.baselines)
         self._room[known : len(whole.signal)] = whole.signal[known:]
         self.rest = replace(whole, signal=self._room[: len(whole.signal)])
         self._power_left = [], overview.power
@@ -106,11 +106,10 @@ class ContinuingSearch(Peeler):
             flux=whole.flux[known:],
             incident_image=whole.incident_image[known:],
         )
-        reach = background_reach(self.width)
         views = self._at_once(lambda one: _NewViews(one, fresh), self.peeled)
         for _ in range(2):  # the second time with the others out of the way
             for one in views:
-                one.take_out(reach)
+                one.take_out()
         self.peeled = [one.joined(self.rest) for one in views]
 
 
@@ -126,13 +125,13 @@ class _NewViews:
         self._imprint: Imprint | None = None
         self._shadow: Shadow | None = None
 
-    def take_out(self, reach: int) -> None:
+    def take_out(self) -> None:
         templates, signal = self._templates, self._templates.reduction.signal
         if self._imprint:
             add_imprints(signal, [(self._imprint, +1)], threads=1)
         weight = self._traced.bin_weight * (templates.reduction.flux > 0)
         window = Patches(self._footprint.corners, self._support.astype(np.float32))
-        self._shadow = templates.measure(weight, reach, window).within(self._support)
+        self._shadow = templates.measure(weight, window).within(self._support)
         self._imprint = templates.imprint(self._shadow)
         add_imprints(signal, [(self._imprint, -1)], threads=1)
 

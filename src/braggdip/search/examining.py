@@ -10,7 +10,6 @@ import numpy as np
 from braggdip._helpers.arrays import spread_indices
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.acceptance import judge, significance
-from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.fitting.dips.shape import first_guess_of_shape
 from braggdip.fitting.indexing.ambiguity import choose_setting
 from braggdip.fitting.indexing.identify import likely_crystals
@@ -18,7 +17,7 @@ from braggdip.fitting.indexing.refine import Refinement, refine, refine_with_sha
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.model.crystal import Crystal, Crystals
 from braggdip.model.dips import DipShape
-from braggdip.reduction.filters import background_reach
+from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
@@ -33,7 +32,7 @@ def fits_pulse(index: int, settings: Settings) -> bool:
     return index < tuning.PULSE_GRAINS and not is_held
 
 
-def shows_in_a_disc(traced: Traced, seen: Reduction, width: float, settings: Settings) -> bool:
+def shows_in_a_disc(traced: Traced, seen: Reduction, settings: Settings) -> bool:
     """Whether a short scan's crystal is significant in pixels that its own dips did not pick.
 
     In a few views even noise has shadows that meet, and under those it shows the dips asked for.
@@ -44,7 +43,7 @@ def shows_in_a_disc(traced: Traced, seen: Reduction, width: float, settings: Set
     radius = np.sqrt(body.footprint.values.sum(axis=(1, 2)).mean() / np.pi)
     centre, pitch = body.hull.mean(axis=0), instrument.pixels.pitch
     disc = seen.pattern(voxels.aperture(instrument, centre * pitch, float(radius) * pitch))
-    whitened = whiten(FlattenedPattern.of(disc, width).with_pulse(traced.templates.sampling.pulse))
+    whitened = whiten(disc.flattened().with_pulse(traced.templates.sampling.pulse))
     return significance(whitened, traced.crystal) >= settings.min_significance
 
 
@@ -57,7 +56,6 @@ class Examiner:
     known: Sequence[Traced]
     crystals: Crystals  # the same ones
     phases: Sequence[Reflections]
-    width: float  # of a typical dip, in bins
     expected_dilation: float | None
     settings: Settings
 
@@ -107,7 +105,7 @@ class Examiner:
         found = found or self._if_real(
             refine_with_shape(own, crystal, pulse_too), traced.body, whitened
         )
-        return found and found.tested_for_bend(background_reach(self.width), self.rest)
+        return found and found.tested_for_bend(self.rest)
 
     @property
     def _is_early(self) -> bool:
@@ -145,7 +143,7 @@ class Examiner:
     def _is_echo(self, fitted: Refinement, footprint: Patches) -> bool:
         after = fitted.flattened
         views = spread_indices(len(self.whole.signal), len(after.signal))
-        before = FlattenedPattern.of(self.whole.pattern(footprint, views), self.width)
+        before = self.whole.pattern(footprint, views).flattened()
         template = fitted.comparison.dips.total_depth * after.weight
         return bool(
             np.vdot(template, before.signal) > tuning.ECHO_RATIO * np.vdot(template, after.signal)
@@ -154,4 +152,4 @@ class Examiner:
     def _flattened(self, footprint: Patches, spectra: int | None = None) -> FlattenedPattern:
         count = len(self.rest.signal)
         views = spread_indices(count, spectra) if spectra and spectra < count else None
-        return FlattenedPattern.of(self.rest.pattern(footprint, views), self.width)
+        return self.rest.pattern(footprint, views).flattened()

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.fitting.indexing.refine import refine
 from braggdip.io.regions import GivenRegion, MaskRegion, PointRegion
+from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.reduction.reduced import Reduction
 from braggdip.reduction.zoom import binned_like
 from braggdip.schemas import Settings
@@ -30,13 +30,13 @@ def place_given(
     for place in given:
         seed = _seed_of(place, overview.reduction)
         pattern, guide, body, field = overview.reduction.pattern(seed.footprint), None, None, None
-        flattened = FlattenedPattern.of(pattern, overview.dip_width)
+        flattened = pattern.flattened()
         if phases and (grain := _crystal_in(flattened, seed, peeler)):
             flattened = flattened.with_pulse(peeler.instrument.pulse)
             guide = refine(flattened, grain.crystal, rounds=2).crystal
             body, field = grain.body, grain.field
         centre = place.centre if isinstance(place, PointRegion) else None
-        regions.append(Region(place.name, pattern, overview.dip_width, guide, body, centre, field))
+        regions.append(Region(place.name, pattern, guide, body, centre, field))
     left = peeler.power_left()
     proposed = ProposedRegions(
         overview.instrument, tuple(phases), tuple(regions), overview.explained(left), left.values
@@ -79,7 +79,6 @@ def place_tiles(overview: Overview) -> ProposedRegions:
         Region(
             f"tile {n}",
             reduction.pattern(voxels.aperture(instrument, point, step / 2)),
-            overview.dip_width,
             centre=point,
         )
         for n, point in enumerate(points[power > tuning.EMPTY_TILE * power.max()])

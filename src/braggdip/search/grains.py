@@ -27,7 +27,7 @@ class AcceptedGrains:
 
 def trace_regions(proposed: ProposedRegions, settings: Settings) -> list[TracedDips]:
     return map_in_threads(
-        lambda region: trace_dips(region.flattened(), region.guide),
+        lambda region: trace_dips(region.pattern.flattened(), region.guide),
         proposed.regions,
         settings.threads,
     )
@@ -41,7 +41,9 @@ def index_regions(
 ) -> AcceptedGrains:
     def grain_of(n: int) -> IndexedGrain | None:
         region = proposed.regions[n]
-        grain = index_region(region.flattened(), traced[n], proposed.phases, region.guide, settings)
+        grain = index_region(
+            region.pattern.flattened(), traced[n], proposed.phases, region.guide, settings
+        )
         if grain is None or geometry is None:
             return grain
         added = geometry.lattice_covariance(

@@ -1,13 +1,13 @@
 """Find a sample's lattice from its clearest grains."""
 
 from braggdip.crystal.reflections import list_reflections
-from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.fitting.indexing.identify import identify
 from braggdip.fitting.indexing.refine import refine
 from braggdip.fitting.lattice.bravais import Lattice, find_lattices
 from braggdip.fitting.sinusoids.unguided import trace_unguided
 from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.model.dips import DipShape
+from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.schemas import Settings
 from braggdip.search.overview import Overview
 

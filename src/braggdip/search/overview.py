@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.fitting.dips.shape import first_guess_of_pulse
 from braggdip.fitting.sinusoids.whitening import typical_dip_width
 from braggdip.instrument.instrument import Instrument
-from braggdip.reduction.reduced import Patches, Pattern, Reduction
+from braggdip.reduction.pattern import FlattenedPattern, Pattern
+from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
 from braggdip.search.region import ProposedRegions, Region
@@ -27,7 +27,6 @@ class Overview:
     total_power: float  # NaN where it is too faint against the noise to take shares of
     footprint: Patches  # the whole detector, with pixels that the sample never covers played down
     pattern: Pattern  # under that footprint
-    dip_width: float  # typical, in bins
     dilation: float | None = None  # of the cells as they appear, once a crystal has shown it
 
     @classmethod
@@ -40,11 +39,12 @@ class Overview:
         if mean.any() and reduction.instrument.is_image:
             footprint.values[:] = np.minimum(2 * mean / mean.max(), 1)
         pattern = reduction.pattern(footprint)
-        width = typical_dip_width(pattern)
-        overview = cls(reduction, power, total if measurable else np.nan, footprint, pattern, width)
+        pattern = pattern.with_dip_width(typical_dip_width(pattern))
+        reduction = replace(reduction, baselines=pattern.baselines)
+        overview = cls(reduction, power, total if measurable else np.nan, footprint, pattern)
         if settings.pulse:
             return overview
-        pulse = first_guess_of_pulse(FlattenedPattern.of(pattern, width))
+        pulse = first_guess_of_pulse(pattern.flattened())
         return overview.on(replace(reduction.instrument, pulse=pulse))
 
     @property
@@ -64,17 +64,17 @@ class Overview:
         return float(np.clip(1 - left.values.sum() / self.total_power, 0, 1))
 
     def as_one_region(self, phases: Sequence[Reflections]) -> ProposedRegions:
-        whole = Region("whole sample", self.pattern, self.dip_width)
+        whole = Region("whole sample", self.pattern)
         return ProposedRegions(self.instrument, tuple(phases), (whole,), 0.0)
 
     def probes(self, per_aperture: int) -> Iterator[FlattenedPattern]:
         """The whole sample's pattern, then the brightest places in ever finer apertures."""
         instrument = self.instrument
-        yield FlattenedPattern.of(self.pattern, self.dip_width)
+        yield self.pattern.flattened()
         for radius in aperture_radii(instrument):
             places = rank_places(instrument, self.power, radius)
             for seed in places[
                 SearchedVoxels(instrument).next_free(places, per_aperture, 3 * radius)
             ]:
                 pattern = self.reduction.pattern(voxels.aperture(instrument, seed, radius))
-                yield FlattenedPattern.of(pattern, self.dip_width)
+                yield pattern.flattened()

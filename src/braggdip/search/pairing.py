@@ -30,9 +30,7 @@ def is_one_grain(fitted: Refinement, traced: Traced, is_first: bool) -> bool:
         return True
     if not _keeps_the_angle(fitted):
         return False
-    return not traced.templates.instrument.is_image or _shadows_agree(
-        traced, fitted.flattened.reach
-    )
+    return not traced.templates.instrument.is_image or _shadows_agree(traced)
 
 
 def _explained(fitted: Refinement) -> float:
@@ -60,12 +58,12 @@ def _keeps_the_angle(fitted: Refinement) -> bool:
     return bool(abs(fit.change[-1]) < _SIGMAS * np.sqrt(fit.covariance[-1, -1]) + _STEP_ERROR)
 
 
-def _shadows_agree(traced: Traced, reach: int) -> bool:
+def _shadows_agree(traced: Traced) -> bool:
     """A body has the same volume in each slice that holds both beams, seen along either."""
     body, instrument = traced.body, traced.templates.instrument
     sampling = instrument.sampling
     window = voxels.aperture(instrument, body.centre, body.radius)
-    shadow = traced.templates.measure(traced.weight, reach, window)
+    shadow = traced.templates.measure(traced.weight, window)
     paths = rough_paths(shadow.amount)
 
     normal = unit(np.cross(*sampling.beams[sampling.spaced]))

@@ -10,13 +10,13 @@ from braggdip._helpers.progress import Progress
 from braggdip._helpers.spilling import release, room_for
 from braggdip._helpers.threads import Item, Outcome, copy_into, map_in_threads
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.fitting.indexing.ambiguity import choose_setting
 from braggdip.fitting.indexing.refine import refine, refine_with_shape
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.pulse import Pulse
 from braggdip.model.crystal import Crystals
-from braggdip.reduction.reduced import Patches, Pattern, Reduction
+from braggdip.reduction.pattern import Pattern
+from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning
 from braggdip.search.bending.procedure import straightened, with_bend
@@ -34,7 +34,7 @@ class Peeler:
     def __init__(
         self, overview: Overview, phases: Sequence[Reflections], settings: Settings
     ) -> None:
-        self.phases, self.width, self.settings = phases, overview.dip_width, settings
+        self.phases, self.settings = phases, settings
         self.whole = overview.reduction
         self.rest = replace(self.whole, signal=self._working_copy(self.whole.signal))
         self.peeled: list[Traced] = []
@@ -120,7 +120,7 @@ class Peeler:
 
     def examiner(self) -> Examiner:
         return Examiner(
-            self.whole, self.rest, tuple(self.peeled), self._crystals(), self.phases, self.width,
+            self.whole, self.rest, tuple(self.peeled), self._crystals(), self.phases,
             self._expected_dilation, self.settings,
         )  # fmt: skip
 
@@ -173,13 +173,13 @@ class Peeler:
 
     def _refit(self, index: int, seen: Reduction, pattern: Pattern) -> Traced:
         """`seen` is the signal with that crystal's dips restored."""
-        old, flattened = self.peeled[index], FlattenedPattern.of(pattern, self.width)
+        old, flattened = self.peeled[index], pattern.flattened()
         crystal = choose_setting(flattened, old.crystal).crystal
         fitted = refine_with_shape(flattened, crystal, fits_pulse(index, self.settings))
         traced = Traced.of(seen, fitted, old.body.as_seed)
         is_real = is_one_grain(fitted, traced, is_first=len(self.peeled) == 1)
-        is_real = is_real and shows_in_a_disc(traced, seen, self.width, self.settings)
-        return replace(traced.tested_for_bend(flattened.reach, self.rest), is_disproved=not is_real)
+        is_real = is_real and shows_in_a_disc(traced, seen, self.settings)
+        return replace(traced.tested_for_bend(self.rest), is_disproved=not is_real)
 
     def _extend(self, index: int, seed: Seed) -> None:
         """A known crystal shows outside its body: trace it again in a ball that holds both."""
@@ -187,7 +187,7 @@ class Peeler:
         apart = float(np.linalg.norm(seed.centre - old.body.centre))
         if apart > old.body.radius and len(old.body.hull) and not old.field:
             self._exchange([old], [])
-            own = FlattenedPattern.of(self.rest.pattern(old.body.footprint), self.width)
+            own = self.rest.pattern(old.body.footprint).flattened()
             fitted = refine(own, old.crystal)
             wider = old.body.as_seed._replace(radius=apart + 2 * seed.radius)
             self.peeled[index] = Traced.of(self.rest, fitted, wider)
@@ -197,11 +197,11 @@ class Peeler:
     def _take_out_with_bend(self, index: int) -> Pattern | None:
         """For a crystal whose dips are in the signal. Gives its pattern if it proves to be bent."""
         pulse_too, threads = fits_pulse(index, self.settings), self.settings.threads
-        traced = with_bend(self.peeled[index], self.rest, self.width, pulse_too, threads)
+        traced = with_bend(self.peeled[index], self.rest, pulse_too, threads)
         self.peeled[index], pattern = replace(traced, may_be_bent=False), None
         self._exchange([], [traced])
         if traced.field:
-            pattern, self.peeled[index] = straightened(traced, self.rest, self.width)
+            pattern, self.peeled[index] = straightened(traced, self.rest)
         return pattern
 
     def _at_once(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:

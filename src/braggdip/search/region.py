@@ -3,13 +3,11 @@
 from dataclasses import dataclass, replace
 
 from braggdip._helpers.arrays import Array
-from braggdip._helpers.spilling import release
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.crystal import Crystal
 from braggdip.model.field import RotationField
-from braggdip.reduction.reduced import Pattern
+from braggdip.reduction.pattern import Pattern
 from braggdip.search.bodies import Body
 
 
@@ -19,15 +17,10 @@ class Region:
 
     name: str
     pattern: Pattern
-    dip_width: float  # typical, in bins
     guide: Crystal | None = None  # the search's crystal, near whose curves the dips are sought
     body: Body | None = None  # that crystal's
     centre: Array | None = None  # in the sample frame, for a region that was placed there
     field: RotationField | None = None  # of a guide that is bent
-
-    def flattened(self) -> FlattenedPattern:
-        release(self.pattern.signal)  # which holds the other regions' too
-        return FlattenedPattern.of(self.pattern, self.dip_width)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,6 @@ from braggdip._helpers.threads import in_parts, map_if_idle, with_idle_threads
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.dips import DipModel, predict
 from braggdip.reduction.baseline import Baseline, baselines_of
-from braggdip.reduction.filters import running_mean
 from braggdip.reduction.imprints import SIGNAL_STEP, Imprint, add_to_images
 from braggdip.reduction.reduced import Patches, Reduction
 
@@ -86,9 +85,9 @@ class Templates:
             both._drawn = dips, change
         return both
 
-    def measure(self, weight: Array, reach: int, window: Patches) -> Shadow:
+    def measure(self, weight: Array, window: Patches) -> Shadow:
         """The shadow within a window, from bins weighted by `weight` [spectrum, bin]."""
-        first, second, likeness = filters_for(*self.drawn, weight, reach)
+        first, second, likeness = filters_for(*self.drawn, weight, self.reduction.baselines.fine)
         amount, skew = apply_filters(self.reduction, window, first, second)
         return Shadow(self.model, window.corners, amount, skew, likeness)
 
@@ -98,7 +97,7 @@ class Templates:
 
     def _draw(self, model: DipModel) -> Array:
         depth = predict(model, self.sampling).total_depth
-        return _over_baseline(depth, self.reduction.flux, self.reduction.baseline)
+        return self.reduction.baselines.coarse.divided(depth, self.reduction.flux)
 
 
 def change_with_thickness(
@@ -156,16 +155,6 @@ def power_noise(reduction: Reduction) -> float:
 
 
 @kernel
-def _over_baseline(depth: Array, flux: Array, baseline: Baseline) -> Array:
-    signal = baselines_of(depth, flux, baseline)
-    for a in range(len(depth)):
-        for b in range(depth.shape[1]):
-            level = min(max(signal[a, b], np.float32(0)), np.float32(0.9))
-            signal[a, b] = (depth[a, b] - level) / (np.float32(1) - level) if flux[a, b] > 0 else 0
-    return signal
-
-
-@kernel
 def _change(dips: Array, thinner: Array, scale: float) -> Array:
     """In the place of `thinner`."""
     for a in range(len(dips)):
@@ -176,10 +165,10 @@ def _change(dips: Array, thinner: Array, scale: float) -> Array:
 
 @kernel
 def filters_for(
-    dips: Array, change: Array, weight: Array, reach: int
+    dips: Array, change: Array, weight: Array, baseline: Baseline
 ) -> tuple[Array, Array, Array]:
     """For templates [n, bin], the filters that give `amount` and `skew`, and their `likeness`."""
-    first, second = running_mean(dips, weight, reach), running_mean(change, weight, reach)
+    first, second = baselines_of(dips, weight, baseline), baselines_of(change, weight, baseline)
     likeness, zero = np.zeros(len(dips), np.float32), np.float32(0)
     for a in range(len(dips)):
         one, other, norm, shared = first[a], second[a], zero, zero

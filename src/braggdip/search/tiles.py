@@ -12,7 +12,7 @@ from braggdip.fitting.spectra.judging import IndexedProfile
 from braggdip.fitting.spectra.matching import match_spectrum
 from braggdip.fitting.spectra.outcome import Match
 from braggdip.io.spectrum import Spectrum
-from braggdip.reduction.reduced import Pattern
+from braggdip.reduction.pattern import Pattern
 from braggdip.schemas import Settings
 from braggdip.search.region import ProposedRegions
 

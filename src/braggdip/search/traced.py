@@ -43,7 +43,7 @@ class Traced:
         # The weights' course along λ holds for every pixel and angle, even outside the footprint.
         bin_weight = fitted.comparison.weight.mean(axis=0).astype(np.float32)
         weight = bin_weight * (reduction.flux > 0)
-        body = trace_body(templates, weight, fitted.flattened.reach, seed)
+        body = trace_body(templates, weight, seed)
         return cls(fitted.crystal, body, templates, bin_weight)
 
     @property
@@ -78,10 +78,10 @@ class Traced:
         if isinstance(self.templates, Templates):
             self.templates.forget()
 
-    def tested_for_bend(self, reach: int, rest: Reduction) -> "Traced":
+    def tested_for_bend(self, rest: Reduction) -> "Traced":
         """From here on it belongs to `rest`, whatever signal it was traced on."""
         assert isinstance(self.templates, Templates)
-        may_be_bent = is_bent(self.templates, self.body, self.weight, reach)
+        may_be_bent = is_bent(self.templates, self.body, self.weight)
         return replace(self, templates=self.templates.on(rest), may_be_bent=may_be_bent)
 
 

@@ -9,10 +9,11 @@ from braggdip._helpers.algebra import inverse
 from braggdip._helpers.arrays import Array, spread_indices
 from braggdip._helpers.compiled import kernel
 from braggdip._helpers.threads import map_if_idle
-from braggdip.fitting.dips.comparison import Coverage, FlattenedPattern, fit_coverage
+from braggdip.fitting.dips.comparison import Coverage, fit_coverage
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.wavelengths import REFERENCE_WAVELENGTH
 from braggdip.model.dips import DipModel, DipShape, predict
+from braggdip.reduction.pattern import FlattenedPattern
 
 _SHAPE_SPECTRA, _NUDGE = 10, 0.02
 _TAIL_ERROR = 0.012  # relative, as measured on simulated scans

@@ -8,11 +8,12 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.orientation import misorientation, strain_of
 from braggdip.crystal.symmetry import symmetry_of
-from braggdip.fitting.dips.comparison import FlattenedPattern, compare
+from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.indexing.refine import refine
 from braggdip.fitting.spectra.orientation import orientations_along
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.crystal import Crystal
+from braggdip.reduction.pattern import FlattenedPattern
 
 _EXACTLY_FLAT, NEARLY_FLAT = 1e-6, np.radians(3)
 _USUAL_STRAIN = 1e-3

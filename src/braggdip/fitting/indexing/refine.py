@@ -7,12 +7,13 @@ import numpy as np
 from braggdip._helpers.algebra import product
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
-from braggdip.fitting.dips.comparison import FlattenedPattern, Overlay, compare
+from braggdip.fitting.dips.comparison import Overlay, compare
 from braggdip.fitting.dips.locate import DipMeasurement, LocatedDips, locate
 from braggdip.fitting.dips.shape import fit_shape
 from braggdip.fitting.indexing.robust import solve_robustly
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.crystal import Crystal
+from braggdip.reduction.pattern import FlattenedPattern
 
 # Only what the geometry leaves undetermined feels these priors.
 STRAIN_PRIOR, _ROTATION_PRIOR = 0.005, 0.05

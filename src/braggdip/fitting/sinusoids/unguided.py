@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from braggdip.fitting.dips.comparison import FlattenedPattern, compare
+from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.locate import locate
 from braggdip.fitting.dips.shape import first_guess_of_shape, fit_shape
 from braggdip.fitting.sinusoids.detect import detect_freely
 from braggdip.fitting.sinusoids.fit import fit_all
 from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.model.dips import DipModel, invert
+from braggdip.reduction.pattern import FlattenedPattern
 
 _MOST = 60
 _MIN_SCORE = 6.0  # of some 10⁵ trials on noise, the best reaches about 5

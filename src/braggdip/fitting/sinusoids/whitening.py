@@ -8,10 +8,9 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
-from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.instrument.sampling import Sampling
 from braggdip.reduction.filters import matched_filter, mean_square
-from braggdip.reduction.reduced import Pattern
+from braggdip.reduction.pattern import FlattenedPattern, Pattern
 
 # Capped, so that a whole sinusoid of modest dips outweighs a scrap of deep ones.
 _WEAKEST, _STRONGEST = -2.0, 3.0
@@ -60,7 +59,7 @@ class WhitenedPattern:
 def whiten(flattened: FlattenedPattern) -> WhitenedPattern:
     sampling, width = flattened.sampling, flattened.width
     fields = _whiten(
-        flattened.signal, flattened.weight, width, flattened.reach, sampling.axis.centres,
+        flattened.signal, flattened.weight, width, sampling.axis.centres,
         sampling.axis.widths, sampling.moves_dips,
     )  # fmt: skip
     return WhitenedPattern(sampling, *fields, width)
@@ -71,16 +70,15 @@ def _whiten(
     signal: Array,
     weight: Array,
     width: float,
-    reach: int,
     centres: Array,
     widths: Array,
     moves: bool,
 ) -> tuple[Array, Array, Array, Array]:
     """Against the real scatter, which holds other grains' dips and noise that is not Poisson's."""
     significance = _moving_part(matched_filter(signal, weight, width), weight, moves)
-    excess = mean_square(significance, weight, 2 * reach)
+    excess = mean_square(significance, weight, width)
     strength = _moving_part(_in_sigmas(significance, excess, _WEAKEST, _STRONGEST), weight, moves)
-    strength = _in_sigmas(strength, mean_square(strength, weight, 2 * reach), -np.inf, np.inf)
+    strength = _in_sigmas(strength, mean_square(strength, weight, width), -np.inf, np.inf)
     peaks, nearest = _find_peaks(significance, strength, centres, widths, int(2 * width + 1))
     noise = np.zeros(len(excess))
     for a in range(len(weight)):
@@ -123,7 +121,7 @@ def typical_dip_width(pattern: Pattern) -> float:
     """The dips' standard deviation in bins, from how far neighbouring bins are correlated."""
     width = _WIDEST / 4
     for _ in range(3):  # the background to take off depends on the width
-        flattened = FlattenedPattern.of(pattern, 2 * width)
+        flattened = pattern.with_dip_width(2 * width).flattened()
         whitened = _moving_part(flattened.signal, flattened.weight, pattern.sampling.moves_dips)
         whitened *= np.sqrt(flattened.weight)
         power = np.abs(np.fft.rfft(whitened, 2 * whitened.shape[1])) ** 2

@@ -9,8 +9,7 @@ from braggdip.fitting.spectra.profile_fit import ProfileModel
 from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import WavelengthAxis
 from braggdip.model.dips import predict
-from braggdip.reduction.baseline import Baseline
-from braggdip.reduction.filters import running_mean
+from braggdip.reduction.baseline import Baselines
 
 # The parameters: two turns of the beam and the scale, in dip widths; and the logarithms of factors
 # on the thickness and the mosaic spread.
@@ -40,28 +39,25 @@ class BatchFit:
 
 @dataclass(frozen=True, eq=False)
 class BatchModel:
-    """Draws a crystal's dips as a reduced scan holds them, less their running mean."""
+    """Draws a crystal's dips as a reduced scan holds them, over both its baselines."""
 
     profile: ProfileModel
     axis: WavelengthAxis
-    baseline: Baseline
+    baselines: Baselines
     weight: Array  # [bin] times a spectrum's counts
-    reach: int
 
     @property
     def width(self) -> float:
         return self.profile.shape.blur(self.profile.pulse)
 
     def flattened(self, signal: Array) -> Array:
-        weight = np.broadcast_to(self.weight, signal.shape).copy()
-        return signal - running_mean(signal, weight, self.reach)
+        return self.baselines.fine.divided(signal, self.weight)
 
     def drawn(self, at: CellStates) -> Array:
         beams = at.beams * (at.scales / self.profile.scale)[:, None]  # longer ones stretch the dips
         sampling = Sampling(beams, self.axis, self.profile.pulse)
-        through = 1 - predict(self.profile.dip_model, sampling, at.sizes).total_depth
-        level = self.baseline.smooth(through, self.weight + np.float32(1e-6))
-        return self.flattened(1 - through / np.maximum(level, 0.1))
+        depth = predict(self.profile.dip_model, sampling, at.sizes).total_depth
+        return self.flattened(self.baselines.coarse.divided(depth, self.weight))
 
     def fit(self, signal: Array, counts: Array, start: CellStates, rounds: int) -> BatchFit:
         """Gauss–Newton on flattened spectra [n, bin], with their counts [n] over `weight`."""

@@ -8,47 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from braggdip._helpers.arrays import Array, ratio
-from braggdip._helpers.compiled import kernel
 from braggdip.crystal.phase import Phase
 from braggdip.instrument.wavelengths import WavelengthAxis
 from braggdip.io.spectrum import FEWEST_BINS, Spectrum
+from braggdip.reduction.baseline import FINE_WIDTHS, Baseline
 
 # Widths are standard deviations over the wavelength.
 _FIRST_WIDTH, _NARROWEST, _WIDEST = 0.005, 5e-4, 0.02
 _BINS_PER_WIDTH, _COARSE = 3, 0.004  # and the width from which a bin may hold a whole dip
-_BASELINE_WIDTHS, _LEAST_REACH = 8, 0.02  # to each side
+_LEAST_BLOCK, _FEWEST_IN_BLOCK = 0.025, 4  # of its wavelength, and bins
 # The band ends where this many dips lie within one width: beyond, they merge into a baseline.
 _CROWDING, _FEWEST_DIPS, _MOST_DIPS = 1.5, 60, 250
 _LEAST_BAND = 1.6  # longest over shortest, however crowded
 _MODEL_ERROR = 0.3  # of the contrast nearby: good counts must not let a few dips decide
-
-
-class RunningLine:
-    """The straight line through the bins within `reach` of each, in the logarithm of λ."""
-
-    def __init__(self, axis: WavelengthAxis, usable: Array, reach: float) -> None:
-        self.places = np.log(axis.centres)
-        self.shares = axis.widths / axis.centres * usable
-        self.first = np.searchsorted(self.places, self.places - reach)
-        self.last = np.searchsorted(self.places, self.places + reach)
-        total = self._sums(self.shares)
-        middle = ratio(self._sums(self.shares * self.places), total)
-        spread = ratio(self._sums(self.shares * self.places**2), total) - middle**2
-        lever = (self.places - middle) / (spread + (0.1 * reach) ** 2)
-        self.terms = np.array([ratio(np.ones(1), total), middle, lever])
-
-    def __call__(self, values: Array) -> Array:
-        """The lines' heights for spectra [n, bin]."""
-        return _heights(
-            values.astype(np.float32), self.places, self.shares, self.first, self.last, self.terms
-        )
-
-    def mean(self, values: Array) -> Array:
-        return ratio(self._sums(values * self.shares), self._sums(self.shares))
-
-    def _sums(self, values: Array) -> Array:
-        running = np.r_[0, np.cumsum(values)]
-        return running[self.last] - running[self.first]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +30,8 @@ class Contrast:
     noise: Array  # [bin] its variance
     weight: Array  # [bin] allowing for the model's own error; 0 where masked
     baseline: Array  # [bin] in the spectrum's unit
-    line: RunningLine
+    blocks: Baseline
+    shares: Array  # [bin] its width over its wavelength; 0 where masked
     width: float  # of a typical dip: standard deviation over wavelength
 
     @classmethod
@@ -78,26 +51,29 @@ class Contrast:
         dips = np.clip(_CROWDING / (3 * width), _FEWEST_DIPS, _MOST_DIPS)
         shortest = min(wavelength_above(dips, phase), measured[-1] / _LEAST_BAND)
         part = spectrum.merged(max(shortest, measured[0]), width / _BINS_PER_WIDTH)
-        axis, reach = part.axis, max(_BASELINE_WIDTHS * width, _LEAST_REACH)
-        line = RunningLine(axis, part.usable, reach)
-        baseline = line(np.nan_to_num(part.transmission)[None])[0]
+        axis, block = part.axis, max(FINE_WIDTHS * width, _LEAST_BLOCK)
+        blocks = Baseline.over(axis, ~part.usable, block, _FEWEST_IN_BLOCK)
+        shares = axis.widths / axis.centres * part.usable
+        baseline = blocks.smooth(np.nan_to_num(part.transmission), shares)
         usable = part.usable & (baseline > 0)
         values = np.where(usable, 1 - ratio(part.transmission, baseline), 0)
         noise = np.where(usable, ratio(part.variance, baseline**2), 0)
         # Where a dip may be a single point, the dips themselves were taken for scatter.
-        around = RunningLine(axis, usable, 3 * reach)
+        around = Baseline.over(axis, ~usable, 3 * block, _FEWEST_IN_BLOCK)
         is_coarse = axis.widths > _COARSE * axis.centres
-        noise = np.where(is_coarse, np.minimum(noise, around.mean(values**2) / 4), noise)
+        noise = np.where(
+            is_coarse, np.minimum(noise, around.smooth(values**2, shares).clip(0) / 4), noise
+        )
         # Bins with next to no signal would swamp a plain mean with their noise.
-        trust = usable * line.shares / (noise + np.median(noise) + 1e-12)
+        trust = usable * shares / (noise + np.median(noise) + 1e-12)
         power = ratio(trust @ (values**2 - noise), trust.sum())
         if usable.sum() < FEWEST_BINS or power <= 1e-10:
             return None
-        nearby = around.mean(values**2 - noise).clip(0)
+        nearby = around.smooth(values**2 - noise, shares).clip(0)
         # The model's error is shared by all the bins of a dip, so it counts once for them all.
         sharing = np.maximum(2 * width * axis.centres / axis.widths, 1)
         weight = usable / (noise + _MODEL_ERROR**2 * (power + nearby) / 2 * sharing)
-        return cls(axis, values, noise, weight, baseline, line, width)
+        return cls(axis, values, noise, weight, baseline, blocks, shares, width)
 
     @property
     def signal_share(self) -> float:
@@ -106,8 +82,7 @@ class Contrast:
 
     def of_model(self, depth: Array) -> Array:
         """The contrast of drawn dips [n, bin]."""
-        transmission = 1 - depth + np.float32(1e-6)
-        return 1 - transmission / np.maximum(self.line(transmission), np.float32(1e-6))
+        return self.blocks.divided(depth, self.shares)
 
     def correlation(self, models: Array) -> Array:
         """Weighted, with the contrast [n, bin] of each model."""
@@ -116,9 +91,9 @@ class Contrast:
 
     def _measured_width(self) -> float:
         """From how far even bins correlate with odd ones, which share dips but not noise."""
-        places, step = self.line.places, _NARROWEST / 2
+        places, step = np.log(self.axis.centres), _NARROWEST / 2
         grid = np.arange(places[0], places[-1], step)
-        whitened = self.values * np.sqrt(ratio(self.weight, self.line.shares))
+        whitened = self.values * np.sqrt(ratio(self.weight, self.shares))
         even, odd = (
             np.fft.rfft(np.interp(grid, places[n::2], whitened[n::2]), 2 * len(grid))
             for n in (0, 1)
@@ -126,7 +101,7 @@ class Contrast:
         correlation = np.fft.irfft((even * odd.conj()).real)[: len(grid)]
         half_width = step * np.argmax(correlation < 0.5 * correlation[0])
         # Points that lie far apart, as those read off a figure do, show no dip narrower than that.
-        spacing = np.average(self.line.shares, weights=self.weight * self.values**2)
+        spacing = np.average(self.shares, weights=self.weight * self.values**2)
         width = max(half_width / np.sqrt(4 * np.log(2)), spacing / 3)
         return float(np.clip(width, _NARROWEST, _WIDEST))
 
@@ -134,20 +109,3 @@ class Contrast:
 def wavelength_above(dips: float, phase: Phase) -> float:
     """The wavelength, in Å, above which a typical beam direction has this many dips."""
     return float(np.cbrt(4 * np.pi / 3 * phase.primitive_volume / dips))
-
-
-@kernel
-def _heights(
-    values: Array, places: Array, shares: Array, first: Array, last: Array, terms: Array
-) -> Array:
-    heights = np.empty_like(values)
-    sums, moments = np.zeros(len(places) + 1), np.zeros(len(places) + 1)
-    for n in range(len(values)):
-        for b in range(len(places)):
-            sums[b + 1] = sums[b] + values[n, b] * shares[b]
-            moments[b + 1] = moments[b] + values[n, b] * shares[b] * places[b]
-        for b in range(len(places)):
-            mean = (sums[last[b]] - sums[first[b]]) * terms[0, b]
-            moment = (moments[last[b]] - moments[first[b]]) * terms[0, b]
-            heights[n, b] = max(mean + terms[2, b] * (moment - mean * terms[1, b]), 0.3 * mean)
-    return heights

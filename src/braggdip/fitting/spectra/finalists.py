@@ -68,7 +68,9 @@ def _starts(contrast: Contrast, reflections: Reflections) -> list[ProfileModel]:
 def _first_shape(contrast: Contrast, reflections: Reflections) -> tuple[DipShape, Pulse]:
     """The dips' width shared between mosaic and pulse, and the stronger dips half saturated."""
     cutoffs, mosaic = 2 * reflections.spacing, 0.5 * contrast.width
-    middle = min(np.exp(np.average(contrast.line.places, weights=contrast.weight)), cutoffs.max())
+    middle = min(
+        np.exp(np.average(np.log(contrast.axis.centres), weights=contrast.weight)), cutoffs.max()
+    )
     peaks = optical_thickness(reflections.power, cutoffs, middle, 0.7 * cutoffs * mosaic)
     thickness = 1 / float(np.quantile(peaks[cutoffs >= middle], 0.75))
     return DipShape(thickness, mosaic, ceiling=0.8), Pulse(mosaic, 0.7 * mosaic)

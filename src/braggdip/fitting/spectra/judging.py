@@ -12,7 +12,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array, unit
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import in_sector
-from braggdip.fitting.dips.comparison import FlattenedPattern, compare
+from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.locate import locate
 from braggdip.fitting.spectra.contrast import Contrast
 from braggdip.fitting.spectra.finalists import SAME_WIDTHS, is_among, other_settings
@@ -20,8 +20,8 @@ from braggdip.fitting.spectra.profile_fit import WIDEST_MOSAIC, ProfileFit, Prof
 from braggdip.instrument.sampling import Sampling
 from braggdip.io.spectrum import Spectrum
 from braggdip.model.dips import FWHM_PER_SIGMA, invert
-from braggdip.reduction.baseline import Baseline
-from braggdip.reduction.reduced import Pattern
+from braggdip.reduction.baseline import Baseline, Baselines
+from braggdip.reduction.pattern import FlattenedPattern
 
 # The best of millions of chance matches beats the next ones by about a fifth of a deviation.
 SIGNIFICANT = 5.0
@@ -153,10 +153,14 @@ def _single_dips(contrast: Contrast, model: ProfileModel) -> tuple[Array, Array,
     weight = contrast.weight[None].astype(np.float32)
     signal = contrast.values[None].astype(np.float32)
     width = max(contrast.width / float(np.median(axis.widths / axis.centres)), 0.7)
-    pattern = Pattern(
-        Sampling(model.beam[None], axis, model.pulse), signal, weight, Baseline.level(len(axis))
+    whole = Baseline.over(axis, contrast.weight == 0, 0, len(axis))
+    sampling, baselines = (
+        Sampling(model.beam[None], axis, model.pulse),
+        Baselines(whole, contrast.blocks, width),
     )
-    located = locate(compare(FlattenedPattern.of(pattern, width), model.dip_model))
+    located = locate(
+        compare(FlattenedPattern(sampling, signal, weight, baselines), model.dip_model)
+    )
     dips = located.dips.select(np.argsort(-located.dips.wavelength))
     calculated = np.abs(invert(model.dip_model.g[dips.reflection]) @ model.beam)
     hkl = model.reflections.hkl[dips.reflection] * dips.sign[:, None]

@@ -33,6 +33,7 @@ def pick_dips(wavelengths: ArrayLike, transmission: ArrayLike) -> Array:
     best, best_merit = np.zeros(0), 0.0
     for sigma in _SMOOTHING_BINS:
         smooth = ndimage.gaussian_filter1d(y, sigma, mode="nearest")
+        # Not the fits' `Baseline`, since no model says here how far the dips would pull that down.
         baseline = ndimage.percentile_filter(smooth, 60, window, mode="nearest")
         left = noise / np.sqrt(max(1, 3.3 * sigma))
         least = _SHALLOWEST * np.abs(baseline)

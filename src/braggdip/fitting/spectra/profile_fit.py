@@ -70,7 +70,7 @@ class ProfileFit:
 
     def count_dips(self, contrast: Contrast) -> int:
         """The fitted dips that stand clear of the noise, with a blend counted as one."""
-        fitted, bins = self.fitted, 2 * contrast.width / contrast.line.shares.clip(1e-9)
+        fitted, bins = self.fitted, 2 * contrast.width / contrast.shares.clip(1e-9)
         clear = (fitted > 0.03 * fitted.max()) & (fitted**2 * bins.clip(1) > 9 * contrast.noise)
         peaks = (fitted[1:-1] > fitted[:-2]) & (fitted[1:-1] >= fitted[2:])
         return int((peaks & (clear & (contrast.weight > 0))[1:-1]).sum())
@@ -157,7 +157,7 @@ def _variances(contrast: Contrast, jacobian: Array, residual: Array) -> Array:
     """By the jackknife over stretches of the spectrum, since a dip's bins all miss together."""
     variance = residual @ residual / (contrast.weight > 0).sum() + 1e-30
     normal = jacobian @ jacobian.T + np.diag(variance * _PRIOR**-2.0)
-    blocks = contrast.line.places // (_BLOCK_WIDTHS * contrast.width)
+    blocks = np.log(contrast.axis.centres) // (_BLOCK_WIDTHS * contrast.width)
     starts = np.unique(blocks, return_index=True)[1]
     pulls = np.add.reduceat((jacobian * residual).T, starts)
     own = np.add.reduceat(jacobian.T[:, :, None] * jacobian.T[:, None], starts)

@@ -6,7 +6,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, median, ratio, unit
 from braggdip.crystal.reflections import list_reflections
-from braggdip.fitting.dips.comparison import FlattenedPattern, compare
+from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.shape import first_guess_of_pulse, fit_shape
 from braggdip.fitting.indexing.refine import refine, with_measured_strengths
 from braggdip.instrument.pulse import Pulse
@@ -14,8 +14,8 @@ from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import WavelengthAxis
 from braggdip.model.crystal import Crystal
 from braggdip.model.dips import FWHM_PER_SIGMA, DipShape
-from braggdip.reduction.baseline import Baseline
-from braggdip.reduction.reduced import Pattern
+from braggdip.reduction.baseline import Baselines
+from braggdip.reduction.pattern import FlattenedPattern, Pattern
 from braggdip.results.model import Grain, Result
 from braggdip.results.report.curves import rows_of
 
@@ -46,7 +46,9 @@ class FittedSpectra:
         flattened, crystal = self._fit(result.grains[row], self._ceiling, region)
         comparison = compare(flattened, crystal.model)
         fitted = 1 - comparison.coverage.by_spectrum[:, None] * comparison.dips.total_depth
-        return measured * flattened.baseline.smooth(fitted, flattened.weight), fitted.clip(0)
+        return measured * flattened.baselines.coarse.smooth(fitted, flattened.weight), fitted.clip(
+            0
+        )
 
     def _fit(
         self, grain: Grain, ceiling: float | None, region: int | None = None
@@ -71,10 +73,11 @@ class FittedSpectra:
         result, axis = self._result, self._axis
         through, errors = result.patterns.transmission[region], result.patterns.errors[region]
         weight = ratio(np.maximum(through, 0.05), errors**2).astype(np.float32)
-        baseline = Baseline.over(axis, weight.sum(axis=0) == 0)
         beams, place = result.spectra.beam, np.nan_to_num(grain.position)
         if (pinhole := self._used.get("pinhole_m", np.nan)) > 0:
             beams = unit(1e3 * pinhole * beams + place)
-        pattern = Pattern(Sampling(beams, axis), np.nan_to_num(1 - through), weight, baseline)
-        widths = result.dips.width[rows_of(result.dips.region, region)]
-        return FlattenedPattern.of(pattern, max(1.0, median(widths) / axis.usual_width))
+        width = median(result.dips.width[rows_of(result.dips.region, region)]) / axis.usual_width
+        baselines = Baselines.of(axis, weight.sum(axis=0) == 0, max(1.0, width))
+        return Pattern(
+            Sampling(beams, axis), np.nan_to_num(1 - through), weight, baselines
+        ).flattened()

@@ -16,7 +16,6 @@ from scipy import ndimage
 
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.fitting.dips.shape import first_guess_of_shape
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
 from braggdip.fitting.indexing.identify import clearest_lengths, identify, likely_crystals
@@ -27,6 +26,7 @@ from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.instrument.goniometer import rotation_axis
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.crystal import Crystal
+from braggdip.reduction.pattern import FlattenedPattern
 
 _TRACING_TILT = 45.0  # any inclined axis lets A and R be free
 _CURVES, _MIN_SCORE, _FEWEST_CURVES, _FEWEST_PEAKS = 30, 5.0, 3, 5

@@ -132,7 +132,7 @@ def track_of_witness(reduction: Reduction, witness: Witness) -> Array:
     flattened, model = witness.on(instrument), witness.crystal.model
     weight = compare(flattened.subset(views), model).weight.mean(axis=0) * (reduction.flux > 0)
     shadow = Templates(reduction, model, flattened.sampling).measure(
-        weight.astype(np.float32), flattened.reach, window
+        weight.astype(np.float32), window
     )
     track = np.full((len(window.values), 2), np.nan)
     track[views] = shadow_centres(

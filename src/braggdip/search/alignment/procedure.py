@@ -196,7 +196,7 @@ def _moved_to(proposed: ProposedRegions, instrument: Instrument, growth: float) 
 def _with_guide_refined(region: Region, growth: float) -> Region:
     if region.guide is None:
         return region
-    flattened = region.flattened()
+    flattened = region.pattern.flattened()
     guide = refine(flattened, replace(region.guide, ub=region.guide.ub / growth)).crystal
     # Refined poses may favour the other reading, but a field holds only for its own.
     return replace(

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 from braggdip._helpers.arrays import Array
-from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.crystal import Crystal
+from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.search.region import ProposedRegions
 
 
@@ -23,5 +23,6 @@ def witnesses_of(proposed: ProposedRegions, most: int) -> list[Witness]:
     """The first crystals that the search found, which are the clearest."""
     guided = [(region, region.guide) for region in proposed.regions if region.guide]
     return [
-        Witness(guide, region.flattened(), region.pattern.places) for region, guide in guided[:most]
+        Witness(guide, region.pattern.flattened(), region.pattern.places)
+        for region, guide in guided[:most]
     ]

@@ -14,14 +14,13 @@ from braggdip._helpers.threads import map_in_threads
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.dips import DipModel, predict
 from braggdip.model.field import RotationField
-from braggdip.reduction.filters import running_mean
 from braggdip.reduction.reduced import Reduction
 from braggdip.search import voxels
 from braggdip.search.bending.rays import Rays
 
 _STEPS = 10  # of the lean, to each side
 _REACH_WIDTHS, _WIDEST_REACH = 5, np.radians(4)
-_VIEWS, _BACKGROUND_WIDTHS = 18, 8
+_VIEWS = 18
 _FAINT = 0.15  # of a typical ray's best match: a lean that shows less is not there
 _PRESENT = 0.4  # of the clearest nodes' match, from which a node is in the crystal
 
@@ -68,11 +67,8 @@ def _lean_maps(rays: Rays, model: DipModel, sampling: Sampling, step: float) -> 
     leans = (np.indices((2 * _STEPS + 1,) * 2).reshape(2, -1).T - _STEPS) * step
     across = rays.reduction.instrument.poses[rays.view, :2, :3]
     leaning = replace(sampling, beams=unit(sampling.beams[rays.view] + leans @ across))
-    dips = predict(model, leaning)
-    depth = dips.total_depth
-    weight = np.tile(rays.flux, (len(depth), 1))
-    width = np.median(dips.width) / np.median(sampling.axis.widths) if len(dips.width) else 0
-    filters = weight * (depth - running_mean(depth, weight, int(_BACKGROUND_WIDTHS * width) + 4))
+    depth = predict(model, leaning).total_depth
+    filters = rays.flux * (depth - rays.reduction.baselines.fine.smooth(depth, rays.flux))
     return rays.measured[0] @ ratio(filters, np.vecdot(filters, depth)[:, None]).T
 
 

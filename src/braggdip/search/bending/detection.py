@@ -6,14 +6,14 @@ from braggdip._helpers.algebra import median_in_place
 from braggdip._helpers.arrays import Array, spread_indices
 from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip.model.dips import PredictedDips, invert, predict
-from braggdip.reduction.filters import running_mean
+from braggdip.reduction.baseline import Baseline, baselines_of
 from braggdip.reduction.reduced import Patches
 from braggdip.search import tuning
 from braggdip.search.bodies import Body
 from braggdip.search.shadows import Templates, apply_filters
 
 
-def is_bent(templates: Templates, body: Body, weight: Array, reach: int) -> bool:
+def is_bent(templates: Templates, body: Body, weight: Array) -> bool:
     """Two halves of the reflections each measure every pixel's lean, and only a real one agrees.
 
     Noise and other grains' dips move the halves independently.
@@ -26,7 +26,7 @@ def is_bent(templates: Templates, body: Body, weight: Array, reach: int) -> bool
     window = Patches(body.shadow.corners[views], amount)
     one, other = (
         apply_filters(templates.reduction, window, along_x, along_y, views)
-        for along_x, along_y in _lean_filters(templates, views, weight[views], reach)
+        for along_x, along_y in _lean_filters(templates, views, weight[views])
     )
     least = tuning.LEAST_BEND_WIDTHS * templates.model.shape.blur(templates.sampling.pulse)
     # Behind a guide the rays fan out less than the pinhole says, and about an upright axis the
@@ -39,11 +39,17 @@ def is_bent(templates: Templates, body: Body, weight: Array, reach: int) -> bool
     return True
 
 
-def _lean_filters(templates: Templates, views: Array, weight: Array, reach: int) -> Array:
+def _lean_filters(templates: Templates, views: Array, weight: Array) -> Array:
     """Filters [half, 2, view, bin] that give the beam's lean along x and y."""
     model, sampling = templates.model, templates.sampling.subset(tuple(views.tolist()))
     levers = np.ascontiguousarray(templates.instrument.poses[views, :2, :3] @ invert(model.g).T)
-    return _calibrated(predict(model, sampling), levers, weight, templates.drawn[0][views], reach)
+    return _calibrated(
+        predict(model, sampling),
+        levers,
+        weight,
+        templates.drawn[0][views],
+        templates.reduction.baselines.fine,
+    )
 
 
 @part_of_kernel
@@ -61,7 +67,9 @@ def _slopes(dips: PredictedDips, levers: Array) -> Array:
 
 
 @kernel
-def _calibrated(dips: PredictedDips, levers: Array, weight: Array, own: Array, reach: int) -> Array:
+def _calibrated(
+    dips: PredictedDips, levers: Array, weight: Array, own: Array, baseline: Baseline
+) -> Array:
     """Filters that see one lean each, and not the `own` dips. `levers`: [view, 2, reflection]."""
     slopes = _slopes(dips, levers)
     filters = np.empty_like(slopes)
@@ -69,7 +77,7 @@ def _calibrated(dips: PredictedDips, levers: Array, weight: Array, own: Array, r
     for half in range(2):
         for a in range(len(weight)):
             for i in range(2):
-                mean = running_mean(slopes[half, i, a : a + 1], weight[a : a + 1], reach)
+                mean = baselines_of(slopes[half, i, a : a + 1], weight[a : a + 1], baseline)
                 taps, leak, norm = filters[half, i, a], np.float32(0), np.float32(0)
                 for b in range(len(taps)):
                     taps[b] = weight[a, b] * (slopes[half, i, a, b] - mean[0, b])

@@ -6,11 +6,10 @@ import numpy as np
 
 from braggdip._helpers.arrays import ratio
 from braggdip.crystal.orientation import rotations_of
-from braggdip.fitting.dips.comparison import FlattenedPattern
 from braggdip.fitting.indexing.refine import refine
 from braggdip.model.field import RotationField
-from braggdip.reduction.filters import background_reach
-from braggdip.reduction.reduced import Pattern, Reduction
+from braggdip.reduction.pattern import Pattern
+from braggdip.reduction.reduced import Reduction
 from braggdip.search import tuning, voxels
 from braggdip.search.bending.backprojection import first_field
 from braggdip.search.bending.refinement import FieldFit
@@ -20,14 +19,12 @@ from braggdip.search.shadows import Templates
 from braggdip.search.traced import Traced
 
 
-def with_bend(
-    traced: Traced, rest: Reduction, dip_width: float, pulse_too: bool, threads: int | None
-) -> Traced:
+def with_bend(traced: Traced, rest: Reduction, pulse_too: bool, threads: int | None) -> Traced:
     """The crystal with its field fitted or improved, or as it is if it shows none.
 
     Its dips must be in the signal of `rest`.
     """
-    templates, reach = traced.templates, background_reach(dip_width)
+    templates = traced.templates
     model, sampling = traced.crystal.model, templates.sampling
     if isinstance(templates, BentTemplates):
         start, shape = _on_hull(templates.field, traced.body, rest), templates.model.shape
@@ -50,12 +47,12 @@ def with_bend(
     templates = BentTemplates(rest, crystal.model, fit.sampling, field, threads)
     centre = field.points.mean(axis=0)
     radius = np.linalg.norm(field.points - centre, axis=1).max() + 2 * field.step
-    body = trace_body(templates, traced.weight, reach, Seed(traced.body.footprint, centre, radius))
+    body = trace_body(templates, traced.weight, Seed(traced.body.footprint, centre, radius))
     wide = replace(shape, mosaic=float(np.sqrt(shape.mosaic**2 + field.spread**2 / 3)))
     return Traced(replace(crystal, shape=wide), body, templates, traced.bin_weight)
 
 
-def straightened(traced: Traced, rest: Reduction, dip_width: float) -> tuple[Pattern, Traced]:
+def straightened(traced: Traced, rest: Reduction) -> tuple[Pattern, Traced]:
     """The pattern of a bent crystal that was taken out, with even dips, and the fit to that.
 
     A bend leaves lopsided dips, whose centres would feign strains and loose poses. So those of a
@@ -67,7 +64,7 @@ def straightened(traced: Traced, rest: Reduction, dip_width: float) -> tuple[Pat
     amount = ratio(shadow.amount.sum(axis=(1, 2)), footprint.values.sum(axis=(1, 2))).clip(0.1, 1)
     plain = Templates(rest, traced.crystal.model, sampling).drawn[0] * amount[:, None]
     pattern = replace(left, sampling=sampling, signal=left.signal + plain)
-    crystal = refine(FlattenedPattern.of(pattern, dip_width), traced.crystal, rounds=2).crystal
+    crystal = refine(pattern.flattened(), traced.crystal, rounds=2).crystal
     return pattern, replace(traced, crystal=crystal)
 
 

@@ -76,5 +76,7 @@ class Rays:
     def as_reduced(self, optical: Array) -> tuple[Array, Array]:
         """The signal [ray, bin] that an optical thickness leaves, and its change with that."""
         through = 1 / (1 + optical)
-        signal = through / np.maximum(self.reduction.baseline.smooth(through, self.flux), 0.1)
+        signal = through / np.maximum(
+            self.reduction.baselines.coarse.smooth(through, self.flux), 0.1
+        )
         return (1 - signal) * (self.flux > 0), signal * through

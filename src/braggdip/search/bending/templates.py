@@ -30,7 +30,7 @@ class BentTemplates:
         self.reduction, self.model, self.sampling = reduction, model, sampling
         self.instrument, self.field, self.threads = reduction.instrument, field, threads
 
-    def measure(self, weight: Array, reach: int, window: Patches) -> Shadow:
+    def measure(self, weight: Array, window: Patches) -> Shadow:
         """The shadow within a window, from bins weighted by `weight` [spectrum, bin]."""
         amount, skew = np.zeros((2, *window.values.shape), np.float32)
         likeness = np.zeros(len(amount), np.float32)
@@ -38,7 +38,7 @@ class BentTemplates:
         def measure_view(view: int) -> None:
             rays, dips, change = self._drawn(view)
             weights = np.tile(weight[view], (len(dips), 1))
-            first, second, its = filters_for(dips, change, weights, reach)
+            first, second, its = filters_for(dips, change, weights, self.reduction.baselines.fine)
             likeness[view] = its.mean() if len(its) else 0
             first += (likeness[view] - its[:, None]) * second
             for within, pixels, ray in _lines(rays, window.corners[view], window.values[view]):
