@@ -16,7 +16,8 @@ from braggdip.fitting.dips.shape import first_guess_of_pulse, first_guess_of_sha
 from braggdip.fitting.spectra.contrast import Contrast, wavelength_above
 from braggdip.instrument.sampling import Sampling
 from braggdip.io.spectrum import Spectrum
-from braggdip.model.dips import FWHM_PER_SIGMA, DipModel
+from braggdip.model.dips import FWHM_PER_SIGMA
+from braggdip.model.grain import Grain
 from braggdip.reduction.baseline import Baseline, Baselines
 from braggdip.reduction.pattern import Pattern
 
@@ -43,12 +44,13 @@ def as_in_a_rotation_scan(spectrum, found):
     ).flattened()
 
     listed = list_reflections(found.phase, *part.axis.band)
-    g = listed.hkl @ found.phase.reciprocal_basis.T / found.scale
-    model = DipModel(g, listed.power, first_guess_of_shape(flattened))
+    model = Grain(
+        listed, found.phase.reciprocal_basis / found.scale, first_guess_of_shape(flattened)
+    )
     flattened = flattened.with_pulse(first_guess_of_pulse(flattened))
     for _ in range(3):
         fit = fit_shape(flattened, model, compare(flattened, model).weight, pulse_too=True)
-        model = replace(model, g=model.g / fit.dilation, shape=fit.shape)
+        model = replace(model, ub=model.ub / fit.dilation, shape=fit.shape)
         flattened = flattened.with_pulse(fit.pulse)
     measured, left = flattened.signal[0, inside], compare(flattened, model).residual[0, inside]
     shares = (part.axis.widths / part.axis.centres)[inside]

@@ -14,7 +14,7 @@ from braggdip.fitting.dips.shape import first_guess_of_shape
 from braggdip.fitting.indexing.identify import identify
 from braggdip.fitting.indexing.refine import refine_with_shape
 from braggdip.fitting.sinusoids.whitening import whiten
-from braggdip.model.dips import invert
+from braggdip.model.lattice import invert
 from braggdip.pipeline import stages
 
 GRID_STEP_DEG = 0.6  # as in Cereser et al. (2017)

@@ -7,14 +7,15 @@ from xml.etree import ElementTree as xml
 from pydantic import BaseModel
 from pydantic_core import PydanticUndefined
 
+from braggdip.model.grain import Grain
 from braggdip.results.columns import ANY, DIMENSIONLESS, Column, columns_of
 from braggdip.results.layout import DEFINITION, FORMAT_VERSION, TABLES
-from braggdip.results.model import IMAGES, MAP_FIELDS, Grain, Quality
+from braggdip.results.model import IMAGES, MAP_FIELDS, Quality, ReportedGrain
 from braggdip.schemas import Settings, Simulation
 from braggdip.schemas.settings import PulseSettings
 
 ROOT = Path(__file__).parent.parent
-GROUPS = {"grains": Grain, **TABLES}
+GROUPS = {"grains": ReportedGrain, **TABLES}
 GRAIN_PHASE = {"phase": Column("Row in phases", None, int, ())}
 NX_TYPES = {str: "NX_CHAR", int: "NX_INT", bool: "NX_BOOLEAN"}
 NX_UNITS = {

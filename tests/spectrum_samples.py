@@ -15,7 +15,7 @@ from braggdip._helpers.arrays import unit
 from braggdip.crystal.catalogue import BUILT_IN
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
-from braggdip.model.dips import invert
+from braggdip.model.lattice import invert
 
 from helpers import LAUE_CLASSES, laue_phase
 

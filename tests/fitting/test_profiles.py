@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import braggdip
 from braggdip import plots
-from braggdip.model.dips import invert
+from braggdip.model.lattice import invert
 from braggdip.results.report.curves import hkl_label
 from braggdip.results.report.markdown import result_markdown
 from braggdip.schemas import Summary

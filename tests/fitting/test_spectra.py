@@ -16,7 +16,7 @@ from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.spectra.picking import peaks_of
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
-from braggdip.model.dips import invert
+from braggdip.model.lattice import invert
 from braggdip.simulation.beamline import SimulatedBeamline
 
 from helpers import cli, laue_phase, random_rotation, small

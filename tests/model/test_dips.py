@@ -13,7 +13,9 @@ from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import WavelengthAxis
-from braggdip.model.dips import DipModel, DipShape, predict
+from braggdip.model.dips import DipShape
+from braggdip.model.grain import Grain
+from braggdip.model.render import render
 from braggdip.reduction.baseline import Baseline, Baselines
 from braggdip.reduction.pattern import Pattern
 
@@ -27,12 +29,13 @@ SAMPLING = Sampling(
 
 def thick_copper(ceiling):
     listed = list_reflections(braggdip.load_phase("Cu"), *AXIS.band)
-    g = listed.hkl @ (random_rotation(0) @ listed.phase.reciprocal_basis).T
-    return DipModel(g, listed.power, DipShape(30, 0.003, ceiling))
+    return Grain(
+        listed, random_rotation(0) @ listed.phase.reciprocal_basis, DipShape(30, 0.003, ceiling)
+    )
 
 
 def as_reduced(model):
-    transmission = 1 - predict(model, SAMPLING).total_depth
+    transmission = 1 - render(model, SAMPLING).depth
     baselines, weight = Baselines.of(AXIS, np.zeros(len(AXIS), bool), 4), np.ones_like(transmission)
     signal = 1 - transmission / baselines.coarse.smooth(transmission, weight)
     return Pattern(SAMPLING, signal, 1e4 * weight, baselines).flattened()
@@ -44,8 +47,8 @@ def test_the_ceiling_limits_a_thick_crystal_and_leaves_a_thin_one_alone(sine):
 
     def depth(thickness, ceiling):
         shape = DipShape(thickness, 0.003, ceiling)
-        model = DipModel(np.array([[0, 0, 0.5]]), np.array([3e-11]), shape)
-        return predict(model, sampling).total_depth.max()
+        model = Grain.of_vectors(np.array([[0, 0, 0.5]]), np.array([3e-11]), shape)
+        return render(model, sampling).depth.max()
 
     assert depth(1e4, 0.3) == pytest.approx(0.3 + 0.7 * sine**2, rel=0.15)
     assert depth(1e-3, 0.3) == pytest.approx(depth(1e-3, 1), rel=0.02)

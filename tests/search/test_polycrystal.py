@@ -9,8 +9,8 @@ from braggdip.crystal.reflections import list_reflections
 from braggdip.instrument.detector import project
 from braggdip.instrument.goniometer import rotation_about
 from braggdip.io.assemble import read_scan
-from braggdip.model.crystal import Crystal
 from braggdip.model.dips import DipShape
+from braggdip.model.grain import Grain
 from braggdip.pipeline.cache import reduce_or_recall
 from braggdip.search.bodies import Seed
 from braggdip.search.overview import Overview
@@ -152,7 +152,7 @@ def test_noise_cannot_confirm_a_crystal_by_choosing_its_own_pixels(tmp_path, see
     overview = Overview.of(reduce_or_recall(scan, settings, silent), settings)
     copper = list_reflections(braggdip.load_phase("Cu"), *scan.instrument.axis.band)
     ub = random_rotation(seed) @ copper.phase.reciprocal_basis
-    imagined = Crystal(copper, ub, DipShape(1.0, 1e-3))
+    imagined = Grain(copper, ub, DipShape(1.0, 1e-3))
     place = Seed(overview.footprint, *field_of_view(overview.instrument))
     examiner = Peeler(overview, [copper], settings).examiner()
     assert examiner.confirm(imagined, next(overview.probes(0)), place) is None

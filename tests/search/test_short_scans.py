@@ -17,8 +17,8 @@ from braggdip.fitting.indexing.refine import refine
 from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.fitting.spectra.orientation import orientations_along
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
-from braggdip.model.crystal import Crystal
 from braggdip.model.dips import DipShape
+from braggdip.model.grain import Grain
 from braggdip.pipeline import stages
 from braggdip.search.bodies import Seed
 from braggdip.search.examining import shows_in_a_disc
@@ -88,7 +88,7 @@ def test_a_crystal_that_one_of_three_angles_lacks_is_no_grain(tmp_path):
     overview = stages.reduce_scan(stages.read_scan(tmp_path / "scan.nxs")).overview
     pattern = next(overview.probes(per_aperture=1))
     reflections = list_reflections(true.phase, *pattern.sampling.axis.band)
-    crystal = Crystal(reflections, true.ub_matrix, DipShape(5, 1e-3))
+    crystal = Grain(reflections, true.ub_matrix, DipShape(5, 1e-3))
     assert significance(whiten(pattern), crystal) > 8
     pattern.signal[2] = pattern.signal[2, ::-1]
     assert significance(whiten(pattern), crystal) < 3
@@ -100,7 +100,7 @@ def test_pixels_that_were_picked_for_showing_a_crystal_do_not_prove_it(tmp_path)
     noise, copper = overview.reduction, braggdip.load_phase("Cu")
     reflections = list_reflections(copper, *overview.instrument.axis.band)
     ub = random_rotation(0) @ copper.reciprocal_basis
-    crystal = Crystal(reflections, ub, DipShape(5, 1e-3))
+    crystal = Grain(reflections, ub, DipShape(5, 1e-3))
     fitted = replace(refine(overview.pattern.flattened(), crystal), crystal=crystal)
     traced = Traced.of(noise, fitted, Seed(overview.footprint, *field_of_view(noise.instrument)))
     picked = noise.pattern(traced.body.footprint).flattened()

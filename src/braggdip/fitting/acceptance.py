@@ -9,8 +9,8 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip.fitting.dips.locate import DipMeasurement
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern
-from braggdip.model.crystal import Crystal
 from braggdip.model.dips import Optics, Outlines, Scatterers, optics_of, outlines_of
+from braggdip.model.grain import Grain
 from braggdip.schemas import Settings
 
 MAX_STRAIN = 0.015  # a flight path that is 1% off and a slow pulse's delay both look like strain
@@ -27,7 +27,7 @@ class Verdict:
 
 
 def judge(
-    whitened: WhitenedPattern, crystal: Crystal, measurement: DipMeasurement, settings: Settings
+    whitened: WhitenedPattern, crystal: Grain, measurement: DipMeasurement, settings: Settings
 ) -> Verdict:
     """The one test that every crystal must pass, in the search, the alignment and the end."""
     sigmas, completeness = significance(whitened, crystal), measurement.completeness
@@ -46,7 +46,7 @@ def judge(
     return Verdict(accepted, sigmas, completeness)
 
 
-def significance(whitened: WhitenedPattern, crystal: Crystal) -> float:
+def significance(whitened: WhitenedPattern, crystal: Grain) -> float:
     """Standard deviations above chance, without the best third of the reflections.
 
     A wrong orientation can share a few sinusoids with a real crystal: those that proposed it, or
@@ -63,14 +63,17 @@ def significance(whitened: WhitenedPattern, crystal: Crystal) -> float:
     return float(sigmas / math.sqrt(whitened.redundancy))
 
 
-def sigmas_by_spectrum(whitened: WhitenedPattern, crystal: Crystal) -> Array:
+def sigmas_by_spectrum(whitened: WhitenedPattern, crystal: Grain) -> Array:
     """[spectrum] standard deviations above chance, with all the reflections."""
     total, variance = _weighed(whitened, crystal)[1]
     return total / np.sqrt(variance + 1e-30)
 
 
-def _weighed(whitened: WhitenedPattern, crystal: Crystal) -> tuple[float, Array]:
-    model, optics = Scatterers.of(crystal.model), optics_of(whitened.sampling)
+def _weighed(whitened: WhitenedPattern, crystal: Grain) -> tuple[float, Array]:
+    model, optics = (
+        crystal.scatterers(smear=crystal.field.smear if crystal.field else 0),
+        optics_of(whitened.sampling),
+    )
     return _significance(model, optics, whitened.strength, whitened.noise, 2 * whitened.width)
 
 

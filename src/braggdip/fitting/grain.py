@@ -26,8 +26,8 @@ from braggdip.fitting.sinusoids.fit import FittedSinusoids, fit_all
 from braggdip.fitting.sinusoids.unguided import trace_unguided
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.crystal import Crystal
-from braggdip.model.dips import invert
+from braggdip.model.grain import Grain
+from braggdip.model.lattice import invert
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.schemas import Settings
 
@@ -48,7 +48,7 @@ class TracedDips:
 class IndexedGrain:
     """A crystal that passed the tests."""
 
-    crystal: Crystal
+    crystal: Grain
     fit: LatticeFit
     dips: LocatedDips  # those that it was refined on
     verdict: Verdict
@@ -57,12 +57,12 @@ class IndexedGrain:
     g_of_sinusoid: Array  # [sinusoid, 3] its reflection that each is, in 1/Å; zeros for none
 
 
-def trace_dips(flattened: FlattenedPattern, guide: Crystal | None) -> TracedDips:
+def trace_dips(flattened: FlattenedPattern, guide: Grain | None) -> TracedDips:
     """Locate the dips near a guide's curves, or else near those that the pattern shows by itself.
 
     Each sinusoid is then fitted to its own dips alone, with all components of d free.
     """
-    model, flattened = (guide.model, flattened) if guide else trace_unguided(flattened)
+    model, flattened = (guide, flattened) if guide else trace_unguided(flattened)
     measurement = locate(compare(flattened, model))
     return TracedDips(measurement, fit_all(measurement.dips, flattened.sampling.beams))
 
@@ -71,7 +71,7 @@ def index_region(
     flattened: FlattenedPattern,
     traced: TracedDips,
     phases: Sequence[Reflections],
-    guide: Crystal | None,
+    guide: Grain | None,
     settings: Settings,
 ) -> IndexedGrain | None:
     """Index the sinusoids, refine that orientation on the dips, and test it.
@@ -112,7 +112,7 @@ def _rival(
     settings: Settings,
 ) -> Refinement | None:
     """For a lattice along whose curves no dips have been sought yet."""
-    crystal = polish(whitened, Crystal(reflections, ub, first_guess_of_shape(flattened)))
+    crystal = polish(whitened, Grain(reflections, ub, first_guess_of_shape(flattened)))
     # Without atoms any supercell fits, once its absent reflections are measured as weak.
     if not crystal.phase.sites:
         plain = refine(flattened, crystal)
@@ -126,7 +126,7 @@ def _tested(
     flattened: FlattenedPattern,
     whitened: WhitenedPattern,
     traced: TracedDips,
-    crystal: Crystal,
+    crystal: Grain,
     own_dips: DipMeasurement | None,
     settings: Settings,
 ) -> IndexedGrain | None:
@@ -147,14 +147,14 @@ def _tested(
     g = (
         _nearest_reflections(curves, crystal, sampling)
         if own_dips
-        else crystal.hkl_of(curves.reflection, curves.sign) @ crystal.ub.T
+        else crystal.g_of(curves.reflection, curves.sign)
     )
     return IndexedGrain(crystal, fit, measurement.dips, verdict, alternatives, not own_dips, g)
 
 
 def _in_setting_of(
-    guide: Crystal, reflections: Reflections, ub: Array, sampling: Sampling
-) -> Crystal | None:
+    guide: Grain, reflections: Reflections, ub: Array, sampling: Sampling
+) -> Grain | None:
     """If the lattice is the guide's, the crystal with the hkl by which the dips are labelled."""
     if reflections.phase != guide.phase:
         return None
@@ -171,8 +171,8 @@ def _apart(ubs: Array, other: Array) -> Array:
     return np.abs(ubs @ np.linalg.inv(other) - np.eye(3)).max(axis=(-2, -1))
 
 
-def _nearest_reflections(curves: FittedSinusoids, crystal: Crystal, sampling: Sampling) -> Array:
-    g = np.r_[crystal.model.g, -crystal.model.g]
+def _nearest_reflections(curves: FittedSinusoids, crystal: Grain, sampling: Sampling) -> Array:
+    g = np.r_[crystal.g, -crystal.g]
     misses = np.sqrt((((curves.d[:, None] - invert(g)) @ sampling.beams.T) ** 2).mean(axis=-1))
     on_curve = misses.min(axis=1) < _ON_CURVE * np.linalg.norm(curves.d, axis=1)
     return g[misses.argmin(axis=1)] * on_curve[:, None]

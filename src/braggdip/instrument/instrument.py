@@ -18,11 +18,14 @@ class Instrument:
     """One for each scan. What the dips and the shadows show about it gives a new one."""
 
     angles_deg: Array  # [spectrum], only to label the spectra
-    poses: Array  # [spectrum, 4, 4], sample to laboratory, mm
+    poses: Array  # [spectrum, 4, 4] turn and shift in mid-exposure, sample to laboratory, mm
     detector: PixelGrid  # the raw pixels, as the file lays them out
     mounting: Mounting
     recorded_axis: WavelengthAxis
     flight: TimeOfFlight | None  # that gave that axis; None where the file or a table did
+    # [spectrum, 3] the rotation vector, in radians in the sample frame, through which the sample
+    # turns during each exposure. None where it stands still.
+    sweeps: Array | None = None
     binning: int = 1
     # Where only a window on the detector is kept: its shape, and its corners [spectrum, 2].
     window: tuple[tuple[int, int], Array] | None = None  # in raw pixels
@@ -69,11 +72,13 @@ class Instrument:
         leans = across / self.fan_distance
         return self._sampling(leans if self.slips is None else leans + self.slips)
 
-    def beams_to(self, points: Array, spectrum: int) -> Array:
-        """The rays [n, 3] through points [n, 3] of the sample, in its frame."""
-        pose, distance = self.poses[spectrum, :2], self.fan_distance
-        across = (points @ pose[:, :3].T + pose[:, 3]) / distance
-        return unit(self.sampling.beams[spectrum] + across @ pose[:, :3])
+    def beams_to(self, points: Array, spectra: Array) -> Array:
+        """The rays [n, 3] through points [n, 3] in those spectra [n], in the sample frame."""
+        if not self.has_fan:
+            return self.sampling.beams[spectra]
+        turns, shifts = self.poses[spectra, :2, :3], self.poses[spectra, :2, 3]
+        across = (np.einsum("nij,nj->ni", turns, points) + shifts) / self.fan_distance
+        return unit(self.sampling.beams[spectra] + np.einsum("ni,nij->nj", across, turns))
 
     @cached_property
     def projections(self) -> Array:
@@ -113,13 +118,23 @@ class Instrument:
         """With only some exposures, by a mask or their rows, and with squares of pixels as one."""
         window = self.window and (self.window[0], self.window[1][kept])
         angles, poses = self.angles_deg[kept], self.poses[kept]
-        return replace(self, angles_deg=angles, poses=poses, binning=binning, window=window)
+        sweeps, slips = (None if one is None else one[kept] for one in (self.sweeps, self.slips))
+        return replace(
+            self,
+            angles_deg=angles,
+            poses=poses,
+            sweeps=sweeps,
+            slips=slips,
+            binning=binning,
+            window=window,
+        )
 
     def _sampling(self, leans: Array | None) -> Sampling:
         beams = beams_in_sample(self.poses)
         if leans is not None:
             beams = unit(beams + np.einsum("ai,aij->aj", leans, self.poses[:, :2, :3]))
-        return Sampling(beams, self.axis, self.pulse, self._mirror_axis)
+        sweeps = None if self.sweeps is None else np.cross(beams, self.sweeps)
+        return Sampling(beams, self.axis, self.pulse, self._mirror_axis, sweeps)
 
     @cached_property
     def _mirror_axis(self) -> Array | None:

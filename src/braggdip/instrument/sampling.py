@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,12 +23,26 @@ def visible_directions(beams: Array) -> Array:
     return directions.T[variances > _NO_SPREAD**2][::-1]
 
 
+class Crossings(NamedTuple):
+    """Rays through the nodes of a field. Ray n has the parts `starts[n]:starts[n + 1]`."""
+
+    spectrum: Array  # [ray]
+    starts: Array  # [ray + 1]
+    nodes: Array  # [part]
+    shares: Array  # [part] of its ray's path
+    beams: Array  # [part, 3] the ray's direction there, in the sample frame
+
+
 @dataclass(frozen=True, eq=False)
 class Sampling:
     beams: Array  # [spectrum, 3] in the sample frame
     axis: WavelengthAxis
     pulse: Pulse = field(default_factory=Pulse)
     mirror_axis: Array | None = None  # along which the beams may as well lean the opposite way
+    sweeps: Array | None = (
+        None  # [spectrum, 3] each beam's change from the exposure's start to its end
+    )
+    crossings: Crossings | None = None  # where a pattern has one row for each of these rays
 
     def __post_init__(self) -> None:
         # Kernels are compiled anew for each layout of an array.
@@ -70,10 +85,16 @@ class Sampling:
     def with_pulse(self, pulse: Pulse) -> "Sampling":
         return self if pulse == self.pulse else replace(self, pulse=pulse)
 
+    def along(self, beams: Array) -> "Sampling":
+        """The same bins and pulse, with other beams [n, 3] that stand still."""
+        return Sampling(beams, self.axis, self.pulse)
+
     def subset(self, spectra: tuple[int, ...]) -> "Sampling":
         """The same object for the same spectra, so that what is derived from it is reused."""
         if spectra not in self._subsets:
-            self._subsets[spectra] = replace(self, beams=self.beams[list(spectra)])
+            rows = list(spectra)
+            sweeps = None if self.sweeps is None else self.sweeps[rows]
+            self._subsets[spectra] = replace(self, beams=self.beams[rows], sweeps=sweeps)
         return self._subsets[spectra]
 
     @cached_property

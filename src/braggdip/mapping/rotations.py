@@ -6,8 +6,9 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, ratio
 from braggdip.crystal.orientation import rotations_of
-from braggdip.fitting.indexing.refine import ANTISYMMETRIC_PART, SYMMETRIC_PART, LatticeFit
+from braggdip.fitting.indexing.refine import LatticeFit
 from braggdip.mapping.shapes import GrainShapes
+from braggdip.model.lattice import ANTISYMMETRIC_PART, SYMMETRIC_PART
 from braggdip.search.grains import AcceptedGrains
 from braggdip.search.region import ProposedRegions
 
@@ -21,7 +22,6 @@ class Bend:
 
     mean: Array  # [3] rotation vector from the fitted orientation to the mean by volume, radians
     spread_deg: float  # mean angle from that
-    mosaic: float  # standard deviation at one place, radians
 
     def about_mean(self, fit: LatticeFit) -> LatticeFit:
         added = ANTISYMMETRIC_PART * _MEAN_ERROR**2 / 1.5 + SYMMETRIC_PART * _STRAIN_ERROR**2
@@ -53,7 +53,7 @@ def map_rotations(
         turns, error = field.at(shapes.origin + cells * shapes.voxel)
         mean, at = turns.mean(axis=0), tuple(cells.T)
         vectors[at], errors[at] = np.degrees(turns - mean), np.degrees(error)
-        bends[grain] = Bend(mean, float(np.linalg.norm(vectors[at], axis=1).mean()), field.mosaic)
+        bends[grain] = Bend(mean, float(np.linalg.norm(vectors[at], axis=1).mean()))
     if not bends:
         return LocalRotations(vectors, errors, zeros, zeros, bends)
     from_mean = np.linalg.norm(vectors, axis=-1)

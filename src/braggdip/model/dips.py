@@ -1,9 +1,10 @@
-"""Predict where a set of reflections dips, how deeply and with what shape.
+"""Where each reflection of a perfect crystal dips, how deeply and with what shape.
 
 A mosaic crystal's optical thickness x is Gaussian in wavelength, and it removes x / (1 + x / c) of
 the beam, so strong dips widen and saturate at the depth c. What is diffracted forward may be
 diffracted back into the beam, so c rises with sin²θ from `ceiling` to 1 at backscattering.
-Dips that overlap multiply. The pulse blurs a dip with a Gaussian and an exponential tail.
+The pulse blurs a dip with a Gaussian and an exponential tail, and a sample that turns smears it.
+
 Each dip is drawn as an exponentially modified Gaussian with the same area, centroid and variance.
 A saturated dip has a flat floor, and is drawn as three of them that match its kurtosis too.
 """
@@ -31,7 +32,6 @@ _DEEPEST = 0.97
 _STORED_LENGTHS = 4  # to which the stored part of the pulse is drawn
 _WORTH_SPLITTING = 0.35  # spacing over width; below it one part draws the same
 _SMOOTH_FLOOR = 1.04  # and above this the three would show as ripples
-_EVEN = np.ones((1, 2))
 
 
 @dataclass(frozen=True)
@@ -39,48 +39,27 @@ class DipShape:
     thickness: float  # effective path through the crystal, mm
     mosaic: float  # standard deviation, radians
     ceiling: float = 1.0  # the depth at which a dip of a small Bragg angle saturates
+    motion: float = 0.0  # mean square displacement of the atoms beyond the phase's own, Å²
 
     def blur(self, pulse: Pulse) -> float:
         """A dip's typical standard deviation over its wavelength, which is also one in radians."""
         return math.hypot(self.mosaic, pulse.blur)
 
 
-@dataclass(frozen=True, eq=False)
-class DipModel:
-    """Reflections, one of each Friedel pair, and the shape of their dips."""
-
-    g: Array  # [reflection, 3] sample frame, 1/Å
-    power: Array  # [reflection] |F|²/V², 1/Å⁴
-    shape: DipShape
-
-    @classmethod
-    def empty(cls) -> "DipModel":
-        return cls(np.zeros((0, 3)), np.zeros(0), DipShape(1.0, 1e-3))
-
-
 class Scatterers(NamedTuple):
-    """A `DipModel` as kernels take it."""
+    """A `Grain` as kernels take it."""
 
-    g: Array
-    power: Array
-    thickness: float
-    mosaic: float
+    g: Array  # [reflection, 3] one of each Friedel pair, in the sample frame, 1/Å
+    power: Array  # [reflection] |F|²/V², 1/Å⁴
     ceiling: float
-    sizes: Array  # [spectrum or 1, 2] factors on the thickness and the mosaic spread
-
-    @classmethod
-    def of(cls, model: DipModel, sizes: Array = _EVEN) -> "Scatterers":
-        g, power, sizes = map(np.ascontiguousarray, (model.g, model.power, sizes))
-        shape = model.shape
-        return cls(
-            g, power, float(shape.thickness), float(shape.mosaic), float(shape.ceiling), sizes
-        )
+    sizes: Array  # [spectrum or 1, 3] the thickness, the mosaic spread and a factor on the cell
 
 
 class Optics(NamedTuple):
     """A `Sampling` as kernels take it, with their tables."""
 
     beams: Array
+    sweeps: Array
     edges: Array
     bin_at: Array  # with the next, the axis's `lookup`
     steps_per_angstrom: float
@@ -98,9 +77,9 @@ def optics_of(sampling: Sampling) -> Optics:
         [*lengths, pulse.resolution_exponent, pulse.tail_exponent, pulse.stored], float
     )
     decay = np.exp(-axis.widths / pulse.storage_at(axis.centres)) if pulse.stored else np.zeros(0)
-    return Optics(
-        sampling.beams, axis.edges, *axis.lookup, course, decay, _saturation_table(), _pulse_table()
-    )
+    sweeps = np.zeros((0, 3)) if sampling.sweeps is None else sampling.sweeps
+    tables = _saturation_table(), _pulse_table()
+    return Optics(sampling.beams, sweeps, axis.edges, *axis.lookup, course, decay, *tables)
 
 
 class Outlines(NamedTuple):
@@ -113,32 +92,6 @@ class Outlines(NamedTuple):
     width: Array
     area: Array
     parts: Array  # [dip, 4] the spacing, width and skew of its parts, and the room after them
-
-
-class PredictedDips(NamedTuple):
-    """Predicted dips. Dip n covers `depth[offsets[n]:offsets[n + 1]]`, from bin `first[n]` on."""
-
-    spectrum: Array
-    reflection: Array
-    sign: Array  # +1 where g dips, −1 where −g does
-    centre: Array  # Å, the centroid
-    width: Array  # Å, the standard deviation
-    first: Array
-    offsets: Array
-    depth: Array
-    slope: Array  # change of the depth per Å that the centre moves
-    total_depth: Array  # [spectrum, bin] of all dips together
-    total_slope: Array  # [spectrum, bin]
-
-
-def invert(vectors: Array) -> Array:
-    """d = −2g/|g|² from g, and equally g from d."""
-    return vectors * (-2 / np.vecdot(vectors, vectors))[..., None]
-
-
-def predict(model: DipModel, sampling: Sampling, sizes: Array = _EVEN) -> PredictedDips:
-    """`sizes` [spectrum, 2] are factors on the thickness and the mosaic spread."""
-    return _predict(Scatterers.of(model, sizes), optics_of(sampling))
 
 
 @cache
@@ -174,26 +127,6 @@ def optical_thickness(power: Any, cutoff: Any, wavelength: Any, spread: Any) -> 
     return area / (spread * math.sqrt(2 * math.pi))
 
 
-@kernel
-def _predict(model: Scatterers, optics: Optics) -> PredictedDips:
-    dips, shape = outlines_of(model, optics), (len(optics.beams), len(optics.edges) - 1)
-    first, offsets, depths, slopes = _draw(dips, optics)
-    if len(optics.decay):
-        _store(first, offsets, depths, optics)
-        _store(first, offsets, slopes, optics)
-    depth, slope = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-    spectrum, reflection, sign, centre, width, _, _ = dips
-    for n in range(len(spectrum)):
-        a, b = np.uint64(spectrum[n]), np.uint64(first[n])
-        for at in range(np.uint64(offsets[n]), np.uint64(offsets[n + 1])):
-            depth[a, b] += depths[at] * (np.float32(1) - depth[a, b])
-            slope[a, b] += slopes[at]
-            b += np.uint64(1)
-    return PredictedDips(
-        spectrum, reflection, sign, centre, width, first, offsets, depths, slopes, depth, slope
-    )
-
-
 @part_of_kernel
 def outlines_of(model: Scatterers, optics: Optics) -> Outlines:
     g, power, sizes = model.g, model.power, model.sizes
@@ -204,16 +137,16 @@ def outlines_of(model: Scatterers, optics: Optics) -> Outlines:
         cutoffs[r] = 2 / math.sqrt(squared)
         for a in range(len(beams)):
             along = beams[a, 0] * g[r, 0] + beams[a, 1] * g[r, 1] + beams[a, 2] * g[r, 2]
-            signed[a, r] = -2 * along / squared
+            signed[a, r] = -2 * along / squared * sizes[min(a, len(sizes) - 1), 2]
             count += edges[0] < abs(signed[a, r]) < edges[-1]
 
     rows, values = np.empty((3, count), np.int64), np.empty((3, count))
     parts, n = np.empty((count, 4)), 0
     for a in range(len(beams)):
         size = min(a, len(sizes) - 1)
-        thickness, mosaic = model.thickness * sizes[size, 0], model.mosaic * sizes[size, 1]
+        thickness, mosaic, scale = sizes[size, 0], sizes[size, 1], sizes[size, 2]
         for r in range(len(g)):
-            wavelength, cutoff = abs(signed[a, r]), cutoffs[r]
+            wavelength, cutoff = abs(signed[a, r]), scale * cutoffs[r]
             if not edges[0] < wavelength < edges[-1]:
                 continue
             sine_squared = (wavelength / cutoff) ** 2
@@ -226,9 +159,15 @@ def outlines_of(model: Scatterers, optics: Optics) -> Outlines:
             area = _between(saturation, place, 0) * spread * deepest * peak / (1 + peak)
             resolution = course[0] * _along_band(wavelength, course[3])
             decay = _along_band(wavelength, course[4])
-            tail = course[1] * decay
-            whole = math.sqrt(_between(saturation, place, 1) * spread**2 + resolution**2 + tail**2)
-            spacing = min(_between(saturation, place, 2) * spread, _SMOOTH_FLOOR * whole)
+            tail, spacing = course[1] * decay, _between(saturation, place, 2) * spread
+            variance = _between(saturation, place, 1) * spread**2 + resolution**2 + tail**2
+            if len(optics.sweeps):  # an even smear has the cumulants swept²/12 and −swept⁴/120
+                sweep = optics.sweeps[a]
+                along = sweep[0] * g[r, 0] + sweep[1] * g[r, 1] + sweep[2] * g[r, 2]
+                swept = along * cutoffs[r] ** 2 / 2
+                variance, spacing = variance + swept**2 / 12, (spacing**4 + swept**4 / 80) ** 0.25
+            whole = math.sqrt(variance)
+            spacing = min(spacing, _SMOOTH_FLOOR * whole)
             spacing *= spacing > _WORTH_SPLITTING * whole
             width = math.sqrt(whole**2 - 2 / 3 * spacing**2)
             rows[0, n], rows[1, n], rows[2, n] = a, r, 1 if signed[a, r] > 0 else -1
@@ -253,8 +192,8 @@ def _along_band(wavelength: float, exponent: float) -> float:
 
 
 @part_of_kernel
-def _draw(dips: Outlines, optics: Optics) -> tuple[Array, Array, Array, Array]:
-    """`first`, `offsets`, `depth` and `slope` of the `PredictedDips`.
+def profiles_of(dips: Outlines, optics: Optics) -> tuple[Array, Array, Array, Array]:
+    """`first`, `offsets`, `profile` and `slope` of a `Rendering`.
 
     Each profile is averaged over its bins, so that a dip narrower than a bin keeps its area.
     """
@@ -297,6 +236,9 @@ def _draw(dips: Outlines, optics: Optics) -> tuple[Array, Array, Array, Array]:
                 depth[at + step - one] = min(scale * (integral - integral_before), _DEEPEST)
                 slope[at + step - one] = scale * (density_before - density) / width
             integral_before, density_before = integral, density
+    if len(optics.decay):
+        _store(first, offsets, depth, optics)
+        _store(first, offsets, slope, optics)
     return first, offsets, depth, slope
 
 

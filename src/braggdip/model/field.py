@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array
-from braggdip.model.dips import FWHM_PER_SIGMA
+from braggdip._helpers.arrays import Array, unit
+from braggdip.instrument.sampling import Crossings
 
 _RIM = 0.1  # the filling of the nodes just outside, which cover the shadow's edge
 
@@ -21,7 +21,7 @@ class RotationField:
     filling: Array  # [x, y, z] from 0 to 1: how much of the crystal each node stands for
     turns: Array  # [x, y, z, 3] rotation vectors from the crystal's mean, in radians
     errors: Array  # [x, y, z] root mean square angle from the truth, in radians
-    mosaic: float = np.nan  # the standard deviation that is left at one place, in radians
+    smear: float = 0.0  # by which it widens the mosaic in its grain's pattern, in radians
 
     @classmethod
     def of_cells(cls, cells: Array, step: float) -> "RotationField":
@@ -40,21 +40,26 @@ class RotationField:
         """[node, 3] of the nodes inside."""
         return self.origin + np.argwhere(self.inside) * self.step
 
-    @property
+    @cached_property
     def mean(self) -> Array:
         return np.average(self.turns[self.inside], axis=0, weights=self.filling[self.inside])
 
-    @property
+    @cached_property
     def spread(self) -> float:
         """The root mean square angle from the mean."""
         squares = ((self.turns - self.mean) ** 2).sum(axis=-1)
         return float(np.sqrt(np.average(squares, weights=self.filling)))
 
-    @property
-    def reach(self) -> float:
-        """The angle from the mean within which every part lies, with its mosaic."""
-        farthest = np.linalg.norm(self.turns[self.inside] - self.mean, axis=1).max()
-        return float(farthest + FWHM_PER_SIGMA * self.mosaic)
+    @cached_property
+    def farthest(self) -> float:
+        """The largest angle from the mean."""
+        return float(np.linalg.norm(self.turns[self.inside] - self.mean, axis=1).max())
+
+    def beams_in(self, crossings: Crossings) -> Array:
+        """[part, 3] each ray's direction, as a crystal of the mean orientation would need it."""
+        turn = self.turns[self.inside][crossings.nodes]
+        swing = np.cross(crossings.beams, turn)
+        return unit(crossings.beams + swing + np.cross(swing, turn) / 2)
 
     def on(self, inside: Array) -> "RotationField":
         """On a mask [x, y, z] and a faint rim around it, and cropped to those."""

@@ -7,13 +7,13 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
-from braggdip.fitting.indexing.refine import (
+from braggdip.model.lattice import (
     ANTISYMMETRIC_PART,
     LATTICE_PRIOR,
     SYMMETRIC_PART,
+    invert,
     wavelengths_and_jacobian,
 )
-from braggdip.model.dips import invert
 
 CLEAR_PAIRS = 40  # the reflections that are counted on
 _TYPICAL_GRAINS = 12

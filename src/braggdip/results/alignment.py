@@ -100,7 +100,7 @@ def alignment_warnings(alignment: Survey, used: Instrument) -> list[str]:
     return warnings + _mounting_warnings(recorded, used)
 
 
-def unchecked_tilt(alignment: Survey, grains: Sequence[model.Grain]) -> list[str]:
+def unchecked_tilt(alignment: Survey, grains: Sequence[model.ReportedGrain]) -> list[str]:
     """A warning if the orientations owe far more to the recorded tilt than to the dips."""
     if (geometry := alignment.geometry) is None or not geometry.frame_turn.any():
         return []

@@ -13,7 +13,7 @@ from braggdip.crystal.orientation import nearest_rotation, rotation_angle
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.results.load import read_result
-from braggdip.results.model import Grain, Result
+from braggdip.results.model import ReportedGrain, Result
 from braggdip.results.verdict import count_of
 
 _SAME_CELL = 0.03
@@ -78,7 +78,7 @@ def compare(results: Sequence[Result | str | Path], within_deg: float = 5.0) -> 
 
 
 def _matches(
-    known: Sequence[tuple[Grain, Array]], grains: Sequence[Grain], within_deg: float
+    known: Sequence[tuple[ReportedGrain, Array]], grains: Sequence[ReportedGrain], within_deg: float
 ) -> dict[int, tuple[int, Array]]:
     """By row in `known`: the row in `grains`, and its UB in the known one's setting."""
     before = nearest_rotation(np.array([ub @ grain.phase.basis.T for grain, ub in known]))
@@ -106,11 +106,11 @@ def _alike(one: Phase, other: Phase) -> bool:
     return one.space_group == other.space_group and np.allclose(one.cell, other.cell, _SAME_CELL)
 
 
-def _settings(grain: Grain) -> Array:
+def _settings(grain: ReportedGrain) -> Array:
     return np.concatenate([ub @ symmetry_of(grain.phase).laue for ub in grain.ub_matrices])
 
 
-def _angles(orientations: Array, grain: Grain) -> Array:
+def _angles(orientations: Array, grain: ReportedGrain) -> Array:
     """[orientation, setting of the grain] in degrees."""
     own = nearest_rotation(_settings(grain) @ grain.phase.basis.T)
     traces = orientations.reshape(-1, 9) @ own.reshape(-1, 9).T
@@ -118,7 +118,7 @@ def _angles(orientations: Array, grain: Grain) -> Array:
 
 
 def _distances(
-    known: Sequence[Grain], grains: Sequence[Grain], angles: Array, within: float
+    known: Sequence[ReportedGrain], grains: Sequence[ReportedGrain], angles: Array, within: float
 ) -> Array:
     """Squared, in the two grains' sizes, once the move of the whole sample is taken off."""
     here, there = (np.array([grain.position for grain in some]) for some in (known, grains))
@@ -132,7 +132,7 @@ def _distances(
 
 
 def _change(
-    before: Grain, after: Grain, ub: Array
+    before: ReportedGrain, after: ReportedGrain, ub: Array
 ) -> tuple[Array, float, Array, Array, float, float]:
     if np.isnan(ub).any():
         return ub[0], np.nan, ub, ub, np.nan, np.nan
@@ -154,7 +154,7 @@ def _change(
     )
 
 
-def _strain_errors(grain: Grain) -> tuple[Array, float]:
+def _strain_errors(grain: ReportedGrain) -> tuple[Array, float]:
     """Format version 1 has only those of the whole strain, which are no smaller."""
     if np.isnan(grain.deviatoric_strain_errors).all():
         return grain.strain_errors, float(np.trace(grain.strain_errors) / 3)

@@ -14,7 +14,15 @@ from braggdip.crystal.phase import Phase
 from braggdip.io.nexus.hdf5 import open_hdf5
 from braggdip.results.columns import columns_of
 from braggdip.results.layout import FORMAT_VERSION, TABLES
-from braggdip.results.model import IMAGES, Grain, GrainMap, Patterns, Profiles, Radiographs, Result
+from braggdip.results.model import (
+    IMAGES,
+    GrainMap,
+    Patterns,
+    Profiles,
+    Radiographs,
+    ReportedGrain,
+    Result,
+)
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import InputFile, Provenance, StageRun, Value
 
@@ -36,7 +44,7 @@ def read_result(path: Path, with_patterns: bool) -> Result:
             for name, cif in zip(stored["name"], stored["cif"], strict=True)
         )
         version = summary["format_version"]
-        columns = _columns(entry["grains"], Grain, version)
+        columns = _columns(entry["grains"], ReportedGrain, version)
         if version < 2:
             columns |= _split_strain(columns["strain"])
         grains = tuple(
@@ -87,9 +95,9 @@ def _columns(group: h5py.Group, table: type, version: int) -> dict[str, Any]:
     return stored | {name: column.unknown(len(first)) for name, column in later.items()}
 
 
-def _grain(phase: Phase, columns: dict[str, Any], row: int) -> Grain:
-    described = columns_of(Grain).items()
-    return Grain(
+def _grain(phase: Phase, columns: dict[str, Any], row: int) -> ReportedGrain:
+    described = columns_of(ReportedGrain).items()
+    return ReportedGrain(
         phase, **{name: one.unpadded(_plain(columns[name][row])) for name, one in described}
     )
 

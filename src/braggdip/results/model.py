@@ -21,7 +21,7 @@ _BY_ROW = ""  # the units of a column whose rows each name their own
 
 
 @dataclass(frozen=True, eq=False)
-class Grain:
+class ReportedGrain:
     """One accepted grain."""
 
     phase: Phase
@@ -115,6 +115,9 @@ class Grain:
         from braggdip.crystal.orix_bridge import orix_orientations
 
         return orix_orientations(self.orientation, self.phase)
+
+
+Grain = ReportedGrain  # its public name
 
 
 @dataclass(frozen=True, eq=False)
@@ -361,7 +364,7 @@ class Result:
     warnings: tuple[str, ...]
     sample: str
     instrument: str
-    grains: tuple[Grain, ...]
+    grains: tuple[ReportedGrain, ...]
     phases: tuple[Phase, ...]
     grain_map: GrainMap
     neighbours: Neighbours

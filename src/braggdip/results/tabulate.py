@@ -8,9 +8,9 @@ from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.orientation import cell_of, euler_angles_of, standard_setting, strain_of
 from braggdip.fitting.grain import IndexedGrain
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
-from braggdip.fitting.indexing.refine import STRAIN_PRIOR
 from braggdip.mapping.neighbours import contacts, relations
 from braggdip.model.dips import FWHM_PER_SIGMA
+from braggdip.model.lattice import STRAIN_PRIOR
 from braggdip.results import model
 from braggdip.results.alignment import alignment_table
 from braggdip.results.columns import columns_of
@@ -101,7 +101,9 @@ def tabulate(findings: Findings, provenance: Provenance) -> model.Result:
     )
 
 
-def _grain(findings: Findings, row: int, indexed: IndexedGrain, calibrated: bool) -> model.Grain:
+def _grain(
+    findings: Findings, row: int, indexed: IndexedGrain, calibrated: bool
+) -> model.ReportedGrain:
     phase, fit = indexed.crystal.phase, indexed.fit
     bend, others = findings.rotations.bends.get(row), indexed.alternative_ubs
     if bend:
@@ -119,7 +121,7 @@ def _grain(findings: Findings, row: int, indexed: IndexedGrain, calibrated: bool
     mean = np.trace(whole) / 3
     deviatoric = _if_fixed(whole - mean * np.eye(3), fit.deviatoric_errors, has_reference)
     hydrostatic = _if_fixed(mean, np.array(fit.hydrostatic_error), has_reference)
-    return model.Grain(
+    return model.ReportedGrain(
         phase=phase,
         ub_matrix=ub,
         euler_angles=euler_angles_of(ub, phase),
@@ -132,7 +134,7 @@ def _grain(findings: Findings, row: int, indexed: IndexedGrain, calibrated: bool
         strain_errors=strain_errors,
         position=findings.shapes.positions[row],
         volume=float(findings.shapes.volumes[row]),
-        mosaic_spread=float(np.degrees((bend or indexed.crystal.shape).mosaic) * FWHM_PER_SIGMA),
+        mosaic_spread=float(np.degrees(indexed.crystal.shape.mosaic) * FWHM_PER_SIGMA),
         completeness=indexed.verdict.completeness,
         residual=fit.residual,
         significance=indexed.verdict.significance,
@@ -250,7 +252,7 @@ def _dips(findings: Findings) -> model.Dips:
     )
 
 
-def _sinusoids(findings: Findings, grains: tuple[model.Grain, ...]) -> model.Sinusoids:
+def _sinusoids(findings: Findings, grains: tuple[model.ReportedGrain, ...]) -> model.Sinusoids:
     curves, indices = findings.sinusoids, []
     accepted = findings.accepted
     for grain, part, row in zip(accepted.by_region, curves, accepted.grain_of_region, strict=True):

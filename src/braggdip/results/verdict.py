@@ -8,7 +8,7 @@ import numpy as np
 from braggdip._helpers.text import direction_label
 from braggdip.results.alignment import alignment_warnings, cause_in_words, unchecked_tilt
 from braggdip.results.findings import Findings
-from braggdip.results.model import Grain
+from braggdip.results.model import ReportedGrain
 from braggdip.search.grains import disputed
 
 MUCH_UNEXPLAINED = 0.15
@@ -22,7 +22,7 @@ def count_of(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def verdict_of(findings: Findings, grains: Sequence[Grain]) -> str:
+def verdict_of(findings: Findings, grains: Sequence[ReportedGrain]) -> str:
     if not grains:
         return _why_no_grain(findings)
     counts = [(sum(grain.phase == phase for grain in grains), phase) for phase in findings.phases]
@@ -35,7 +35,7 @@ def verdict_of(findings: Findings, grains: Sequence[Grain]) -> str:
     return verdict
 
 
-def _weak_turn(grains: Sequence[Grain]) -> str:
+def _weak_turn(grains: Sequence[ReportedGrain]) -> str:
     """A turn about the beam moves no dip, so a short arc knows it far worse than the others."""
     shares = [grain.orientation_covariance / grain.orientation_errors**2 for grain in grains]
     variances, axes = np.linalg.eigh(np.mean(shares, axis=0))
@@ -121,7 +121,7 @@ def _why_no_grain(findings: Findings) -> str:
     )
 
 
-def warnings_of(findings: Findings, grains: Sequence[Grain]) -> tuple[str, ...]:
+def warnings_of(findings: Findings, grains: Sequence[ReportedGrain]) -> tuple[str, ...]:
     instrument = findings.instrument
     warnings = [*findings.scan.warnings, *findings.reduction.warnings, *_disputes(findings)]
     warnings += alignment_warnings(findings.alignment, instrument)
@@ -208,7 +208,7 @@ def _disputes(findings: Findings) -> list[str]:
     return warnings
 
 
-def _strain_warnings(grains: Sequence[Grain]) -> list[str]:
+def _strain_warnings(grains: Sequence[ReportedGrain]) -> list[str]:
     warnings = []
     if unfixed := sum(bool(np.isnan(grain.strain).any()) for grain in grains):
         warnings.append(

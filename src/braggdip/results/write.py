@@ -12,7 +12,7 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.files import atomic_path, check_space
 from braggdip.results.columns import DIMENSIONLESS, Column, columns_of
 from braggdip.results.layout import DEFINITION, FORMAT_VERSION, TABLES
-from braggdip.results.model import IMAGES, MAP_FIELDS, Grain, GrainMap, Result
+from braggdip.results.model import IMAGES, MAP_FIELDS, GrainMap, ReportedGrain, Result
 from braggdip.results.packing import WORTH_PACKING_BYTES, PackedField
 from braggdip.schemas.provenance import Provenance
 
@@ -65,8 +65,11 @@ def _entry(result: Result, large: list[Array]) -> nx.NXentry:
         instrument=_text(result.instrument),
         provisional=result.provisional,
     )
-    rows = {name: [getattr(grain, name) for grain in result.grains] for name in columns_of(Grain)}
-    entry["grains"] = _table(columns_of(Grain), rows, large)
+    rows = {
+        name: [getattr(grain, name) for grain in result.grains]
+        for name in columns_of(ReportedGrain)
+    }
+    entry["grains"] = _table(columns_of(ReportedGrain), rows, large)
     entry["grains/phase"] = np.array([result.phases.index(g.phase) for g in result.grains], int)
     entry["phases"] = nx.NXcollection(cif=_text([phase.as_cif() for phase in result.phases]))
     for name in ("name", "formula", "space_group"):

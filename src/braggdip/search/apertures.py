@@ -64,7 +64,7 @@ def search_everywhere(peeler: Peeler, overview: Overview, progress: Progress) ->
 def regions_of(peeler: Peeler, overview: Overview, progress: Progress) -> ProposedRegions:
     patterns = peeler.revisit(progress) if peeler.peeled else []
     regions = tuple(
-        Region(f"found {n}", pattern, grain.crystal, grain.body, field=grain.field)
+        Region(f"found {n}", pattern, grain.crystal, grain.body)
         for n, (pattern, grain) in enumerate(zip(patterns, peeler.peeled, strict=True))
         if not grain.is_disproved
     )

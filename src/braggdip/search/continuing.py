@@ -100,7 +100,7 @@ class ContinuingSearch(Peeler):
         new = np.arange(len(whole.signal)) >= known
         fresh = replace(
             self.rest,
-            instrument=replace(whole.instrument, slips=None).reduced(new, whole.instrument.binning),
+            instrument=whole.instrument.reduced(new, whole.instrument.binning),
             signal=self.rest.signal[known:],
             levels=whole.levels[known:],
             flux=whole.flux[known:],
@@ -150,7 +150,10 @@ class _NewViews:
             shadow=Shadow(old.model, amount.corners, amount.values, skew.values, likeness),
             footprint=_joined([traced.body.footprint, self._footprint], detector),
         )
-        return replace(traced, body=body, templates=traced.templates.joined(self._templates, rest))
+        sampling = rest.instrument.sampling_through(rest.places_of(body.footprint))
+        return replace(
+            traced, body=body, templates=traced.templates.joined(self._templates, rest, sampling)
+        )
 
 
 def _can_continue(traced: Traced) -> bool:
@@ -165,7 +168,8 @@ def _corrected(recorded: Instrument, searched: Instrument) -> Instrument:
         recorded = recorded.tilted_to(searched.tilt_deg)
     if slips is not None:
         slips = np.pad(slips, ((0, len(recorded.poses) - known), (0, 0)))
-    return replace(searched, angles_deg=recorded.angles_deg, poses=recorded.poses, slips=slips)
+    angles, poses, sweeps = recorded.angles_deg, recorded.poses, recorded.sweeps
+    return replace(searched, angles_deg=angles, poses=poses, sweeps=sweeps, slips=slips)
 
 
 def _joined(parts: Sequence[Patches], detector: tuple[int, int]) -> Patches:

@@ -15,13 +15,14 @@ from braggdip.fitting.indexing.ambiguity import choose_setting
 from braggdip.fitting.indexing.identify import likely_crystals
 from braggdip.fitting.indexing.refine import Refinement, refine, refine_with_shape
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
-from braggdip.model.crystal import Crystal, Crystals
 from braggdip.model.dips import DipShape
+from braggdip.model.grain import Grain
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
 from braggdip.search.bodies import Body, Seed
+from braggdip.search.known import KnownGrains
 from braggdip.search.pairing import is_one_grain
 from braggdip.search.traced import Traced
 
@@ -54,7 +55,7 @@ class Examiner:
     whole: Reduction
     rest: Reduction  # less the known crystals
     known: Sequence[Traced]
-    crystals: Crystals  # the same ones
+    crystals: KnownGrains  # the same ones
     phases: Sequence[Reflections]
     expected_dilation: float | None
     settings: Settings
@@ -73,20 +74,22 @@ class Examiner:
         """The same, by the clearest crystal of that pattern."""
         shape = self._usual_shape or first_guess_of_shape(flattened)
         worth_tracing = max(least_sigmas, tuning.WORTH_TRACING * self.settings.min_significance)
-        sampling, tried = self.rest.instrument.sampling, Crystals()
+        sampling, tried = self.rest.instrument.sampling, list[Grain]()
         likely = likely_crystals(whiten(flattened), self.phases, shape, self._dilation)
         # Only at two angles can a false crystal lead a real one.
         for crystal, sigmas in likely[: None if len(sampling.spaced) == 2 else 1]:
-            if not sigmas >= worth_tracing or tried.first_like(crystal, sampling) is not None:
+            if not sigmas >= worth_tracing or (
+                tried and KnownGrains(tried, sampling).first_like(crystal) is not None
+            ):
                 continue
-            if (known := self.crystals.first_like(crystal, sampling)) is not None:
+            if (known := self.crystals.first_like(crystal)) is not None:
                 return known
             if found := self.confirm(crystal, flattened, seed):
                 return found
-            tried = tried.plus([crystal])
+            tried.append(crystal)
         return None
 
-    def confirm(self, crystal: Crystal, flattened: FlattenedPattern, seed: Seed) -> Traced | None:
+    def confirm(self, crystal: Grain, flattened: FlattenedPattern, seed: Seed) -> Traced | None:
         """Trace a candidate's body, and see whether its own pattern bears it out."""
         pulse_too = fits_pulse(len(self.known), self.settings)
         if self._is_early:
@@ -144,7 +147,7 @@ class Examiner:
         after = fitted.flattened
         views = spread_indices(len(self.whole.signal), len(after.signal))
         before = self.whole.pattern(footprint, views).flattened()
-        template = fitted.comparison.dips.total_depth * after.weight
+        template = fitted.comparison.dips.depth * after.weight
         return bool(
             np.vdot(template, before.signal) > tuning.ECHO_RATIO * np.vdot(template, after.signal)
         )

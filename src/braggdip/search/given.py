@@ -29,14 +29,14 @@ def place_given(
     peeler, regions = Peeler(overview, phases, settings), []
     for place in given:
         seed = _seed_of(place, overview.reduction)
-        pattern, guide, body, field = overview.reduction.pattern(seed.footprint), None, None, None
+        pattern, guide, body = overview.reduction.pattern(seed.footprint), None, None
         flattened = pattern.flattened()
         if phases and (grain := _crystal_in(flattened, seed, peeler)):
             flattened = flattened.with_pulse(peeler.instrument.pulse)
             guide = refine(flattened, grain.crystal, rounds=2).crystal
-            body, field = grain.body, grain.field
+            body = grain.body
         centre = place.centre if isinstance(place, PointRegion) else None
-        regions.append(Region(place.name, pattern, guide, body, centre, field))
+        regions.append(Region(place.name, pattern, guide, body, centre))
     left = peeler.power_left()
     proposed = ProposedRegions(
         overview.instrument, tuple(phases), tuple(regions), overview.explained(left), left.values

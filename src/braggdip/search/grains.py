@@ -8,9 +8,9 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.threads import map_in_threads
 from braggdip.fitting.grain import IndexedGrain, TracedDips, index_region, trace_dips
-from braggdip.model.crystal import Crystals
 from braggdip.schemas import Settings
 from braggdip.search.alignment.geometry import Geometry
+from braggdip.search.known import KnownGrains
 from braggdip.search.region import ProposedRegions
 
 
@@ -53,16 +53,14 @@ def index_regions(
 
     judged = map_in_threads(grain_of, range(len(proposed.regions)), settings.threads)
     found = {region: grain for region, grain in enumerate(judged) if grain}
-    kept: list[int] = []
-    owner, crystals = np.full(len(judged), -1), Crystals()
-    for region in sorted(found, key=lambda region: -found[region].verdict.significance):
-        same = crystals.first_like(found[region].crystal, proposed.instrument.sampling)
-        owner[region] = region if same is None else kept[same]
-        if same is None:
-            kept.append(region)
-            crystals = crystals.plus([found[region].crystal])
+    ranked = sorted(found, key=lambda region: -found[region].verdict.significance)
+    known = KnownGrains([found[n].crystal for n in ranked], proposed.instrument.sampling)
+    owner = np.full(len(judged), -1)
+    for region in ranked:
+        first = ranked[known.first_like(found[region].crystal) or 0]
+        owner[region] = region if first == region else owner[first]
     # In the order of their regions, which for the user's own is the order that they gave.
-    regions = np.array(sorted(kept), int)
+    regions = np.unique(owner[owner >= 0])
     grain_of_region = np.where(owner < 0, -1, np.searchsorted(regions, owner))
     return AcceptedGrains(tuple(judged), regions, grain_of_region)
 

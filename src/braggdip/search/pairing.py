@@ -7,9 +7,9 @@ about one time in five. The exact angle between the beams, and the shadows, tell
 import numpy as np
 
 from braggdip._helpers.arrays import unit
-from braggdip.fitting.indexing.refine import LATTICE_PRIOR, Refinement, wavelengths_and_jacobian
+from braggdip.fitting.indexing.refine import Refinement
 from braggdip.fitting.indexing.robust import solve_robustly
-from braggdip.model.dips import invert
+from braggdip.model.lattice import LATTICE_PRIOR, invert, wavelengths_and_jacobian
 from braggdip.search import voxels
 from braggdip.search.bodies import rough_paths
 from braggdip.search.traced import Traced
@@ -47,7 +47,7 @@ def _keeps_the_angle(fitted: Refinement) -> bool:
     """Whether the dips put the two beams as far apart as the goniometer does."""
     crystal, dips, sampling = fitted.crystal, fitted.located.dips, fitted.flattened.sampling
     first, second = sampling.beams[sampling.spaced]
-    g = crystal.hkl_of(dips.reflection, dips.sign) @ crystal.ub.T
+    g = crystal.g_of(dips.reflection, dips.sign)
     predicted, by_lattice = wavelengths_and_jacobian(g, sampling.beams[dips.spectrum])
     toward_first = unit(first - second * (first @ second))
     by_angle = invert(g) @ toward_first * sampling.nearest_spaced[dips.spectrum]

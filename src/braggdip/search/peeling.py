@@ -14,7 +14,6 @@ from braggdip.fitting.indexing.ambiguity import choose_setting
 from braggdip.fitting.indexing.refine import refine, refine_with_shape
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.pulse import Pulse
-from braggdip.model.crystal import Crystals
 from braggdip.reduction.pattern import Pattern
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
@@ -22,6 +21,7 @@ from braggdip.search import tuning
 from braggdip.search.bending.procedure import straightened, with_bend
 from braggdip.search.bodies import Seed
 from braggdip.search.examining import Examiner, fits_pulse, shows_in_a_disc
+from braggdip.search.known import KnownGrains
 from braggdip.search.overview import Overview
 from braggdip.search.pairing import is_one_grain
 from braggdip.search.shadows import dip_power
@@ -40,7 +40,6 @@ class Peeler:
         self.peeled: list[Traced] = []
         self._expected_dilation = overview.dilation
         self._power_left: tuple[list[Traced], Patches] = [], overview.power
-        self._known: tuple[list[Traced], Crystals] = [], Crystals()
 
     @property
     def instrument(self) -> Instrument:
@@ -71,8 +70,7 @@ class Peeler:
     def revisit(self, progress: Progress) -> list[Pattern]:
         """Fit each crystal again now that the others are out of its way, and give its pattern."""
         count, patterns = len(self.peeled), dict[int, Pattern]()
-        # These would keep every crystal's earlier shadow alive.
-        self._known, self._power_left = ([], Crystals()), ([], self._power_left[1])
+        self._power_left = [], self._power_left[1]  # or it keeps each crystal's old shadow alive
         room = room_for((count, 2, *self.rest.flux.shape), self._spare_bytes)
 
         def keep(index: int, pattern: Pattern) -> None:
@@ -103,7 +101,12 @@ class Peeler:
         """Take out those that are new, and give each as it then is."""
         first, adopted, waiting = len(self.peeled), list[Traced | None](), list[Traced]()
         for candidate in candidates:
-            if candidate is None or self._is_known(candidate):
+            known, hulls = self._known(self.peeled), [one.body.hull for one in self.peeled]
+            if (
+                candidate is None
+                or known.first_like(candidate.crystal) is not None
+                or known.has_as_part(candidate.crystal, hulls, candidate.body.hull)
+            ):
                 adopted.append(None)
                 continue
             self.peeled.append(candidate)
@@ -120,23 +123,12 @@ class Peeler:
 
     def examiner(self) -> Examiner:
         return Examiner(
-            self.whole, self.rest, tuple(self.peeled), self._crystals(), self.phases,
+            self.whole, self.rest, tuple(self.peeled), self._known(self.peeled), self.phases,
             self._expected_dilation, self.settings,
         )  # fmt: skip
 
-    def _crystals(self) -> Crystals:
-        listed, crystals = self._known
-        if listed != self.peeled[: len(listed)]:
-            listed, crystals = [], Crystals()
-        if more := self.peeled[len(listed) :]:
-            crystals = crystals.plus([one.crystal for one in more])
-            self._known = listed + more, crystals
-        return crystals
-
-    def _is_known(self, candidate: Traced) -> bool:
-        if self._crystals().first_like(candidate.crystal, self.instrument.sampling) is not None:
-            return True
-        return any(candidate.is_part_of(one) for one in self.peeled if one.field)
+    def _known(self, traced: Sequence[Traced]) -> KnownGrains:
+        return KnownGrains([one.crystal for one in traced], self.instrument.sampling)
 
     @property
     def _spare_bytes(self) -> float:

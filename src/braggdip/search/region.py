@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
 from braggdip.instrument.instrument import Instrument
-from braggdip.model.crystal import Crystal
 from braggdip.model.field import RotationField
+from braggdip.model.grain import Grain
 from braggdip.reduction.pattern import Pattern
 from braggdip.search.bodies import Body
 
@@ -17,10 +17,13 @@ class Region:
 
     name: str
     pattern: Pattern
-    guide: Crystal | None = None  # the search's crystal, near whose curves the dips are sought
+    guide: Grain | None = None  # the search's crystal, near whose curves the dips are sought
     body: Body | None = None  # that crystal's
     centre: Array | None = None  # in the sample frame, for a region that was placed there
-    field: RotationField | None = None  # of a guide that is bent
+
+    @property
+    def field(self) -> RotationField | None:
+        return self.guide.field if self.guide else None
 
 
 @dataclass(frozen=True, eq=False)

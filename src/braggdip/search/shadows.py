@@ -14,7 +14,8 @@ from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.compiled import kernel
 from braggdip._helpers.threads import in_parts, map_if_idle, with_idle_threads
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.dips import DipModel, predict
+from braggdip.model.grain import Grain
+from braggdip.model.render import render
 from braggdip.reduction.baseline import Baseline, baselines_of
 from braggdip.reduction.imprints import SIGNAL_STEP, Imprint, add_to_images
 from braggdip.reduction.reduced import Patches, Reduction
@@ -27,7 +28,7 @@ _RIDGE = 0.01  # weak dips keep their shape at any thickness, which leaves `skew
 
 @dataclass(frozen=True, eq=False)
 class Shadow:
-    model: DipModel
+    model: Grain
     corners: Array  # [spectrum, 2]
     amount: Array  # [spectrum, row, column]
     skew: Array  # [spectrum, row, column]
@@ -50,7 +51,7 @@ class Templates:
     def __init__(
         self,
         reduction: Reduction,
-        model: DipModel,
+        model: Grain,
         sampling: Sampling,
         drawn: tuple[Array, Array] | None = None,
     ) -> None:
@@ -76,10 +77,9 @@ class Templates:
         """For another signal of the same spectra."""
         return Templates(reduction, self.model, self.sampling, self._drawn)
 
-    def joined(self, later: "Templates", reduction: Reduction) -> "Templates":
+    def joined(self, later: "Templates", reduction: Reduction, sampling: Sampling) -> "Templates":
         """Followed by the same model's at later spectra, in a reduction that holds both."""
-        sampling = replace(later.sampling, beams=np.r_[self.sampling.beams, later.sampling.beams])
-        both = Templates(reduction, self.model, sampling)
+        both = Templates(reduction, self.model, sampling.with_pulse(self.sampling.pulse))
         if self._drawn:
             dips, change = map(np.concatenate, zip(self._drawn, later.drawn, strict=True))
             both._drawn = dips, change
@@ -95,18 +95,16 @@ class Templates:
         of_dips = shadow.amount - shadow.likeness[:, None, None] * shadow.skew
         return Imprint(shadow.corners, of_dips, shadow.skew, *self.drawn)
 
-    def _draw(self, model: DipModel) -> Array:
-        depth = predict(model, self.sampling).total_depth
+    def _draw(self, model: Grain) -> Array:
+        depth = render(model, self.sampling).depth
         return self.reduction.baselines.coarse.divided(depth, self.reduction.flux)
 
 
-def change_with_thickness(
-    draw: Callable[[DipModel], Array], model: DipModel
-) -> tuple[Array, Array]:
+def change_with_thickness(draw: Callable[[Grain], Array], model: Grain) -> tuple[Array, Array]:
     """A model's dips, and their change with its thickness, relative to that."""
     kept = math.exp(-_THICKNESS_STEP)
     shape = replace(model.shape, thickness=model.shape.thickness * kept)
-    dips, thinner = map_if_idle(draw, [model, DipModel(model.g, model.power, shape)])
+    dips, thinner = map_if_idle(draw, [model, replace(model, shape=shape)])
     return dips, _change(dips, thinner, 1 / (1 - kept))
 
 

@@ -10,11 +10,10 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.threads import map_in_threads
 from braggdip.fitting.indexing.refine import Refinement
-from braggdip.model.crystal import Crystal, Crystals
 from braggdip.model.field import RotationField
+from braggdip.model.grain import Grain
 from braggdip.reduction.imprints import Imprint, add_imprints
 from braggdip.reduction.reduced import Reduction
-from braggdip.search import tuning
 from braggdip.search.bending.detection import is_bent
 from braggdip.search.bending.templates import BentTemplates
 from braggdip.search.bodies import Body, Seed, trace_body
@@ -25,9 +24,7 @@ _IMPRINTS_AT_ONCE = 24
 
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """For a bent crystal, `crystal` has the mean orientation and dips as wide as the whole bend."""
-
-    crystal: Crystal
+    crystal: Grain
     body: Body
     templates: Templates | BentTemplates
     bin_weight: Array  # [bin] with which its shadow was measured
@@ -39,7 +36,7 @@ class Traced:
         """As a perfect crystal."""
         sampling = reduction.instrument.sampling_through(reduction.places_of(seed.footprint))
         sampling = sampling.with_pulse(fitted.flattened.sampling.pulse)
-        templates = Templates(reduction, fitted.crystal.model, sampling)
+        templates = Templates(reduction, fitted.crystal, sampling)
         # The weights' course along λ holds for every pixel and angle, even outside the footprint.
         bin_weight = fitted.comparison.weight.mean(axis=0).astype(np.float32)
         weight = bin_weight * (reduction.flux > 0)
@@ -52,7 +49,7 @@ class Traced:
 
     @property
     def field(self) -> RotationField | None:
-        return self.templates.field if isinstance(self.templates, BentTemplates) else None
+        return self.crystal.field
 
     @property
     def imprint(self) -> Imprint:
@@ -63,15 +60,6 @@ class Traced:
     @property
     def is_forgotten(self) -> bool:
         return isinstance(self.templates, Templates) and not self.templates.is_drawn
-
-    def is_part_of(self, bent: "Traced") -> bool:
-        """A field blurs its finest and farthest parts, whose dips then stay in the signal."""
-        assert bent.field
-        within, sampling = tuning.PART_REACHES * bent.field.reach, self.templates.sampling
-        if Crystals().plus([bent.crystal]).first_like(self.crystal, sampling, within) is None:
-            return False
-        own, others = ({*map(tuple, one.body.hull.tolist())} for one in (self, bent))
-        return len(own - others) <= tuning.PART_OUTSIDE * len(own)
 
     def forget(self) -> None:
         """Free what can be drawn again."""

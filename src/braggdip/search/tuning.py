@@ -46,9 +46,6 @@ LARGE_BODY_PIXELS = 14  # a radius from which a coarse outline first is the quic
 BEND_SIGMAS, LEAST_BEND_WIDTHS = 5.0, 0.15
 BEND_TEST_VIEWS, SMALLEST_BENT_VOXELS = 12, 60
 FIELD_NODES_ACROSS, FIELD_PASSES = 24, 2  # a larger crystal gets nodes of several pixels
-# A crystal is a part of a bent one within so many of its field's reaches, unless more than this
-# share of its hull lies outside. Hulls are blurred: 60 to 75% of a simulated neighbour's does.
-PART_REACHES, PART_OUTSIDE = 2.5, 0.5
 
 # Regions that are placed, not found.
 POINT_RADIUS_PIXELS = 1.5  # of a user's point without one: the least that can follow a rotation

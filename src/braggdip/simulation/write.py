@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from braggdip._helpers.files import atomic_path, write_text
 from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.orientation import misorientation, orientation_of
-from braggdip.results.model import Grain
+from braggdip.results.model import ReportedGrain
 from braggdip.schemas import Simulation
 from braggdip.simulation.beamline import OPEN_BEAM_EXPOSURE, SimulatedBeamline
 from braggdip.simulation.specimen import TrueGrain
@@ -57,7 +57,9 @@ def write_truth(scan: Path, beamline: SimulatedBeamline) -> None:
     write_text(scan.with_suffix(".truth.json"), json.dumps(truth, indent=1))
 
 
-def closest_found(true: TrueGrain, found: Sequence[Grain]) -> tuple[Grain | None, float]:
+def closest_found(
+    true: TrueGrain, found: Sequence[ReportedGrain]
+) -> tuple[ReportedGrain | None, float]:
     """The found grain that is turned least from a true one, and by how many degrees."""
     wanted = orientation_of(true.ub_matrix, true.phase)
     options = [

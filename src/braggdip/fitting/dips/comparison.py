@@ -6,7 +6,8 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
-from braggdip.model.dips import DipModel, PredictedDips, predict
+from braggdip.model.grain import Grain
+from braggdip.model.render import Rendering, render
 from braggdip.reduction.baseline import Baselines, divide_by_baseline
 from braggdip.reduction.filters import matched_filter, mean_square
 from braggdip.reduction.pattern import FlattenedPattern
@@ -28,7 +29,7 @@ class Coverage(NamedTuple):
 
 
 class Overlay(NamedTuple):
-    dips: PredictedDips
+    dips: Rendering
     coverage: Coverage
     weight: Array  # [spectrum, bin], allowing for the real scatter of the residual
 
@@ -37,9 +38,9 @@ class Overlay(NamedTuple):
         return self.coverage.residual
 
 
-def compare(flattened: FlattenedPattern, model: DipModel) -> Overlay:
-    dips = predict(model, flattened.sampling)
-    coverage = fit_coverage(flattened, dips.total_depth)
+def compare(flattened: FlattenedPattern, model: Grain) -> Overlay:
+    dips = render(model, flattened.sampling)
+    coverage = fit_coverage(flattened, dips.depth)
     weight = _real_weight(coverage.residual, flattened.weight, flattened.width)
     return Overlay(dips, coverage, weight)
 

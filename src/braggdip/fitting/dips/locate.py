@@ -8,6 +8,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip.fitting.dips.comparison import Overlay
+from braggdip.model.render import change_of
 
 _NEIGHBOUR_DEPTH_ERROR = 0.25  # relative
 _BLEND_ERROR = 0.08  # of the width, where neighbours are as deep as the dip itself
@@ -126,28 +127,22 @@ def _overlaps(comparison: Overlay) -> Array:
         slopes, and the greatest depth.
     """
     dips, coverage, weight = comparison
-    spectrum, first, offsets, depths, slopes = (
-        dips.spectrum,
-        dips.first,
-        dips.offsets,
-        dips.depth,
-        dips.slope,
-    )
-    total_depth, total_slope = dips.total_depth, dips.total_slope
+    spectrum, (first, offsets, depths, slopes) = dips.spectrum, dips[5:9]
+    total, all_slopes = dips.depth, change_of(dips, np.ones((1, len(spectrum))))[0]
     scale, residual = coverage.scale, coverage.residual
     sums = np.empty((len(spectrum), 11))
     for dip in range(len(spectrum)):
         a, b = np.uint64(spectrum[dip]), np.uint64(first[dip])
         dd = ds = ss = dn = sn = nn = dr = sr = nr = shared = deepest = 0.0
         for at in range(np.uint64(offsets[dip]), np.uint64(offsets[dip + 1])):
-            gain = scale[a, b] * (1.0 - total_depth[a, b]) / (1.0 - depths[at])
+            gain = scale[a, b] * (1.0 - total[a, b]) / (1.0 - depths[at])
             d, s = gain * depths[at], gain * slopes[at]
-            n = scale[a, b] * total_depth[a, b] - d
+            n = scale[a, b] * total[a, b] - d
             r, w = residual[a, b], weight[a, b]
             dd, ds, ss = dd + w * d * d, ds + w * d * s, ss + w * s * s
             dn, sn, nn = dn + w * d * n, sn + w * s * n, nn + w * n * n
             dr, sr, nr = dr + w * d * r, sr + w * s * r, nr + w * n * r
-            shared += w * s * gain * (total_slope[a, b] - slopes[at])
+            shared += w * s * (scale[a, b] * all_slopes[a, b] - s)
             deepest = max(deepest, d)
             b += np.uint64(1)
         for column, value in enumerate((dd, ds, ss, dn, sn, nn, dr, sr, nr, shared, deepest)):

@@ -12,7 +12,9 @@ from braggdip._helpers.threads import map_if_idle
 from braggdip.fitting.dips.comparison import Coverage, fit_coverage
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.wavelengths import REFERENCE_WAVELENGTH
-from braggdip.model.dips import DipModel, DipShape, predict
+from braggdip.model.dips import DipShape
+from braggdip.model.grain import Grain
+from braggdip.model.render import render
 from braggdip.reduction.pattern import FlattenedPattern
 
 _SHAPE_SPECTRA, _NUDGE = 10, 0.02
@@ -42,7 +44,7 @@ class ShapeFit:
 
 
 def fit_shape(
-    flattened: FlattenedPattern, model: DipModel, weight: Array, pulse_too: bool
+    flattened: FlattenedPattern, model: Grain, weight: Array, pulse_too: bool
 ) -> ShapeFit:
     """The thickness and mosaic spread that fit best, and if asked the pulse and the ceiling too.
 
@@ -53,9 +55,7 @@ def fit_shape(
     return problem.solve(_WITH_PULSE if pulse_too else _CRYSTAL)
 
 
-def fit_pulse_course(
-    flattened: FlattenedPattern, model: DipModel, weight: Array
-) -> ShapeFit | None:
+def fit_pulse_course(flattened: FlattenedPattern, model: Grain, weight: Array) -> ShapeFit | None:
     """The pulse with its course along λ and its stored part, if those fit clearly better."""
     problem = _Problem(flattened, model, weight, 2 * _SHAPE_SPECTRA)
     return problem.solve(_WITH_COURSE) if problem.course_would_help() else None
@@ -63,7 +63,7 @@ def fit_pulse_course(
 
 class _Problem:
     def __init__(
-        self, flattened: FlattenedPattern, model: DipModel, weight: Array, spectra: int
+        self, flattened: FlattenedPattern, model: Grain, weight: Array, spectra: int
     ) -> None:
         self.flattened = replace(flattened, weight=weight).subset(
             spread_indices(len(weight), spectra)
@@ -125,8 +125,9 @@ class _Problem:
         sampling = self.flattened.with_pulse(trial.pulse).sampling
         if trial.shift:
             sampling = replace(sampling, axis=sampling.axis.corrected(trial.shift, 0))
-        g = model.g if trial.dilation == 1 else model.g / trial.dilation
-        return predict(DipModel(g, model.power, trial.shape), sampling).total_depth
+        return render(
+            replace(model, ub=model.ub / trial.dilation, shape=trial.shape), sampling
+        ).depth
 
     def _cost(self, values: Array, coverage: Coverage) -> float:
         """The pull toward the start only holds what the data leave undetermined."""

@@ -12,7 +12,7 @@ from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.indexing.refine import refine
 from braggdip.fitting.spectra.orientation import orientations_along
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.crystal import Crystal
+from braggdip.model.grain import Grain
 from braggdip.reduction.pattern import FlattenedPattern
 
 _EXACTLY_FLAT, NEARLY_FLAT = 1e-6, np.radians(3)
@@ -26,11 +26,11 @@ _DECISIVE_SHARE = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    crystal: Crystal
+    crystal: Grain
     alternatives: tuple[Array, ...] = ()  # UB matrices that fit as well
 
 
-def choose_setting(flattened: FlattenedPattern, crystal: Crystal) -> Choice:
+def choose_setting(flattened: FlattenedPattern, crystal: Grain) -> Choice:
     """It keeps the crystal as given, the same object, unless another fits better."""
     sampling, turns = flattened.sampling, [np.eye(3)]
     if others := _other_readings(crystal, sampling):
@@ -45,7 +45,7 @@ def choose_setting(flattened: FlattenedPattern, crystal: Crystal) -> Choice:
     return Choice(settings[0], rivals_of(settings[0], ubs[1:], sampling))
 
 
-def rivals_of(crystal: Crystal, ubs: Sequence[Array], sampling: Sampling) -> tuple[Array, ...]:
+def rivals_of(crystal: Grain, ubs: Sequence[Array], sampling: Sampling) -> tuple[Array, ...]:
     """Each of those UB matrices that is new, with the half turns that the beams leave open."""
     kept = [crystal]
     if sampling.is_ambiguous:  # the first rival, even if the crystal's symmetry has that turn
@@ -55,7 +55,7 @@ def rivals_of(crystal: Crystal, ubs: Sequence[Array], sampling: Sampling) -> tup
     return tuple(one.ub for one in kept[1:])
 
 
-def _other_readings(crystal: Crystal, sampling: Sampling) -> list[Crystal]:
+def _other_readings(crystal: Grain, sampling: Sampling) -> list[Grain]:
     """Turned so that every beam lies nearly along an equivalent of its direction in the crystal.
 
     A half turn does that for beams in one plane. For a few beams, right angles between them allow
@@ -72,9 +72,9 @@ def _other_readings(crystal: Crystal, sampling: Sampling) -> list[Crystal]:
     return _new(turned, [crystal], sampling)
 
 
-def _new(crystals: Sequence[Crystal], known: list[Crystal], sampling: Sampling) -> list[Crystal]:
+def _new(crystals: Sequence[Grain], known: list[Grain], sampling: Sampling) -> list[Grain]:
     """Those that are neither a known one nor an earlier one over again."""
-    kept: list[Crystal] = []
+    kept: list[Grain] = []
     for one in crystals:
         others = np.array([other.orientation for other in known + kept])
         apart = np.radians(misorientation(one.orientation, others, one.phase).min())
@@ -83,11 +83,11 @@ def _new(crystals: Sequence[Crystal], known: list[Crystal], sampling: Sampling) 
     return kept
 
 
-def _leading(flattened: FlattenedPattern, options: list[Crystal]) -> list[Crystal]:
+def _leading(flattened: FlattenedPattern, options: list[Grain]) -> list[Grain]:
     """The one that fits best, and then those that the dips cannot rule out beside it."""
     if len(options) == 1:
         return options
-    comparisons = [compare(flattened, option.model) for option in options]
+    comparisons = [compare(flattened, option) for option in options]
     weight = max((comparison.weight for comparison in comparisons), key=np.sum)
     costs = [
         (weight * comparison.residual**2).sum(dtype=float)

@@ -17,8 +17,9 @@ from braggdip.fitting.indexing.refine import fit_lattice
 from braggdip.fitting.sinusoids.curves import peaks_along, score_lattices
 from braggdip.fitting.sinusoids.detect import detect_freely, detect_with_lengths
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern
-from braggdip.model.crystal import Crystal
-from braggdip.model.dips import DipShape, invert
+from braggdip.model.dips import DipShape
+from braggdip.model.grain import Grain
+from braggdip.model.lattice import invert
 
 _SEARCHED_PAIRS, _MAX_SEARCHED_FAMILIES = 16, 10
 _SINUSOIDS, _PROPOSALS, _POLISHED = 14, 24, 2
@@ -33,7 +34,7 @@ def identify(
     phases: Sequence[Reflections],
     shape: DipShape,
     dilation: float | None = None,
-) -> tuple[Crystal | None, float]:
+) -> tuple[Grain | None, float]:
     """The first of the `likely_crystals` that sinusoids propose, which is quick to repeat."""
     likely = likely_crystals(whitened, phases, shape, dilation, by_profiles=False)
     return likely[0] if likely else (None, -np.inf)
@@ -45,7 +46,7 @@ def likely_crystals(
     shape: DipShape,
     dilation: float | None = None,
     by_profiles: bool = True,
-) -> list[tuple[Crystal, float]]:
+) -> list[tuple[Grain, float]]:
     """Crystals of any of the phases with their significance, the highest first.
 
     `dilation` is the size of the real cell over the phase's. Where it is not yet known,
@@ -67,7 +68,7 @@ def likely_crystals(
             found = ProfileProposer(whitened, reflections, shape, dilation).lattices()
             yield from _leaders(*found, _PAIRINGS if len(sampling.spaced) == 2 else _POLISHED)
 
-    rough = (Crystal(one, ub, shape) for one in phases for ub in proposals(one))
+    rough = (Grain(one, ub, shape) for one in phases for ub in proposals(one))
     polished = (polish(whitened, crystal) for crystal in rough)
     return sorted(((one, significance(whitened, one)) for one in polished), key=lambda one: -one[1])
 
@@ -100,7 +101,7 @@ def _from_sinusoids(
     return _leaders(ubs, score_lattices(whitened, reflections.hkl[:_JUDGING_PAIRS], ubs))
 
 
-def polish(whitened: WhitenedPattern, crystal: Crystal) -> Crystal:
+def polish(whitened: WhitenedPattern, crystal: Grain) -> Grain:
     """Fit the lattice to the peaks that lie near its clearest sinusoids."""
     hkl = crystal.reflections.hkl[:_JUDGING_PAIRS]
     for _ in range(2):

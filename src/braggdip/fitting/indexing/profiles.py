@@ -17,8 +17,8 @@ from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.acceptance import sigmas_by_spectrum
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern
 from braggdip.fitting.spectra.direction_grid import DirectionScorer, distinct
-from braggdip.model.crystal import Crystal
 from braggdip.model.dips import DipShape
+from braggdip.model.grain import Grain
 
 _PAIRS = 64  # the clearest reflections: the rest cost more than they tell
 _ANCHORS = 3  # spectra that are searched alone
@@ -50,7 +50,7 @@ class ProfileProposer:
             dilation,
         )
         anchors = range(min(len(self._rows), _ANCHORS))
-        crystal = Crystal(reflections, self._phase.reciprocal_basis, shape)
+        crystal = Grain(reflections, self._phase.reciprocal_basis, shape)
         found = map_if_idle(lambda n: self._favourites(whitened, crystal, n), anchors)
         self._directions = [directions for directions, _ in found]
         self.promise = sum(sigmas for _, sigmas in found)  # whatever the goniometer
@@ -93,7 +93,7 @@ class ProfileProposer:
         return found
 
     def _favourites(
-        self, whitened: WhitenedPattern, crystal: Crystal, anchor: int
+        self, whitened: WhitenedPattern, crystal: Grain, anchor: int
     ) -> tuple[Array, float]:
         """Directions [n, 3] in the unturned crystal, and the significance of the first.
 
@@ -102,7 +102,7 @@ class ProfileProposer:
         beams, scales = self._scorer.likely_directions(_CANDIDATES, anchor)
         trials = replace(
             whitened,
-            sampling=replace(whitened.sampling, beams=beams * scales[:, None]),
+            sampling=whitened.sampling.along(beams * scales[:, None]),
             strength=whitened.strength[[self._rows[anchor]] * len(beams)],
         )
         sigmas = sigmas_by_spectrum(trials, crystal)

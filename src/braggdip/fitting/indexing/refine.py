@@ -12,16 +12,11 @@ from braggdip.fitting.dips.locate import DipMeasurement, LocatedDips, locate
 from braggdip.fitting.dips.shape import fit_shape
 from braggdip.fitting.indexing.robust import solve_robustly
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.crystal import Crystal
+from braggdip.model.grain import Grain
+from braggdip.model.lattice import LATTICE_PRIOR, SYMMETRIC_PART, TURNS, wavelengths_and_jacobian
 from braggdip.reduction.pattern import FlattenedPattern
 
-# Only what the geometry leaves undetermined feels these priors.
-STRAIN_PRIOR, _ROTATION_PRIOR = 0.005, 0.05
 _DILATION = np.outer(np.eye(3), np.eye(3))
-_TRANSPOSE = np.eye(9)[np.arange(9).reshape(3, 3).T.ravel()]
-SYMMETRIC_PART, ANTISYMMETRIC_PART = (np.eye(9) + _TRANSPOSE) / 2, (np.eye(9) - _TRANSPOSE) / 2
-TURNS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # E of a turn about each axis
-LATTICE_PRIOR = SYMMETRIC_PART / STRAIN_PRIOR**2 + ANTISYMMETRIC_PART / _ROTATION_PRIOR**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,20 +51,6 @@ class LatticeFit:
         return np.sqrt(variances).reshape(3, 3)
 
 
-@kernel
-def wavelengths_and_jacobian(g: Array, beams: Array) -> tuple[Array, Array]:
-    """λ [n] of signed g [n, 3], and its change [n, 9] with the flattened E of (1 + E) @ g."""
-    wavelengths, jacobian = np.empty(len(g)), np.empty((len(g), 9))
-    for n in range(len(g)):
-        scale = -2 / (g[n, 0] ** 2 + g[n, 1] ** 2 + g[n, 2] ** 2)
-        along = beams[n, 0] * g[n, 0] + beams[n, 1] * g[n, 1] + beams[n, 2] * g[n, 2]
-        wavelengths[n] = scale * along
-        for i in range(3):
-            for j in range(3):
-                jacobian[n, 3 * i + j] = scale * (beams[n, i] + scale * along * g[n, i]) * g[n, j]
-    return wavelengths, jacobian
-
-
 @part_of_kernel
 def _equations(
     ub: Array, hkl: Array, beams: Array, spectrum: Array, curve: Array, wavelengths: Array
@@ -90,7 +71,7 @@ def _equations(
 
 
 def fit_lattice(
-    crystal: Crystal, beams: Array, spectrum: Array, curve: Array, wavelengths: Array, errors: Array
+    crystal: Grain, beams: Array, spectrum: Array, curve: Array, wavelengths: Array, errors: Array
 ) -> LatticeFit:
     """Robust least squares on dips, each given as `LocatedDips` gives it."""
     ub, hkl, edges = map(
@@ -141,7 +122,7 @@ def _strain(turned: Array) -> Array:
     return strain
 
 
-def fit_to_dips(crystal: Crystal, dips: LocatedDips, sampling: Sampling) -> LatticeFit:
+def fit_to_dips(crystal: Grain, dips: LocatedDips, sampling: Sampling) -> LatticeFit:
     fit = fit_lattice(
         crystal, sampling.beams, dips.spectrum, dips.curve, dips.wavelength, dips.error
     )
@@ -153,32 +134,32 @@ def fit_to_dips(crystal: Crystal, dips: LocatedDips, sampling: Sampling) -> Latt
 @dataclass(frozen=True, eq=False)
 class Refinement:
     flattened: FlattenedPattern  # with the pulse that the dips were located under
-    crystal: Crystal
+    crystal: Grain
     comparison: Overlay  # made before the last, small, change of the lattice
     located: DipMeasurement
 
 
-def refine(flattened: FlattenedPattern, crystal: Crystal, rounds: int = 1) -> Refinement:
+def refine(flattened: FlattenedPattern, crystal: Grain, rounds: int = 1) -> Refinement:
     """Locate the dips and fit the lattice to them, in turn."""
     for _ in range(rounds):
-        comparison = compare(flattened, crystal.model)
+        comparison = compare(flattened, crystal)
         located = locate(comparison)
         crystal = replace(crystal, ub=fit_to_dips(crystal, located.dips, flattened.sampling).ub)
     return Refinement(flattened, crystal, comparison, located)
 
 
 def refine_with_shape(
-    flattened: FlattenedPattern, crystal: Crystal, pulse_too: bool = False
+    flattened: FlattenedPattern, crystal: Grain, pulse_too: bool = False
 ) -> Refinement:
     first = refine(flattened, crystal)
     if not crystal.phase.sites:
         first = refine(flattened, with_measured_strengths(first))
-    fit = fit_shape(flattened, first.crystal.model, first.comparison.weight, pulse_too)
+    fit = fit_shape(flattened, first.crystal, first.comparison.weight, pulse_too)
     crystal = replace(first.crystal, ub=first.crystal.ub / fit.dilation, shape=fit.shape)
     return refine(flattened.with_pulse(fit.pulse), crystal)
 
 
-def with_measured_strengths(fitted: Refinement) -> Crystal:
+def with_measured_strengths(fitted: Refinement) -> Grain:
     """Without atoms, each family's strength can only come from its own dips."""
     crystal, located = fitted.crystal, fitted.located
     reflections = crystal.reflections

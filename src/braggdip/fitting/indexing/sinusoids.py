@@ -8,7 +8,7 @@ from braggdip.fitting.indexing.identify import clearest_lengths
 from braggdip.fitting.indexing.vectors import index_vectors
 from braggdip.fitting.sinusoids.fit import FittedSinusoids
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.dips import invert
+from braggdip.model.lattice import invert
 
 _SHARP = 0.003  # error of d over its length, up to which a component counts as measured
 _MOST_SHARP, _ENOUGH_SHARP, _MOST_BLURRED = 14, 6, 10

@@ -10,7 +10,7 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel
 from braggdip.fitting.dips.locate import LocatedDips
 from braggdip.instrument.sampling import visible_directions
-from braggdip.model.dips import invert
+from braggdip.model.lattice import invert
 
 _OUTLIER_SIGMAS = 2.5
 

@@ -8,7 +8,7 @@ from braggdip._helpers.arrays import Array, ratio, unit
 from braggdip.fitting.spectra.profile_fit import ProfileModel
 from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import WavelengthAxis
-from braggdip.model.dips import predict
+from braggdip.model.render import render
 from braggdip.reduction.baseline import Baselines
 
 # The parameters: two turns of the beam and the scale, in dip widths; and the logarithms of factors
@@ -54,9 +54,9 @@ class BatchModel:
         return self.baselines.fine.divided(signal, self.weight)
 
     def drawn(self, at: CellStates) -> Array:
-        beams = at.beams * (at.scales / self.profile.scale)[:, None]  # longer ones stretch the dips
-        sampling = Sampling(beams, self.axis, self.profile.pulse)
-        depth = predict(self.profile.dip_model, sampling, at.sizes).total_depth
+        sampling = Sampling(at.beams, self.axis, self.profile.pulse)
+        sizes = np.c_[at.sizes, at.scales / self.profile.scale]
+        depth = render(self.profile.dip_model, sampling, sizes).depth
         return self.flattened(self.baselines.coarse.divided(depth, self.weight))
 
     def fit(self, signal: Array, counts: Array, start: CellStates, rounds: int) -> BatchFit:

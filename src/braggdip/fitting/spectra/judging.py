@@ -19,7 +19,8 @@ from braggdip.fitting.spectra.finalists import SAME_WIDTHS, is_among, other_sett
 from braggdip.fitting.spectra.profile_fit import WIDEST_MOSAIC, ProfileFit, ProfileModel
 from braggdip.instrument.sampling import Sampling
 from braggdip.io.spectrum import Spectrum
-from braggdip.model.dips import FWHM_PER_SIGMA, invert
+from braggdip.model.dips import FWHM_PER_SIGMA
+from braggdip.model.lattice import invert
 from braggdip.reduction.baseline import Baseline, Baselines
 from braggdip.reduction.pattern import FlattenedPattern
 

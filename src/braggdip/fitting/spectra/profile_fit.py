@@ -1,6 +1,6 @@
 """Fit the dip model of rotation scans to the whole profile of one spectrum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,9 @@ from braggdip.fitting.spectra.direction_grid import LARGEST_SCALE_ERROR
 from braggdip.instrument.goniometer import rotation_about
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.dips import FWHM_PER_SIGMA, DipModel, DipShape, predict
+from braggdip.model.dips import FWHM_PER_SIGMA, DipShape
+from braggdip.model.grain import Grain
+from braggdip.model.render import render
 
 # The parameters: two turns of the beam and the scale, in units of the dips' width; the logarithms
 # of thickness, mosaic, ceiling, resolution and tail; and thermal motion beyond the phase's own.
@@ -42,22 +44,23 @@ class ProfileModel:
     fibre: Array | None = None  # an axis about which it is spun, to stand for a texture
 
     @cached_property
-    def dip_model(self) -> DipModel:
-        reflections = self.reflections
-        g = reflections.hkl @ reflections.phase.reciprocal_basis.T / self.scale
-        damping = np.exp(-4 * np.pi**2 * self.motion / reflections.spacing**2)
-        power = reflections.power * damping
-        if self.fibre is not None:
-            spun = np.abs(unit(g) @ self.fibre) < 1 - 1e-9
-            spins = rotation_about(self.fibre, np.arange(_SPINS) * 360 / _SPINS)
-            g = np.r_[g[~spun], (g[spun] @ spins).reshape(-1, 3)]
-            power = np.r_[power[~spun], np.tile(power[spun] / _SPINS, _SPINS)]
-        return DipModel(g, power, self.shape)
+    def dip_model(self) -> Grain:
+        reflections, shape = self.reflections, replace(self.shape, motion=self.motion)
+        grain = Grain(reflections, reflections.phase.reciprocal_basis / self.scale, shape)
+        if self.fibre is None:
+            return grain
+        g, power = grain.g, reflections.power
+        spun = np.abs(unit(g) @ self.fibre) < 1 - 1e-9
+        spins = rotation_about(self.fibre, np.arange(_SPINS) * 360 / _SPINS)
+        g = np.r_[g[~spun], (g[spun] @ spins).reshape(-1, 3)]
+        return Grain.of_vectors(
+            g, np.r_[power[~spun], np.tile(power[spun] / _SPINS, _SPINS)], shape
+        )
 
     def drawn(self, contrast: Contrast, beams: Array | None = None) -> Array:
         """Its contrast [n, bin], or those that it would have along other beams [n, 3]."""
         sampling = Sampling(self.beam[None] if beams is None else beams, contrast.axis, self.pulse)
-        return contrast.of_model(predict(self.dip_model, sampling).total_depth)
+        return contrast.of_model(render(self.dip_model, sampling).depth)
 
 
 @dataclass(frozen=True, eq=False)

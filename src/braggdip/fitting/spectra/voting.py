@@ -17,7 +17,7 @@ from braggdip._helpers.compiled import kernel
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import family_leaders, in_sector
-from braggdip.model.dips import invert
+from braggdip.model.lattice import invert
 
 _VOTING_DIPS, _MOST_DIPS = 7, 60
 _MOST_VOTING_PAIRS, _FINALISTS = 100, 12

@@ -7,7 +7,7 @@ from braggdip._helpers.errors import InputError
 from braggdip.crystal.reflections import list_reflections
 from braggdip.instrument.goniometer import turn_terms
 from braggdip.instrument.wavelengths import edges_from_centres
-from braggdip.model.dips import invert
+from braggdip.model.lattice import invert
 from braggdip.results.model import Result
 
 _MARKED_PAIRS = 150

@@ -12,11 +12,11 @@ from braggdip.fitting.indexing.refine import refine, with_measured_strengths
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import WavelengthAxis
-from braggdip.model.crystal import Crystal
 from braggdip.model.dips import FWHM_PER_SIGMA, DipShape
+from braggdip.model.grain import Grain
 from braggdip.reduction.baseline import Baselines
 from braggdip.reduction.pattern import FlattenedPattern, Pattern
-from braggdip.results.model import Grain, Result
+from braggdip.results.model import ReportedGrain, Result
 from braggdip.results.report.curves import rows_of
 
 
@@ -44,32 +44,32 @@ class FittedSpectra:
         if row < 0:
             return measured, None
         flattened, crystal = self._fit(result.grains[row], self._ceiling, region)
-        comparison = compare(flattened, crystal.model)
-        fitted = 1 - comparison.coverage.by_spectrum[:, None] * comparison.dips.total_depth
+        comparison = compare(flattened, crystal)
+        fitted = 1 - comparison.coverage.by_spectrum[:, None] * comparison.dips.depth
         return measured * flattened.baselines.coarse.smooth(fitted, flattened.weight), fitted.clip(
             0
         )
 
     def _fit(
-        self, grain: Grain, ceiling: float | None, region: int | None = None
-    ) -> tuple[FlattenedPattern, Crystal]:
+        self, grain: ReportedGrain, ceiling: float | None, region: int | None = None
+    ) -> tuple[FlattenedPattern, Grain]:
         flattened = self._flattened(grain, grain.region if region is None else region)
         flattened = flattened.with_pulse(self._pulse or first_guess_of_pulse(flattened))
         spread = np.hypot(
             grain.mosaic_spread / FWHM_PER_SIGMA, np.nan_to_num(grain.orientation_spread)
         )
         shape = DipShape(1.0, float(np.radians(spread)), ceiling or 1.0)
-        crystal = Crystal(list_reflections(grain.phase, *self._axis.band), grain.ub_matrix, shape)
+        crystal = Grain(list_reflections(grain.phase, *self._axis.band), grain.ub_matrix, shape)
         for _ in range(1 if grain.phase.sites else 3):
             first = refine(flattened, crystal)
             if not grain.phase.sites:
                 crystal = replace(with_measured_strengths(first), ub=grain.ub_matrix)
             pulse_too = ceiling is None or self._pulse is None
-            fit = fit_shape(flattened, crystal.model, first.comparison.weight, pulse_too)
+            fit = fit_shape(flattened, crystal, first.comparison.weight, pulse_too)
             flattened, crystal = flattened.with_pulse(fit.pulse), replace(crystal, shape=fit.shape)
         return flattened, crystal
 
-    def _flattened(self, grain: Grain, region: int) -> FlattenedPattern:
+    def _flattened(self, grain: ReportedGrain, region: int) -> FlattenedPattern:
         result, axis = self._result, self._axis
         through, errors = result.patterns.transmission[region], result.patterns.errors[region]
         weight = ratio(np.maximum(through, 0.05), errors**2).astype(np.float32)

@@ -9,7 +9,7 @@ from matplotlib.colors import hsv_to_rgb, to_hex
 from scipy import ndimage
 
 from braggdip._helpers.arrays import Array, spread_indices
-from braggdip.results.model import Grain, Result
+from braggdip.results.model import ReportedGrain, Result
 from braggdip.results.report import maps
 from braggdip.results.report.canvas import data_uri
 from braggdip.results.report.encoding import decimals_for, packed, rounded, with_error
@@ -41,7 +41,7 @@ def grains_data(result: Result) -> list[dict[str, Any]]:
     ]
 
 
-def _numbers(grain: Grain) -> dict[str, list[list[str]]]:
+def _numbers(grain: ReportedGrain) -> dict[str, list[list[str]]]:
     """Rows of text, by the id of their table."""
     turn, decimals = grain.orientation_errors, decimals_for(np.radians(grain.orientation_errors))
     strains = zip(1e6 * grain.deviatoric_strain, 1e6 * grain.deviatoric_strain_errors, strict=True)

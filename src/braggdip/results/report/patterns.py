@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import list_reflections
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
-from braggdip.model.dips import invert
+from braggdip.model.lattice import invert
 from braggdip.planning.plan import Plan
 from braggdip.planning.precision import typical_grains
 from braggdip.results.model import Result

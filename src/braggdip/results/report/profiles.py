@@ -13,7 +13,7 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.text import direction_label
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
-from braggdip.model.dips import invert
+from braggdip.model.lattice import invert
 from braggdip.results.model import Candidates, Regions, Result
 from braggdip.results.report.canvas import ACCENT, WAVELENGTH_LABEL, new_figure, plain
 from braggdip.results.report.curves import hkl_label

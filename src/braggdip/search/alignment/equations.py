@@ -12,13 +12,12 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.orientation import strain_of
 from braggdip.fitting.dips.locate import LocatedDips
-from braggdip.fitting.indexing.refine import LATTICE_PRIOR, wavelengths_and_jacobian
 from braggdip.fitting.indexing.robust import Solution, solve_robustly
 from braggdip.instrument.goniometer import tilt_lean
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.wavelengths import REFERENCE_WAVELENGTH
-from braggdip.model.crystal import Crystal
-from braggdip.model.dips import invert
+from braggdip.model.grain import Grain
+from braggdip.model.lattice import LATTICE_PRIOR, invert, wavelengths_and_jacobian
 
 SHIFT, BEND, TILT, COMMON = range(4)
 _MOST_SLIPPING = 400  # exposures: the equations grow with their square
@@ -33,11 +32,11 @@ class GrainEquations:
     """One grain's dips, linear in its own lattice and in the instrument."""
 
     def __init__(
-        self, instrument: Instrument, beams: Array, crystal: Crystal, dips: LocatedDips
+        self, instrument: Instrument, beams: Array, crystal: Grain, dips: LocatedDips
     ) -> None:
         self.instrument, self.beams, self.crystal, self.dips = instrument, beams, crystal, dips
         self.size = unknowns(instrument)
-        g = crystal.hkl_of(dips.reflection, dips.sign) @ crystal.ub.T
+        g = crystal.g_of(dips.reflection, dips.sign)
         predicted, self.by_lattice = wavelengths_and_jacobian(g, beams[dips.spectrum])
         self.misses = dips.wavelength - predicted
         # A beam that already leans stays a unit vector, or a tilt would seem to dilate the cell.
@@ -73,7 +72,7 @@ class GrainEquations:
             self.by_lattice, misses, self.dips.error, self.dips.curve, LATTICE_PRIOR, unstrained
         )
 
-    def solved(self, change: Array) -> Crystal:
+    def solved(self, change: Array) -> Grain:
         lattice = np.eye(3) + self.solve(change).change.reshape(3, 3)
         return replace(self.crystal, ub=lattice @ self.crystal.ub)
 

@@ -25,7 +25,7 @@ from braggdip.fitting.sinusoids.detect import detect_freely
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.instrument.goniometer import rotation_axis
 from braggdip.instrument.instrument import Instrument
-from braggdip.model.crystal import Crystal
+from braggdip.model.grain import Grain
 from braggdip.reduction.pattern import FlattenedPattern
 
 _TRACING_TILT = 45.0  # any inclined axis lets A and R be free
@@ -48,7 +48,7 @@ class Ranges:
 @dataclass(frozen=True, eq=False)
 class Trial:
     instrument: Instrument
-    crystal: Crystal
+    crystal: Grain
     significance: float
 
 

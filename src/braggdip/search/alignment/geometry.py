@@ -13,10 +13,10 @@ from braggdip._helpers.arrays import Array
 from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.locate import LocatedDips, locate
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
-from braggdip.fitting.indexing.refine import TURNS
 from braggdip.instrument.goniometer import tilt_lean
 from braggdip.instrument.instrument import Instrument
-from braggdip.model.crystal import Crystal
+from braggdip.model.grain import Grain
+from braggdip.model.lattice import TURNS
 from braggdip.search import tuning
 from braggdip.search.alignment.equations import (
     BEND,
@@ -50,7 +50,7 @@ class Geometry:
     # on a short arc is nearly all. So while the dips bear the record out, that fixes the frame.
     frame_turn: Array
 
-    def lattice_covariance(self, beams: Array, crystal: Crystal, dips: LocatedDips) -> Array:
+    def lattice_covariance(self, beams: Array, crystal: Grain, dips: LocatedDips) -> Array:
         """What the instrument adds to the covariance [9, 9] of a grain's `LatticeFit`."""
         own, shared = GrainEquations(self.instrument, beams, crystal, dips).response(dips.error**-2)
         sensitivity = np.linalg.solve(own, shared)
@@ -108,7 +108,7 @@ def _split_tilt(instrument: Instrument) -> tuple[Array, float]:
 
 
 def _equations(
-    instrument: Instrument, witnesses: Sequence[Witness], crystals: Sequence[Crystal]
+    instrument: Instrument, witnesses: Sequence[Witness], crystals: Sequence[Grain]
 ) -> list[GrainEquations]:
     patterns = (witness.on(instrument) for witness in witnesses)
     return [
@@ -116,7 +116,7 @@ def _equations(
             instrument,
             pattern.sampling.beams,
             crystal,
-            locate(compare(pattern, crystal.model)).dips,
+            locate(compare(pattern, crystal)).dips,
         )
         for pattern, crystal in zip(patterns, crystals, strict=True)
     ]

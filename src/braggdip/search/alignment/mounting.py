@@ -129,7 +129,7 @@ def track_of_witness(reduction: Reduction, witness: Witness) -> Array:
     instrument, window = reduction.instrument, reduction.whole_detector()
     views = spread_indices(len(window.values), tuning.TRACKED_VIEWS)
     window.values[np.setdiff1d(np.arange(len(window.values)), views)] = 0
-    flattened, model = witness.on(instrument), witness.crystal.model
+    flattened, model = witness.on(instrument), witness.crystal
     weight = compare(flattened.subset(views), model).weight.mean(axis=0) * (reduction.flux > 0)
     shadow = Templates(reduction, model, flattened.sampling).measure(
         weight.astype(np.float32), window

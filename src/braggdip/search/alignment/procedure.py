@@ -134,7 +134,7 @@ def _geometry_and_pulse(
     if "pulse" in settings.fixed:
         return geometry
     instrument, clearest = geometry.instrument, geometry.witnesses[0]
-    flattened, model = clearest.on(instrument), clearest.crystal.model
+    flattened, model = clearest.on(instrument), clearest.crystal
     fit = fit_pulse_course(flattened, model, compare(flattened, model).weight)
     if fit is None:
         return geometry

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 from braggdip._helpers.arrays import Array
 from braggdip.instrument.instrument import Instrument
-from braggdip.model.crystal import Crystal
+from braggdip.model.grain import Grain
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.search.region import ProposedRegions
 
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    crystal: Crystal
+    crystal: Grain
     pattern: FlattenedPattern
     places: Array | None  # [spectrum, 2] of the pattern on the detector
 

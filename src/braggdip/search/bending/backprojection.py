@@ -12,11 +12,12 @@ from braggdip._helpers.arrays import Array, ratio, spread_indices, unit
 from braggdip._helpers.compiled import kernel
 from braggdip._helpers.threads import map_in_threads
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.dips import DipModel, predict
 from braggdip.model.field import RotationField
+from braggdip.model.grain import Grain
+from braggdip.model.rays import Rays
+from braggdip.model.render import render
 from braggdip.reduction.reduced import Reduction
 from braggdip.search import voxels
-from braggdip.search.bending.rays import Rays
 
 _STEPS = 10  # of the lean, to each side
 _REACH_WIDTHS, _WIDEST_REACH = 5, np.radians(4)
@@ -27,15 +28,15 @@ _PRESENT = 0.4  # of the clearest nodes' match, from which a node is in the crys
 
 def first_field(
     reduction: Reduction,
-    model: DipModel,
+    model: Grain,
     sampling: Sampling,
     ball: RotationField,
     threads: int | None,
-) -> RotationField | None:
-    """The part of a ball that a crystal fills, from a model whose dips are as wide as its bend."""
+) -> Grain | None:
+    """With the part of a ball that it fills, from a grain whose dips are as wide as its bend."""
     step = min(_REACH_WIDTHS * model.shape.blur(sampling.pulse), _WIDEST_REACH) / _STEPS
     narrow = replace(model, shape=replace(model.shape, mosaic=0.7 * step))
-    views = spread_indices(len(sampling.beams), _VIEWS).tolist()
+    views = spread_indices(len(sampling.beams), _VIEWS)[:, None]
     rays = list(filter(len, (Rays(reduction, ball, view) for view in views)))
     maps = map_in_threads(lambda one: _lean_maps(one, narrow, sampling, step), rays, threads)
     typical = max(np.median([np.quantile(one.max(axis=1), 0.9) for one in maps]), 1e-6)
@@ -43,13 +44,13 @@ def first_field(
     logs = np.concatenate([*(_log_evidence(one / typical) for one in maps), 0 * maps[0][:1]])
     ray_of = np.full((len(ball.points), len(rays)), -1)
     for n, one in enumerate(rays):
-        ray_of[one.nodes, n] = one.of_node + sum(map(len, rays[:n]))
+        ray_of[one.crossings.nodes, n] = one.of_part + sum(map(len, rays[:n]))
     lit = ((logs.max(axis=1)[ray_of] >= 0).mean(axis=1) > 0.8) & ((ray_of >= 0).mean(axis=1) > 0.5)
     if not lit.any():
         return None
 
     trials = voxels.voxels_in_ball(np.zeros(3), _STEPS, 1)
-    frames = reduction.instrument.poses[[one.view for one in rays], :3, :3]
+    frames = reduction.instrument.poses[[one.views[0] for one in rays], :3, :3]
     leans = np.rint(np.cross(frames[:, 2, None], trials) @ frames[:, :2].mT).astype(np.int32)
     cells = (leans + _STEPS) @ np.array([2 * _STEPS + 1, 1], np.int32)
     found = map_in_threads(
@@ -59,17 +60,17 @@ def first_field(
     at = tuple(np.argwhere(ball.inside)[lit].T)
     inside, turns = np.zeros_like(ball.inside), np.zeros_like(ball.turns)
     inside[at], turns[at] = match > _PRESENT * np.quantile(match, 0.9), trials[best] * step
-    return replace(ball, turns=turns, mosaic=narrow.shape.mosaic).on(inside)
+    return replace(narrow, field=replace(ball, turns=turns).on(inside))
 
 
-def _lean_maps(rays: Rays, model: DipModel, sampling: Sampling, step: float) -> Array:
+def _lean_maps(rays: Rays, model: Grain, sampling: Sampling, step: float) -> Array:
     """[ray, lean] how much of the dips each ray shows, on a square grid of the beam's leans."""
     leans = (np.indices((2 * _STEPS + 1,) * 2).reshape(2, -1).T - _STEPS) * step
-    across = rays.reduction.instrument.poses[rays.view, :2, :3]
-    leaning = replace(sampling, beams=unit(sampling.beams[rays.view] + leans @ across))
-    depth = predict(model, leaning).total_depth
-    filters = rays.flux * (depth - rays.reduction.baselines.fine.smooth(depth, rays.flux))
-    return rays.measured[0] @ ratio(filters, np.vecdot(filters, depth)[:, None]).T
+    (view,), reduction = rays.views, rays.reduction
+    beams = unit(sampling.beams[view] + leans @ reduction.instrument.poses[view, :2, :3])
+    depth, flux = render(model, sampling.along(beams)).depth, reduction.flux[view]
+    filters = flux * (depth - reduction.baselines.fine.smooth(depth, flux))
+    return rays.measured()[0] @ ratio(filters, np.vecdot(filters, depth)[:, None]).T
 
 
 def _log_evidence(maps: Array) -> Array:

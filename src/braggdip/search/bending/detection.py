@@ -3,14 +3,15 @@
 import numpy as np
 
 from braggdip._helpers.algebra import median_in_place
-from braggdip._helpers.arrays import Array, spread_indices
-from braggdip._helpers.compiled import kernel, part_of_kernel
-from braggdip.model.dips import PredictedDips, invert, predict
-from braggdip.reduction.baseline import Baseline, baselines_of
+from braggdip._helpers.arrays import Array, ratio, spread_indices
+from braggdip._helpers.compiled import kernel
+from braggdip.model.render import change_of, d_of, render
 from braggdip.reduction.reduced import Patches
 from braggdip.search import tuning
 from braggdip.search.bodies import Body
 from braggdip.search.shadows import Templates, apply_filters
+
+_RIDGE = 0.02  # a few dips may leave one lean undetermined
 
 
 def is_bent(templates: Templates, body: Body, weight: Array) -> bool:
@@ -40,61 +41,22 @@ def is_bent(templates: Templates, body: Body, weight: Array) -> bool:
 
 
 def _lean_filters(templates: Templates, views: Array, weight: Array) -> Array:
-    """Filters [half, 2, view, bin] that give the beam's lean along x and y."""
-    model, sampling = templates.model, templates.sampling.subset(tuple(views.tolist()))
-    levers = np.ascontiguousarray(templates.instrument.poses[views, :2, :3] @ invert(model.g).T)
-    return _calibrated(
-        predict(model, sampling),
-        levers,
-        weight,
+    """Filters [half, 2, view, bin] that each see the beam's lean along x or y, and nothing else."""
+    dips = render(templates.model, templates.sampling.subset(tuple(views.tolist())))
+    across = templates.instrument.poses[views[dips.spectrum], :2, :3]
+    levers = np.einsum("nij,nj->in", across, d_of(templates.model, dips))
+    halves = np.arange(len(dips.centre)) % 2 == np.arange(2)[:, None, None]
+    moves = np.ascontiguousarray(np.concatenate(halves * levers))
+    slopes = change_of(dips, moves).reshape(2, 2, *weight.shape)
+    taps, own = (
+        slopes - templates.reduction.baselines.fine.smooth(slopes, weight),
         templates.drawn[0][views],
-        templates.reduction.baselines.fine,
     )
-
-
-@part_of_kernel
-def _slopes(dips: PredictedDips, levers: Array) -> Array:
-    """[half, 2, view, bin] the dips drawn into the halves in turn, as each lean moves them."""
-    spectrum, offsets, (views, bins) = dips.spectrum, dips.offsets, dips.total_depth.shape
-    slopes = np.zeros((2, 2, views, bins), np.float32)
-    for n in range(len(spectrum)):
-        for axis in range(2):
-            line = slopes[n % 2, axis, spectrum[n], dips.first[n] :]
-            lever = dips.sign[n] * levers[spectrum[n], axis, dips.reflection[n]]
-            for step in range(offsets[n + 1] - offsets[n]):
-                line[step] += lever * dips.slope[offsets[n] + step]
-    return slopes
-
-
-@kernel
-def _calibrated(
-    dips: PredictedDips, levers: Array, weight: Array, own: Array, baseline: Baseline
-) -> Array:
-    """Filters that see one lean each, and not the `own` dips. `levers`: [view, 2, reflection]."""
-    slopes = _slopes(dips, levers)
-    filters = np.empty_like(slopes)
-    normal = np.empty((2, 2))
-    for half in range(2):
-        for a in range(len(weight)):
-            for i in range(2):
-                mean = baselines_of(slopes[half, i, a : a + 1], weight[a : a + 1], baseline)
-                taps, leak, norm = filters[half, i, a], np.float32(0), np.float32(0)
-                for b in range(len(taps)):
-                    taps[b] = weight[a, b] * (slopes[half, i, a, b] - mean[0, b])
-                    leak, norm = leak + taps[b] * own[a, b], norm + own[a, b] * own[a, b]
-                leak = leak / norm if norm > 0 else np.float32(0)
-                along_x, along_y = np.float32(0), np.float32(0)
-                for b in range(len(taps)):
-                    taps[b] -= leak * own[a, b]
-                    along_x += taps[b] * slopes[half, 0, a, b]
-                    along_y += taps[b] * slopes[half, 1, a, b]
-                normal[i, 0], normal[i, 1] = along_x, along_y
-            ridge = 0.02 * (normal[0, 0] + normal[1, 1]) + 1e-9
-            xx, xy, yx, yy = normal[0, 0] + ridge, normal[0, 1], normal[1, 0], normal[1, 1] + ridge
-            x, y, scale = filters[half, 0, a], filters[half, 1, a], 1 / (xx * yy - xy * yx)
-            for b in range(len(x)):
-                x[b], y[b] = scale * (yy * x[b] - xy * y[b]), scale * (xx * y[b] - yx * x[b])
-    return filters
+    taps *= weight
+    taps -= ratio(np.vecdot(taps, own), np.vecdot(own, own))[..., None] * own
+    normal = taps.swapaxes(1, 2) @ slopes.swapaxes(1, 2).mT
+    normal += (_RIDGE * np.linalg.trace(normal)[..., None, None] + 1e-9) * np.eye(2)
+    return np.ascontiguousarray((np.linalg.inv(normal) @ taps.swapaxes(1, 2)).swapaxes(1, 2))
 
 
 @kernel

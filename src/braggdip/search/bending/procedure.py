@@ -8,6 +8,7 @@ from braggdip._helpers.arrays import ratio
 from braggdip.crystal.orientation import rotations_of
 from braggdip.fitting.indexing.refine import refine
 from braggdip.model.field import RotationField
+from braggdip.model.grain import Grain
 from braggdip.reduction.pattern import Pattern
 from braggdip.reduction.reduced import Reduction
 from braggdip.search import tuning, voxels
@@ -25,15 +26,14 @@ def with_bend(traced: Traced, rest: Reduction, pulse_too: bool, threads: int | N
     Its dips must be in the signal of `rest`.
     """
     templates = traced.templates
-    model, sampling = traced.crystal.model, templates.sampling
-    if isinstance(templates, BentTemplates):
-        start, shape = _on_hull(templates.field, traced.body, rest), templates.model.shape
-    elif first := first_field(rest, model, sampling, _ball_around(traced.body, rest), threads):
-        start, shape = first, replace(model.shape, mosaic=first.mosaic)
+    model, sampling = traced.crystal, templates.sampling
+    if model.field:
+        start: Grain | None = replace(model, field=_on_hull(model.field, traced.body, rest))
     else:
+        start = first_field(rest, model, sampling, _ball_around(traced.body, rest), threads)
+    if start is None:
         return traced
-
-    fit = FieldFit(rest, replace(model, shape=shape), sampling, start, threads)
+    fit = FieldFit(rest, start, sampling, threads)
     for _ in range(tuning.FIELD_PASSES):
         fit.improve_shape(pulse_too)
         fit.improve_turns()
@@ -42,14 +42,14 @@ def with_bend(traced: Traced, rest: Reduction, pulse_too: bool, threads: int | N
     if traced.field is None and field.spread < least:
         return traced
 
-    crystal = replace(traced.crystal, ub=rotations_of(field.mean) @ traced.crystal.ub, shape=shape)
-    field = replace(field, turns=field.turns - field.mean, mosaic=shape.mosaic)
-    templates = BentTemplates(rest, crystal.model, fit.sampling, field, threads)
+    ub = rotations_of(field.mean) @ model.ub
+    field = replace(field, turns=field.turns - field.mean, smear=field.spread / np.sqrt(3))
+    crystal = replace(model, ub=ub, shape=shape, field=field)
+    templates = BentTemplates(rest, crystal, fit.sampling, threads)
     centre = field.points.mean(axis=0)
     radius = np.linalg.norm(field.points - centre, axis=1).max() + 2 * field.step
     body = trace_body(templates, traced.weight, Seed(traced.body.footprint, centre, radius))
-    wide = replace(shape, mosaic=float(np.sqrt(shape.mosaic**2 + field.spread**2 / 3)))
-    return Traced(replace(crystal, shape=wide), body, templates, traced.bin_weight)
+    return Traced(crystal, body, templates, traced.bin_weight)
 
 
 def straightened(traced: Traced, rest: Reduction) -> tuple[Pattern, Traced]:
@@ -62,7 +62,7 @@ def straightened(traced: Traced, rest: Reduction) -> tuple[Pattern, Traced]:
     left = rest.pattern(footprint)
     sampling = replace(left.sampling, pulse=traced.templates.sampling.pulse)
     amount = ratio(shadow.amount.sum(axis=(1, 2)), footprint.values.sum(axis=(1, 2))).clip(0.1, 1)
-    plain = Templates(rest, traced.crystal.model, sampling).drawn[0] * amount[:, None]
+    plain = Templates(rest, traced.crystal, sampling).drawn[0] * amount[:, None]
     pattern = replace(left, sampling=sampling, signal=left.signal + plain)
     crystal = refine(pattern.flattened(), traced.crystal, rounds=2).crystal
     return pattern, replace(traced, crystal=crystal)

@@ -1,6 +1,5 @@
 """Fit a rotation field, and the shape of the dips at one place, to every ray's spectrum."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +8,12 @@ from scipy import ndimage
 from braggdip._helpers.arrays import Array, ratio, scattered_order, spread_indices
 from braggdip._helpers.threads import map_in_threads
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.dips import DipModel, DipShape
-from braggdip.model.field import RotationField
-from braggdip.model.mixture import MovableDips
+from braggdip.model.dips import DipShape
+from braggdip.model.grain import Grain
+from braggdip.model.rays import Rays
+from braggdip.model.render import pulls_on, render
+from braggdip.reduction.baseline import divide_by_baseline
 from braggdip.reduction.reduced import Reduction
-from braggdip.search.bending.rays import Rays
 
 _MOST_VIEWS, _VIEWS_PER_STEP = 36, 6
 _SHAPE_VIEWS, _SHAPE_RAYS, _NUDGE = 6, 40, 0.1
@@ -25,20 +25,16 @@ _HIDDEN = 0.8  # a node's error over its distance from them, as measured on simu
 
 
 class FieldFit:
-    """The model's `shape` is that of the dips at one place."""
-
     def __init__(
-        self,
-        reduction: Reduction,
-        model: DipModel,
-        sampling: Sampling,
-        field: RotationField,
-        threads: int | None,
+        self, reduction: Reduction, model: Grain, sampling: Sampling, threads: int | None
     ) -> None:
+        assert model.field
         self.reduction, self.threads = reduction, threads
-        self.model, self.sampling, self.field = model, sampling, field
+        self.model, self.sampling, self.field = model, sampling, model.field
         views = spread_indices(len(sampling.beams), _MOST_VIEWS)
-        rays = (Rays(reduction, field, view) for view in views[scattered_order(len(views))])
+        rays = (
+            Rays(reduction, self.field, view) for view in views[scattered_order(len(views)), None]
+        )
         self._rays = list(filter(len, rays))
 
     def improve_turns(self) -> None:
@@ -49,12 +45,12 @@ class FieldFit:
         batches = max(len(self._rays) // _VIEWS_PER_STEP, 1)
         for batch in np.array_split(np.arange(len(self._rays)), batches):
             forces = map_in_threads(
-                lambda n: self._forces(self._rays[n], turns[inside]), batch, self.threads
+                lambda n: self._forces(self._rays[n], turns), batch, self.threads
             )
             pooled = np.zeros((*inside.shape, 12))
             pooled[inside] = np.sum(forces, axis=0)
             pooled = ndimage.gaussian_filter(pooled, _POOLING, axes=(0, 1, 2))[inside]
-            pull, curvature = pooled[:, :3], pooled[:, 3:].reshape(-1, 3, 3)
+            pull, curvature = pooled[:, 9:], pooled[:, :9].reshape(-1, 3, 3)
             least = 0.02 * np.trace(curvature, axis1=1, axis2=2) + 1e-9
             step = np.linalg.solve(curvature + least[:, None, None] * np.eye(3), pull[..., None])
             steps.append((_OVERSTEP * step[..., 0]).clip(-blur, blur))
@@ -72,10 +68,10 @@ class FieldFit:
         sizes = np.array(
             [shape.thickness, shape.mosaic, shape.ceiling, pulse.resolution, pulse.tail]
         )
-        views = [one.view for one in self._rays[:_SHAPE_VIEWS]]
-        some = [Rays(self.reduction, self.field, view, _SHAPE_RAYS) for view in views]
+        views = np.concatenate([one.views for one in self._rays[:_SHAPE_VIEWS]])
+        some = Rays(self.reduction, self.field, views, _SHAPE_RAYS * len(views))
 
-        def changed(logs: Array) -> tuple[DipModel, Sampling]:
+        def changed(logs: Array) -> tuple[Grain, Sampling]:
             thickness, mosaic, ceiling, resolution, tail = (sizes * np.exp(logs)).tolist()
             model = replace(self.model, shape=DipShape(thickness, mosaic, min(ceiling, 1)))
             other = replace(pulse, resolution=resolution, tail=tail)
@@ -91,33 +87,32 @@ class FieldFit:
         step[: len(jacobian)] = -np.linalg.solve(jacobian @ jacobian.T + damping, jacobian @ here)
         self.model, self.sampling = changed(step / max(1, np.abs(step).max() / 0.7))
 
-    def _misfit(self, some: Sequence[Rays], model: DipModel, sampling: Sampling) -> Array:
-        turns, misfits = self.field.turns[self.field.inside], []
-        for rays in some:
-            optical = MovableDips(model, sampling.subset((rays.view,))).mixed(rays.parts(turns))
-            residual, _ = _compared(rays, rays.as_reduced(optical)[0])
-            misfits.append((residual * np.sqrt(np.outer(rays.measured[1], rays.flux))).ravel())
-        return np.concatenate(misfits, dtype=float)
+    def _misfit(self, rays: Rays, model: Grain, sampling: Sampling) -> Array:
+        dips = render(replace(model, field=self.field), rays.sampling(sampling))
+        residual, weight, _ = _compared(rays, dips.depth)
+        return (residual * np.sqrt(weight)).ravel().astype(float)
 
     def _forces(self, rays: Rays, turns: Array) -> Array:
-        """[node, 12] the pull on each node's turn, and the curvature that holds it."""
-        dips, parts = MovableDips(self.model, self.sampling.subset((rays.view,))), rays.parts(turns)
-        optical = dips.mixed(parts)
-        signal, gain = rays.as_reduced(optical)
-        residual, amount = _compared(rays, signal)
-        weighted = gain * rays.flux
-        pull, curvature = dips.pulls(parts, weighted * residual, weighted * gain * optical)
-        amount, counts = amount[rays.of_node, None], rays.measured[1][rays.of_node, None]
-        forces = np.zeros((len(turns), 12))
-        forces[rays.nodes] = np.c_[pull, amount * curvature.reshape(-1, 9)] * amount * counts
+        """[node, 12] the curvature that holds each node's turn, and the pull on it."""
+        grain, sampling = (
+            replace(self.model, field=replace(self.field, turns=turns)),
+            rays.sampling(self.sampling),
+        )
+        dips = render(grain, sampling)
+        residual, weight, gain = _compared(rays, dips.depth)
+        pulls = pulls_on(grain, sampling, dips, weight * gain * residual, weight * gain**2)
+        forces = np.zeros((len(self.field.points), 12))
+        forces[rays.crossings.nodes] = pulls.reshape(-1, 12)
         return forces
 
 
-def _compared(rays: Rays, signal: Array) -> tuple[Array, Array]:
-    """What a model's signal [ray, bin] leaves, and the amount [ray] of it that fits."""
-    weighted, measured = signal * rays.flux, rays.measured[0]
-    amount = ratio(np.vecdot(weighted, measured), np.vecdot(weighted, signal)).clip(0)
-    return measured - amount[:, None] * signal, amount
+def _compared(rays: Rays, depth: Array) -> tuple[Array, Array, Array]:
+    """[ray, bin] what a depth leaves, its weight, and the signal's change with the depth."""
+    (measured, counts), signal, gain = rays.measured(), depth.copy(), np.ones_like(depth)
+    divide_by_baseline(signal, rays.flux, rays.reduction.baselines.coarse, gain)
+    weighted = signal * rays.flux
+    amount = ratio(np.vecdot(weighted, measured), np.vecdot(weighted, signal)).clip(0)[:, None]
+    return measured - amount * signal, counts[:, None] * rays.flux, amount * gain
 
 
 def _neighbourhood(turns: Array, filling: Array, edge: float) -> tuple[Array, Array]:

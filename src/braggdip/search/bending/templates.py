@@ -7,12 +7,11 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.threads import map_in_threads
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.dips import DipModel
-from braggdip.model.field import RotationField
-from braggdip.model.mixture import MovableDips
+from braggdip.model.grain import Grain
+from braggdip.model.rays import Rays
+from braggdip.model.render import render
 from braggdip.reduction.imprints import SIGNAL_STEP
 from braggdip.reduction.reduced import Patches, Reduction
-from braggdip.search.bending.rays import Rays
 from braggdip.search.shadows import Shadow, change_with_thickness, filters_for
 
 
@@ -20,15 +19,11 @@ class BentTemplates:
     """Like `Templates`, but drawn afresh for each ray whenever they are needed."""
 
     def __init__(
-        self,
-        reduction: Reduction,
-        model: DipModel,
-        sampling: Sampling,
-        field: RotationField,
-        threads: int | None,
+        self, reduction: Reduction, model: Grain, sampling: Sampling, threads: int | None
     ) -> None:
+        assert model.field
         self.reduction, self.model, self.sampling = reduction, model, sampling
-        self.instrument, self.field, self.threads = reduction.instrument, field, threads
+        self.instrument, self.field, self.threads = reduction.instrument, model.field, threads
 
     def measure(self, weight: Array, window: Patches) -> Shadow:
         """The shadow within a window, from bins weighted by `weight` [spectrum, bin]."""
@@ -64,11 +59,15 @@ class BentTemplates:
         map_in_threads(add_view, range(len(shadow.amount)), self.threads)
 
     def _drawn(self, view: int) -> tuple[Rays, Array, Array]:
-        rays, sampling = Rays(self.reduction, self.field, view), self.sampling.subset((view,))
-        parts = rays.parts(self.field.turns[self.field.inside])
+        rays, coarse = (
+            Rays(self.reduction, self.field, np.array([view])),
+            self.reduction.baselines.coarse,
+        )
 
-        def signal_of(model: DipModel) -> Array:
-            return rays.as_reduced(MovableDips(model, sampling).mixed(parts))[0]
+        def signal_of(model: Grain) -> Array:
+            return coarse.divided(
+                render(model, rays.sampling(self.sampling)).depth, self.reduction.flux[view]
+            )
 
         return rays, *change_with_thickness(signal_of, self.model)
 
@@ -78,7 +77,7 @@ def _lines(
 ) -> Iterator[tuple[tuple[Array, Array], tuple[int, Array, Array], Array]]:
     """A few wanted pixels at a time: in their window, in the signal, and their rays."""
     rows, columns = np.nonzero(wanted)
-    ray = rays.of_pixel[rows + corner[0], columns + corner[1]]
+    ray = rays.of_pixel[0, rows + corner[0], columns + corner[1]]
     for some in np.array_split(np.flatnonzero(ray >= 0), 1 + len(ray) // 128):
         within = rows[some], columns[some]
-        yield within, (rays.view, within[0] + corner[0], within[1] + corner[1]), ray[some]
+        yield within, (rays.views[0], within[0] + corner[0], within[1] + corner[1]), ray[some]

@@ -1,0 +1,78 @@
+"""A grain, as every part of the analysis holds it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from braggdip._helpers.arrays import Array
+from braggdip.crystal.orientation import orientation_of
+from braggdip.crystal.phase import Phase
+from braggdip.crystal.reflections import Reflections
+from braggdip.model.dips import FWHM_PER_SIGMA, DipShape, Scatterers
+from braggdip.model.field import RotationField
+
+_NO_LATTICE = Phase("none", (1.0, 1.0, 1.0, 90.0, 90.0, 90.0), "P 1")
+
+
+@dataclass(frozen=True, eq=False)
+class Grain:
+    reflections: Reflections
+    ub: Array  # of a bent one, the mean
+    shape: DipShape  # of its dips at one place
+    field: RotationField | None = None  # None in a perfect one
+
+    @classmethod
+    def of_vectors(cls, g: Array, power: Array, shape: DipShape) -> "Grain":
+        """Reflections [n, 3] that are not yet known to lie on any lattice."""
+        return cls(
+            Reflections(_NO_LATTICE, g, power, 1 / np.linalg.norm(g, axis=1)), np.eye(3), shape
+        )
+
+    @property
+    def phase(self) -> Phase:
+        return self.reflections.phase
+
+    @cached_property
+    def g(self) -> Array:
+        """[reflection, 3] in the sample frame, 1/Å."""
+        return self.reflections.hkl @ self.ub.T
+
+    @cached_property
+    def orientation(self) -> Array:
+        return orientation_of(self.ub, self.phase)
+
+    @property
+    def largest_strain(self) -> float:
+        turned = self.ub @ self.phase.basis.T
+        return float(np.abs(np.linalg.eigvalsh(turned @ turned.T) ** -0.5 - 1).max())
+
+    @cached_property
+    def dilation(self) -> float:
+        """The size of its cell over the phase's."""
+        return float(np.cbrt(np.linalg.det(self.phase.reciprocal_basis) / np.linalg.det(self.ub)))
+
+    @property
+    def whole_spread(self) -> float:
+        """The standard deviation of its turns about one axis, with its mosaic, in radians."""
+        return math.hypot(self.shape.mosaic, self.field.spread / math.sqrt(3) if self.field else 0)
+
+    @property
+    def reach(self) -> float:
+        """The angle from its mean within which every part of a bent one lies; else 0."""
+        return self.field.farthest + FWHM_PER_SIGMA * self.shape.mosaic if self.field else 0.0
+
+    def g_of(self, reflection: Array, sign: Array) -> Array:
+        """[n, 3] of signed rows in its reflections."""
+        return self.g[reflection] * sign[:, None]
+
+    def scatterers(self, sizes: Array | None = None, smear: float = 0.0) -> Scatterers:
+        """With factors on its `sizes`, and a mosaic that is wider by a `smear`."""
+        shape, power = self.shape, self.reflections.power
+        if shape.motion:
+            power = power * np.exp(-4 * np.pi**2 * shape.motion / self.reflections.spacing**2)
+        own = np.array([[shape.thickness, math.hypot(shape.mosaic, smear), 1]])
+        return Scatterers(
+            self.g, power, float(shape.ceiling), own if sizes is None else own * sizes
+        )

@@ -1,0 +1,75 @@
+"""Exposures as a rotation field sees them: rays through its nodes, and their dip signal."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from braggdip._helpers.arrays import Array, ratio
+from braggdip.instrument.detector import project
+from braggdip.instrument.sampling import Crossings, Sampling
+from braggdip.model.field import RotationField
+from braggdip.reduction.imprints import SIGNAL_STEP
+from braggdip.reduction.reduced import Reduction
+
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))  # whose multiples never fall into step
+
+
+class Rays:
+    """Each is a square of pixels as wide as a node. With `most`, only about so many are kept."""
+
+    def __init__(
+        self, reduction: Reduction, field: RotationField, views: Array, most: int | None = None
+    ) -> None:
+        self.reduction, self.views, instrument = reduction, views, reduction.instrument
+        span, (rows, columns) = round(field.step / instrument.pixels.pitch), instrument.pixels.shape
+        # With an upright axis, layers of nodes lie on pixels' edges. They fall each way in turn.
+        rounding = 0.5 + 0.1 * np.cos(_GOLDEN_ANGLE * views)[:, None, None]
+        pixels = np.floor(project(instrument.projections[views], field.points) + rounding)
+        view, node = np.nonzero(((pixels >= 0) & (pixels < (rows, columns))).all(axis=-1))
+        squares = view * rows * columns + (pixels[view, node].astype(int) // span) @ [columns, 1]
+        lit = np.unique(squares)
+        lit = lit[:: max(len(lit) // most, 1)] if most else lit
+        ray_of_square: Array = np.full((len(views), rows, columns), -1)
+        ray_of_square.flat[lit] = np.arange(len(lit))
+        down, along = np.indices((rows, columns)) // span
+        self.of_pixel = np.ascontiguousarray(ray_of_square[:, down, along])  # [view, row, column]
+        rays = ray_of_square.ravel()[squares]
+        order = np.argsort(rays, kind="stable")[(rays < 0).sum() :]
+        self.of_part, nodes = rays[order], node[order]
+        filling = field.filling[field.inside][nodes]
+        self.crossings = Crossings(
+            lit // (rows * columns),
+            np.searchsorted(self.of_part, np.arange(len(lit) + 1)),
+            nodes,
+            filling / np.bincount(self.of_part, filling)[self.of_part],
+            instrument.beams_to(field.points[nodes], views[view[order]]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.crossings.spectrum)
+
+    @property
+    def flux(self) -> Array:
+        """[ray, bin]."""
+        return self.reduction.flux[self.views[self.crossings.spectrum]]
+
+    def sampling(self, whole: Sampling) -> Sampling:
+        """From that of all the scan's spectra."""
+        return replace(whole.subset(tuple(self.views.tolist())), crossings=self.crossings)
+
+    def measured(self, weights: Array | None = None) -> tuple[Array, Array]:
+        """The signal [ray, bin], and its counts [ray] over the `flux`.
+
+        Pixels count as their counts do, times any `weights` [view, row, column].
+        """
+        view, row, column = np.nonzero(self.of_pixel >= 0)
+        order = np.argsort(self.of_pixel[view, row, column], kind="stable")
+        ours = view[order], row[order], column[order]
+        at = self.views[ours[0]], *ours[1:]
+        starts = np.searchsorted(self.of_pixel[ours], np.arange(len(self)))
+        levels = self.reduction.levels[at].mean(axis=-1) * (1 if weights is None else weights[ours])
+        counts, signal = np.add.reduceat(levels, starts), self.reduction.signal[at]
+        if len(signal) == len(self):
+            return signal * np.float32(SIGNAL_STEP), counts
+        signal = np.add.reduceat(signal * levels[:, None], starts)
+        return signal * ratio(np.array(SIGNAL_STEP, np.float32), counts)[:, None], counts
