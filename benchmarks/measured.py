@@ -4,15 +4,15 @@ The spectrum is a CSV of wavelength in Å, transmission and error, under one lin
 """
 
 import argparse
-from dataclasses import replace
 
 import numpy as np
 
 import braggdip
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
-from braggdip.fitting.dips.comparison import compare
-from braggdip.fitting.dips.shape import first_guess_of_pulse, first_guess_of_shape, fit_shape
+from braggdip.fitting.dips.comparison import with_real_weight
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import Fit, first_guesses, fit
 from braggdip.fitting.spectra.contrast import Contrast, wavelength_above
 from braggdip.instrument.sampling import Sampling
 from braggdip.io.spectrum import Spectrum
@@ -44,18 +44,20 @@ def as_in_a_rotation_scan(spectrum, found):
     ).flattened()
 
     listed = list_reflections(found.phase, *part.axis.band)
-    model = Grain(
-        listed, found.phase.reciprocal_basis / found.scale, first_guess_of_shape(flattened)
+    shape, pulse = first_guesses(flattened)
+    best = Fit(
+        flattened.with_pulse(pulse),
+        Grain(listed, found.phase.reciprocal_basis / found.scale, shape),
     )
-    flattened = flattened.with_pulse(first_guess_of_pulse(flattened))
     for _ in range(3):
-        fit = fit_shape(flattened, model, compare(flattened, model).weight, pulse_too=True)
-        model = replace(model, ub=model.ub / fit.dilation, shape=fit.shape)
-        flattened = flattened.with_pulse(fit.pulse)
-    measured, left = flattened.signal[0, inside], compare(flattened, model).residual[0, inside]
+        fitted = fit(
+            with_real_weight(best.pattern, best.grain), best.grain, Free.SHAPE | Free.PULSE
+        )
+        best = Fit(flattened.with_pulse(fitted.pattern.sampling.pulse), fitted.grain)
+    measured, left = flattened.signal[0, inside], best.overlay.residual[0, inside]
     shares = (part.axis.widths / part.axis.centres)[inside]
     (ours, shared), (_, theirs) = np.cov(measured - left, measured, aweights=shares)
-    return shared / np.sqrt(ours * theirs), part.axis.centres[inside][[0, -1]], fit.shape
+    return shared / np.sqrt(ours * theirs), part.axis.centres[inside][[0, -1]], best.grain.shape
 
 
 def main():

@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
-from braggdip.fitting.dips.shape import first_guess_of_shape
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import first_guesses, fit
 from braggdip.fitting.indexing.identify import identify
-from braggdip.fitting.indexing.refine import refine_with_shape
 from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.model.lattice import invert
 from braggdip.pipeline import stages
@@ -63,8 +63,8 @@ def forward_search(flattened, reflections, grid):
 
 
 def our_search(flattened, reflections):
-    crystal, _ = identify(whiten(flattened), [reflections], first_guess_of_shape(flattened), 1.0)
-    return refine_with_shape(flattened, crystal, pulse_too=False).crystal.orientation
+    crystal, _ = identify(whiten(flattened), [reflections], first_guesses(flattened)[0], 1.0)
+    return fit(flattened, crystal, Free.GRAIN).grain.orientation
 
 
 def imaged11_index(g, phase):

@@ -7,7 +7,7 @@ import pytest
 
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
-from braggdip.fitting.indexing.refine import fit_to_dips
+from braggdip.fitting.dips.centres import fit_to_dips
 from braggdip.model.lattice import invert
 from braggdip.pipeline import stages
 from braggdip.pipeline.order import index_scan

@@ -8,7 +8,8 @@ import pytest
 import braggdip
 from braggdip.crystal.reflections import list_reflections
 from braggdip.fitting.dips.comparison import compare
-from braggdip.fitting.dips.shape import fit_shape
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import fit
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
@@ -63,7 +64,7 @@ def test_the_model_follows_the_baseline_under_crowded_dips():
 def test_the_ceiling_is_fitted_from_the_dips():
     true = thick_copper(0.4)
     flattened, model = as_reduced(true), replace(true, shape=replace(true.shape, ceiling=1))
-    shape = fit_shape(flattened, model, flattened.weight, pulse_too=True).shape
+    shape = fit(flattened, model, Free.SHAPE | Free.PULSE).grain.shape
     assert shape.ceiling == pytest.approx(0.4, abs=0.05)
 
 

@@ -110,7 +110,9 @@ def test_sizes_for_each_spectrum_are_those_of_a_grain_for_each(seed):
     for n, (thickness, mosaic, scale) in enumerate(sizes):
         own = nickel(seed, 2 * thickness, 2e-3 * mosaic)
         wanted = render(replace(own, ub=own.ub / scale), SAMPLING).depth[n]
-        assert render(grain, SAMPLING, sizes).depth[n] == pytest.approx(wanted, abs=1e-4)
+        assert render(grain, replace(SAMPLING, sizes=sizes)).depth[n] == pytest.approx(
+            wanted, abs=1e-4
+        )
 
 
 @few

@@ -13,7 +13,8 @@ from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.acceptance import significance
-from braggdip.fitting.indexing.refine import refine
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import fit
 from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.fitting.spectra.orientation import orientations_along
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
@@ -101,7 +102,7 @@ def test_pixels_that_were_picked_for_showing_a_crystal_do_not_prove_it(tmp_path)
     reflections = list_reflections(copper, *overview.instrument.axis.band)
     ub = random_rotation(0) @ copper.reciprocal_basis
     crystal = Grain(reflections, ub, DipShape(5, 1e-3))
-    fitted = replace(refine(overview.pattern.flattened(), crystal), crystal=crystal)
+    fitted = replace(fit(overview.pattern.flattened(), crystal, Free.LATTICE), grain=crystal)
     traced = Traced.of(noise, fitted, Seed(overview.footprint, *field_of_view(noise.instrument)))
     picked = noise.pattern(traced.body.footprint).flattened()
     assert significance(whiten(picked), crystal) > 4

@@ -70,10 +70,7 @@ def sigmas_by_spectrum(whitened: WhitenedPattern, crystal: Grain) -> Array:
 
 
 def _weighed(whitened: WhitenedPattern, crystal: Grain) -> tuple[float, Array]:
-    model, optics = (
-        crystal.scatterers(smear=crystal.field.smear if crystal.field else 0),
-        optics_of(whitened.sampling),
-    )
+    model, optics = crystal.scatterers(whitened.sampling), optics_of(whitened.sampling)
     return _significance(model, optics, whitened.strength, whitened.noise, 2 * whitened.width)
 
 

@@ -9,18 +9,13 @@ from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.acceptance import Verdict, judge, significance
+from braggdip.fitting.dips.centres import LatticeFit, fit_to_dips
 from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.locate import DipMeasurement, LocatedDips, locate
-from braggdip.fitting.dips.shape import first_guess_of_shape
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import Fit, first_guesses, fit
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT, choose_setting, rivals_of
 from braggdip.fitting.indexing.identify import polish
-from braggdip.fitting.indexing.refine import (
-    LatticeFit,
-    Refinement,
-    fit_to_dips,
-    refine,
-    refine_with_shape,
-)
 from braggdip.fitting.indexing.sinusoids import index_sinusoids
 from braggdip.fitting.sinusoids.fit import FittedSinusoids, fit_all
 from braggdip.fitting.sinusoids.unguided import trace_unguided
@@ -93,9 +88,7 @@ def index_region(
         if relabelled and not sampling.is_short:
             return _tested(flattened, whitened, traced, relabelled, None, settings)
         rival = None if relabelled else _rival(flattened, whitened, reflections, ub, settings)
-        grain = rival and _tested(
-            flattened, whitened, traced, rival.crystal, rival.located, settings
-        )
+        grain = rival and _tested(flattened, whitened, traced, rival.grain, rival.located, settings)
         # A near miss borrows some dips of the real crystal, so a rival must beat the search's.
         if grain and not (guide and grain.verdict.significance < significance(whitened, guide)):
             return grain
@@ -110,16 +103,16 @@ def _rival(
     reflections: Reflections,
     ub: Array,
     settings: Settings,
-) -> Refinement | None:
+) -> Fit | None:
     """For a lattice along whose curves no dips have been sought yet."""
-    crystal = polish(whitened, Grain(reflections, ub, first_guess_of_shape(flattened)))
+    crystal = polish(whitened, Grain(reflections, ub, first_guesses(flattened)[0]))
     # Without atoms any supercell fits, once its absent reflections are measured as weak.
     if not crystal.phase.sites:
-        plain = refine(flattened, crystal)
-        if not judge(whitened, plain.crystal, plain.located, settings).accepted:
+        plain = fit(flattened, crystal, Free.LATTICE)
+        if not judge(whitened, plain.grain, plain.located, settings).accepted:
             return None
-    crystal = choose_setting(flattened, refine_with_shape(flattened, crystal).crystal).crystal
-    return refine_with_shape(flattened, crystal)
+    crystal = choose_setting(flattened, fit(flattened, crystal, Free.GRAIN).grain).crystal
+    return fit(flattened, crystal, Free.GRAIN)
 
 
 def _tested(
@@ -133,10 +126,10 @@ def _tested(
     """Without dips of its own, the crystal is the guide and has the traced ones."""
     sampling, curves = flattened.sampling, traced.sinusoids
     measurement = own_dips or traced.measurement
-    fit = fit_to_dips(crystal, measurement.dips, sampling)
-    if _apart(fit.ub, crystal.ub) > _LINEAR:
-        fit = fit_to_dips(replace(crystal, ub=fit.ub), measurement.dips, sampling)
-    crystal = replace(crystal, ub=fit.ub)
+    lattice = fit_to_dips(crystal, measurement.dips, sampling)
+    if _apart(lattice.ub, crystal.ub) > _LINEAR:
+        lattice = fit_to_dips(replace(crystal, ub=lattice.ub), measurement.dips, sampling)
+    crystal = replace(crystal, ub=lattice.ub)
     verdict = judge(whitened, crystal, measurement, settings)
     if not verdict.accepted:
         return None
@@ -149,7 +142,7 @@ def _tested(
         if own_dips
         else crystal.g_of(curves.reflection, curves.sign)
     )
-    return IndexedGrain(crystal, fit, measurement.dips, verdict, alternatives, not own_dips, g)
+    return IndexedGrain(crystal, lattice, measurement.dips, verdict, alternatives, not own_dips, g)
 
 
 def _in_setting_of(

@@ -43,10 +43,18 @@ class Sampling:
         None  # [spectrum, 3] each beam's change from the exposure's start to its end
     )
     crossings: Crossings | None = None  # where a pattern has one row for each of these rays
+    # [spectrum, 3] where each is of another place in a grain: factors on its thickness, its mosaic
+    # spread and the size of its cell there.
+    sizes: Array | None = None
 
     def __post_init__(self) -> None:
         # Kernels are compiled anew for each layout of an array.
         object.__setattr__(self, "beams", np.ascontiguousarray(self.beams, float))
+
+    @property
+    def are_apart(self) -> bool:
+        """Whether a pattern's rows are of different places, and not one region's at each angle."""
+        return self.crossings is not None or self.sizes is not None
 
     @property
     def is_ambiguous(self) -> bool:
@@ -85,9 +93,9 @@ class Sampling:
     def with_pulse(self, pulse: Pulse) -> "Sampling":
         return self if pulse == self.pulse else replace(self, pulse=pulse)
 
-    def along(self, beams: Array) -> "Sampling":
+    def along(self, beams: Array, sizes: Array | None = None) -> "Sampling":
         """The same bins and pulse, with other beams [n, 3] that stand still."""
-        return Sampling(beams, self.axis, self.pulse)
+        return Sampling(beams, self.axis, self.pulse, sizes=sizes)
 
     def subset(self, spectra: tuple[int, ...]) -> "Sampling":
         """The same object for the same spectra, so that what is derived from it is reused."""

@@ -13,13 +13,17 @@ from braggdip._helpers.arrays import Array, ratio, unit
 from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import in_sector, symmetry_of
-from braggdip.fitting.spectra.batch import BatchModel, CellStates
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import Fit, fit
 from braggdip.fitting.spectra.judging import IndexedProfile, own_model
 from braggdip.fitting.spectra.matching import match_spectrum
-from braggdip.fitting.spectra.profile_fit import ProfileModel
 from braggdip.instrument.detector import PixelGrid
+from braggdip.instrument.sampling import Sampling
 from braggdip.io.spectrum import Spectrum
 from braggdip.mapping.cells import Cells
+from braggdip.model.render import render
+from braggdip.reduction.pattern import FlattenedPattern
+from braggdip.reduction.reduced import Reduction
 from braggdip.search.overview import Overview
 
 _CLEAR, _SIGNIFICANT = 14.0, 6.5  # standard deviations: of a typical cell, and of any
@@ -60,54 +64,57 @@ def map_beams(
     known, cells = list(profiles), Cells.of(overview.reduction)
     trials = _trials(overview, known)
     # The noise falls with the side of a cell.
-    cells = cells.binned(int(np.ceil(_CLEAR / trials[0].clarity(cells))))
+    counts = np.quantile(cells.counts[cells.counts > 0], 0.25)
+    cells = cells.binned(int(np.ceil(_CLEAR / max(trials[0].clarity * np.sqrt(counts), 1))))
     crystals, left = _fitted(cells, trials, threads)
-    if further := _further_crystals(overview, cells, left, trials[0].model, phases):
+    if further := _further_crystals(overview, cells, left, trials[0], phases):
         crystals, _ = _fitted(cells, _trials(overview, known + further), threads)
     return MappedBeams(cells.grid, crystals)
 
 
-@dataclass(frozen=True, eq=False)
 class _Trials:
-    """Crystals of one phase to start from."""
+    """Places in a typical grain of one phase to start from: around each direction that is known."""
 
-    model: BatchModel
-    starts: CellStates
-    filters: Array  # [start, bin] that give standard deviations, at counts of one
+    def __init__(self, reduction: Reduction, profiles: Sequence[IndexedProfile]) -> None:
+        typical = sorted(profiles, key=lambda one: one.mosaic_deg)[len(profiles) // 2]
+        self.grain, _, pulse = own_model(typical)
+        self.baselines, self.width = reduction.baselines, self.grain.shape.blur(pulse)
+        self.weight = reduction.flux.mean(axis=0) * np.isfinite(typical.fitted)  # at counts of one
+        beams = np.array([one.direction for one in profiles])
+        across = np.linalg.svd(beams[:, None])[2][:, 1:]
+        around = unit(beams[:, None] + self.width * _AROUND @ across).reshape(-1, 3)
+        kept = np.unique(np.rint(around / self.width), axis=0, return_index=True)[1]
+        sizes = np.array(
+            [
+                [1, one.mosaic_deg / typical.mosaic_deg, one.scale / typical.scale]
+                for one in profiles
+            ]
+        )
+        self.sizes = sizes[kept // len(_AROUND)]
+        self.starts = Sampling(around[kept], reduction.instrument.axis, pulse, sizes=self.sizes)
+        dips = self.flattened(
+            self.baselines.coarse.divided(render(self.grain, self.starts).depth, self.weight)
+        )
+        clarities = np.sqrt(dips**2 @ self.weight)  # in standard deviations, at counts of one
+        self.filters, self.clarity = ratio(dips * self.weight, clarities[:, None]), clarities[0]
 
-    def clarity(self, cells: Cells) -> float:
-        """The standard deviations by which a typical cell shows a crystal that fills it."""
-        dips = self.model.drawn(self.starts.select(np.arange(1)))[0]
-        counts = np.quantile(cells.counts[cells.counts > 0], 0.25)
-        return max(float(np.sqrt(counts * dips**2 @ self.model.weight)), 1.0)
+    def flattened(self, signal: Array) -> Array:
+        return self.baselines.fine.divided(signal, self.weight)
+
+    def fit(self, flattened: Array, counts: Array, starts: Array) -> Fit:
+        """To spectra [n, bin] with their counts [n], each from its row of the starts."""
+        sampling = self.starts.along(self.starts.beams[starts], self.sizes[starts])
+        pattern = FlattenedPattern(
+            sampling, flattened, np.outer(counts, self.weight), self.baselines
+        )
+        return fit(pattern, self.grain, Free.DIRECTION | Free.SHAPE, _ROUNDS)
 
 
 def _trials(overview: Overview, profiles: Sequence[IndexedProfile]) -> list[_Trials]:
-    reduction, trials = overview.reduction, []
-    for phase in dict.fromkeys(one.phase for one in profiles):
-        ours = sorted(
-            (one for one in profiles if one.phase == phase), key=lambda one: one.mosaic_deg
-        )
-        typical = ours[len(ours) // 2]
-        weight = reduction.flux.mean(axis=0) * np.isfinite(typical.fitted)
-        model = BatchModel(
-            own_model(typical), reduction.instrument.axis, reduction.baselines, weight
-        )
-        starts = _starts([own_model(one) for one in ours], own_model(typical), model.width)
-        dips = model.drawn(starts)
-        filters = ratio(dips * weight, np.sqrt(dips**2 @ weight)[:, None])
-        trials.append(_Trials(model, starts, filters))
-    return trials
-
-
-def _starts(known: Sequence[ProfileModel], typical: ProfileModel, width: float) -> CellStates:
-    beams = np.array([one.beam for one in known])
-    around = unit(beams[:, None] + width * _AROUND @ np.linalg.svd(beams[:, None])[2][:, 1:])
-    around = around.reshape(-1, 3)
-    kept = np.unique(np.rint(around / width), axis=0, return_index=True)[1]
-    scales = np.array([one.scale for one in known])
-    sizes = np.array([[1, one.shape.mosaic / typical.shape.mosaic] for one in known])
-    return CellStates(around[kept], scales[kept // len(_AROUND)], sizes[kept // len(_AROUND)])
+    return [
+        _Trials(overview.reduction, [one for one in profiles if one.phase == phase])
+        for phase in dict.fromkeys(one.phase for one in profiles)
+    ]
 
 
 def _fitted(
@@ -130,37 +137,49 @@ def _peeled(
     places: Array, signal: Array, counts: Array, trials: Sequence[_Trials]
 ) -> tuple[list[CellCrystal], Array]:
     """Take the clearest crystal out of each spectrum, and again while that succeeds."""
-    left, active = trials[0].model.flattened(signal), np.arange(len(signal))
+    left, active = trials[0].flattened(signal), np.arange(len(signal))
     found: list[list[CellCrystal]] = [[] for _ in signal]
     for _ in range(_MOST_CRYSTALS):
         scores = [left[active] @ one.filters.T * np.sqrt(counts[active, None]) for one in trials]
         best = np.array([one.max(axis=1) for one in scores])
         again = []
-        for n, (model, starts) in enumerate((one.model, one.starts) for one in trials):
+        for n, model in enumerate(trials):
             chosen = (best.argmax(axis=0) == n) & (best[n] > _SIGNIFICANT - 1)
             if not len(rows := active[chosen]):
                 continue
-            start = starts.select(scores[n][chosen].argmax(axis=1))
-            fit = model.fit(left[rows], counts[rows], start, _ROUNDS)
+            fitted = model.fit(left[rows], counts[rows], scores[n][chosen].argmax(axis=1))
+            coverage = fitted.overlay.coverage
             gain, power = (
-                counts[rows] * (one**2 @ model.weight) for one in (fit.fitted, left[rows])
+                counts[rows] * (one**2 @ model.weight)
+                for one in (left[rows] - coverage.residual, left[rows])
             )
-            real = gain > np.maximum(_SIGNIFICANT**2, _LEAST_SHARE * (power - model.bins))
-            for k, row in zip(np.flatnonzero(real).tolist(), rows[real].tolist(), strict=True):
-                profile, (error, scale_error) = model.profile, fit.errors[k].tolist()
-                phase = profile.reflections.phase
-                crystal = CellCrystal(
-                    tuple(places[row].tolist()), phase, in_sector(fit.crystals.beams[k], phase),
-                    error, profile.shape.mosaic * fit.crystals.sizes[k, 1],
-                    fit.crystals.scales[k], scale_error, fit.amounts[k],
-                )  # fmt: skip
-                if _is_another(crystal, found[row], model.width):
+            real = gain > np.maximum(
+                _SIGNIFICANT**2, _LEAST_SHARE * (power - np.count_nonzero(model.weight))
+            )
+            for k, crystal in _crystals_of(fitted, places[rows], real).items():
+                if _is_another(crystal, found[row := rows[k]], model.width):
                     found[row].append(crystal)
-                    left[row] -= fit.fitted[k]
+                    left[row] = coverage.residual[k]
                     again.append(row)
         if not len(active := np.array(again, int)):
             break
     return [crystal for crystals in found for crystal in crystals], left
+
+
+def _crystals_of(fitted: Fit, places: Array, wanted: Array) -> dict[int, CellCrystal]:
+    grain, sampling, descent = fitted.grain, fitted.pattern.sampling, fitted.descent
+    assert descent
+    assert sampling.sizes is not None
+    _, mosaics, scales = (sampling.sizes * [1, grain.shape.mosaic, grain.dilation]).T
+    amounts = fitted.overlay.coverage.by_spectrum
+    errors, scale_errors = descent.error_of("turn_1", "turn_2"), descent.error_of("scale")
+    return {
+        k: CellCrystal(
+            tuple(places[k].tolist()), grain.phase, in_sector(sampling.beams[k], grain.phase),
+            errors[k], mosaics[k], scales[k], scale_errors[k], amounts[k],
+        )
+        for k in np.flatnonzero(wanted).tolist()
+    }  # fmt: skip
 
 
 def _is_another(crystal: CellCrystal, before: Sequence[CellCrystal], width: float) -> bool:
@@ -176,7 +195,7 @@ def _is_another(crystal: CellCrystal, before: Sequence[CellCrystal], width: floa
 
 
 def _further_crystals(
-    overview: Overview, cells: Cells, left: Array, model: BatchModel, phases: Sequence[Phase]
+    overview: Overview, cells: Cells, left: Array, model: _Trials, phases: Sequence[Phase]
 ) -> list[IndexedProfile]:
     """Search the places where the most is left, until that fails."""
 
@@ -194,7 +213,9 @@ def _further_crystals(
         counts = cells.counts * (distance < max(1.5, len(power) / 24))
         signal = np.tensordot(counts, left, 2) / counts.sum()
         errors = ratio(np.ones(1), np.sqrt(counts.sum() * overview.reduction.flux.mean(axis=0)))
-        spectrum = Spectrum.on_bins(model.axis, np.where(errors > 0, 1 - signal, np.nan), errors)
+        spectrum = Spectrum.on_bins(
+            model.starts.axis, np.where(errors > 0, 1 - signal, np.nan), errors
+        )
         crystal = match_spectrum(spectrum, phases, found, seeks_two=False).crystal
         power[distance < max(3, len(power) / 8)] = 0
         found += [crystal] if crystal else []

@@ -6,7 +6,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, ratio
 from braggdip.crystal.orientation import rotations_of
-from braggdip.fitting.indexing.refine import LatticeFit
+from braggdip.fitting.dips.centres import LatticeFit
 from braggdip.mapping.shapes import GrainShapes
 from braggdip.model.lattice import ANTISYMMETRIC_PART, SYMMETRIC_PART
 from braggdip.search.grains import AcceptedGrains

@@ -10,6 +10,7 @@ from braggdip._helpers.arrays import Array
 from braggdip.crystal.orientation import orientation_of
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import Reflections
+from braggdip.instrument.sampling import Sampling
 from braggdip.model.dips import FWHM_PER_SIGMA, DipShape, Scatterers
 from braggdip.model.field import RotationField
 
@@ -67,9 +68,9 @@ class Grain:
         """[n, 3] of signed rows in its reflections."""
         return self.g[reflection] * sign[:, None]
 
-    def scatterers(self, sizes: Array | None = None, smear: float = 0.0) -> Scatterers:
-        """With factors on its `sizes`, and a mosaic that is wider by a `smear`."""
-        shape, power = self.shape, self.reflections.power
+    def scatterers(self, sampling: Sampling) -> Scatterers:
+        shape, power, sizes = self.shape, self.reflections.power, sampling.sizes
+        smear = self.field.smear if self.field and not sampling.crossings else 0
         if shape.motion:
             power = power * np.exp(-4 * np.pi**2 * shape.motion / self.reflections.spacing**2)
         own = np.array([[shape.thickness, math.hypot(shape.mosaic, smear), 1]])

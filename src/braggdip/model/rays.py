@@ -9,6 +9,7 @@ from braggdip.instrument.detector import project
 from braggdip.instrument.sampling import Crossings, Sampling
 from braggdip.model.field import RotationField
 from braggdip.reduction.imprints import SIGNAL_STEP
+from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.reduction.reduced import Reduction
 
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))  # whose multiples never fall into step
@@ -48,17 +49,19 @@ class Rays:
     def __len__(self) -> int:
         return len(self.crossings.spectrum)
 
-    @property
-    def flux(self) -> Array:
-        """[ray, bin]."""
-        return self.reduction.flux[self.views[self.crossings.spectrum]]
-
     def sampling(self, whole: Sampling) -> Sampling:
         """From that of all the scan's spectra."""
         return replace(whole.subset(tuple(self.views.tolist())), crossings=self.crossings)
 
+    def pattern(self, whole: Sampling) -> FlattenedPattern:
+        (signal, counts), baselines = self.measured(), self.reduction.baselines
+        weight = counts[:, None] * self.reduction.flux[self.views[self.crossings.spectrum]]
+        return FlattenedPattern(
+            self.sampling(whole), baselines.fine.divided(signal, weight), weight, baselines
+        )
+
     def measured(self, weights: Array | None = None) -> tuple[Array, Array]:
-        """The signal [ray, bin], and its counts [ray] over the `flux`.
+        """The signal [ray, bin], and its counts [ray] over the flux.
 
         Pixels count as their counts do, times any `weights` [view, row, column].
         """

@@ -44,18 +44,14 @@ class _Parts(NamedTuple):
     motion: Array  # [dip, 4]
 
 
-def render(grain: Grain, sampling: Sampling, sizes: Array | None = None) -> Rendering:
-    """With `sampling.crossings`, the depth is that on each of those rays through the grain's field.
-
-    Args:
-        sizes: [spectrum, 3] factors on the thickness, the mosaic spread and the size of the cell.
-    """
-    if sampling.crossings is None:
-        return _render(
-            grain.scatterers(sizes, grain.field.smear if grain.field else 0), optics_of(sampling)
-        )
-    dips = _render(grain.scatterers(sizes), optics_of(sampling))
-    return dips._replace(depth=_mixed(dips, _parts(grain, sampling, dips)))
+def render(grain: Grain, sampling: Sampling) -> Rendering:
+    """With `sampling.crossings`, the depth is that on each of those rays through its field."""
+    dips = _render(grain.scatterers(sampling), optics_of(sampling))
+    return (
+        dips._replace(depth=_mixed(dips, _parts(grain, sampling, dips)))
+        if sampling.crossings
+        else dips
+    )
 
 
 def d_of(grain: Grain, dips: Rendering) -> Array:

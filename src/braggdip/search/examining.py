@@ -10,10 +10,10 @@ import numpy as np
 from braggdip._helpers.arrays import spread_indices
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.acceptance import judge, significance
-from braggdip.fitting.dips.shape import first_guess_of_shape
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import Fit, first_guesses, fit
 from braggdip.fitting.indexing.ambiguity import choose_setting
 from braggdip.fitting.indexing.identify import likely_crystals
-from braggdip.fitting.indexing.refine import Refinement, refine, refine_with_shape
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.model.dips import DipShape
 from braggdip.model.grain import Grain
@@ -27,10 +27,10 @@ from braggdip.search.pairing import is_one_grain
 from braggdip.search.traced import Traced
 
 
-def fits_pulse(index: int, settings: Settings) -> bool:
-    """Whether the crystal of that number is one of those that measure the pulse."""
+def pulse_of(index: int, settings: Settings) -> Free:
+    """Free for the first few crystals, which measure it."""
     is_held = settings.pulse and "pulse" in settings.fixed
-    return index < tuning.PULSE_GRAINS and not is_held
+    return Free.PULSE if index < tuning.PULSE_GRAINS and not is_held else Free(0)
 
 
 def shows_in_a_disc(traced: Traced, seen: Reduction, settings: Settings) -> bool:
@@ -72,7 +72,7 @@ class Examiner:
         self, flattened: FlattenedPattern, seed: Seed, least_sigmas: float = 0
     ) -> Traced | int | None:
         """The same, by the clearest crystal of that pattern."""
-        shape = self._usual_shape or first_guess_of_shape(flattened)
+        shape = self._usual_shape or first_guesses(flattened)[0]
         worth_tracing = max(least_sigmas, tuning.WORTH_TRACING * self.settings.min_significance)
         sampling, tried = self.rest.instrument.sampling, list[Grain]()
         likely = likely_crystals(whiten(flattened), self.phases, shape, self._dilation)
@@ -91,23 +91,18 @@ class Examiner:
 
     def confirm(self, crystal: Grain, flattened: FlattenedPattern, seed: Seed) -> Traced | None:
         """Trace a candidate's body, and see whether its own pattern bears it out."""
-        pulse_too = fits_pulse(len(self.known), self.settings)
-        if self._is_early:
-            rough = refine_with_shape(flattened, crystal, pulse_too)
-        else:
-            rough = refine(flattened, crystal)
+        pulse = pulse_of(len(self.known), self.settings)
+        rough = fit(flattened, crystal, Free.GRAIN | pulse if self._is_early else Free.LATTICE)
         usual = min((one.body.radius for one in self.known[-5:]), default=0)
         radius = max(seed.radius + 3 * self.rest.instrument.pixels.pitch, usual)
         traced = Traced.of(self.rest, rough, seed._replace(radius=radius))
 
         own = self._flattened(traced.body.footprint, len(flattened.signal))
-        own = own.with_pulse(rough.flattened.sampling.pulse)
-        crystal, whitened = choose_setting(own, rough.crystal).crystal, whiten(own)
-        may_be_quick = not self._is_early and crystal is rough.crystal and bool(crystal.phase.sites)
+        own = own.with_pulse(rough.pattern.sampling.pulse)
+        crystal, whitened = choose_setting(own, rough.grain).crystal, whiten(own)
+        may_be_quick = not self._is_early and crystal is rough.grain and bool(crystal.phase.sites)
         found = self._if_clear(traced, own, whitened) if may_be_quick else None
-        found = found or self._if_real(
-            refine_with_shape(own, crystal, pulse_too), traced.body, whitened
-        )
+        found = found or self._if_real(fit(own, crystal, Free.GRAIN | pulse), traced.body, whitened)
         return found and found.tested_for_bend(self.rest)
 
     @property
@@ -128,26 +123,26 @@ class Examiner:
         self, traced: Traced, own: FlattenedPattern, whitened: WhitenedPattern
     ) -> Traced | None:
         """A clear crystal is good enough to take out as it is, since every one is revisited."""
-        fitted = refine(own, traced.crystal)
-        verdict = judge(whitened, fitted.crystal, fitted.located, self.settings)
-        deep = fitted.comparison.coverage.mean > 1 / tuning.ECHO_RATIO
+        fitted = fit(own, traced.crystal, Free.LATTICE)
+        verdict = judge(whitened, fitted.grain, fitted.located, self.settings)
+        deep = fitted.overlay.coverage.mean > 1 / tuning.ECHO_RATIO
         clear = verdict.accepted and verdict.significance > tuning.CLEAR and deep
         is_real = clear and is_one_grain(fitted, traced, is_first=False)
-        return replace(traced, crystal=fitted.crystal) if is_real else None
+        return replace(traced, crystal=fitted.grain) if is_real else None
 
-    def _if_real(self, fitted: Refinement, body: Body, whitened: WhitenedPattern) -> Traced | None:
-        if not judge(whitened, fitted.crystal, fitted.located, self.settings).accepted:
+    def _if_real(self, fitted: Fit, body: Body, whitened: WhitenedPattern) -> Traced | None:
+        if not judge(whitened, fitted.grain, fitted.located, self.settings).accepted:
             return None
         if self.known and self._is_echo(fitted, body.footprint):
             return None
         traced = Traced.of(self.rest, fitted, body.as_seed)
         return traced if is_one_grain(fitted, traced, not self.known) else None
 
-    def _is_echo(self, fitted: Refinement, footprint: Patches) -> bool:
-        after = fitted.flattened
+    def _is_echo(self, fitted: Fit, footprint: Patches) -> bool:
+        after = fitted.pattern
         views = spread_indices(len(self.whole.signal), len(after.signal))
         before = self.whole.pattern(footprint, views).flattened()
-        template = fitted.comparison.dips.depth * after.weight
+        template = fitted.overlay.dips.depth * after.weight
         return bool(
             np.vdot(template, before.signal) > tuning.ECHO_RATIO * np.vdot(template, after.signal)
         )

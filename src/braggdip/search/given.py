@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.indexing.refine import refine
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import fit
 from braggdip.io.regions import GivenRegion, MaskRegion, PointRegion
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.reduction.reduced import Reduction
@@ -33,7 +34,7 @@ def place_given(
         flattened = pattern.flattened()
         if phases and (grain := _crystal_in(flattened, seed, peeler)):
             flattened = flattened.with_pulse(peeler.instrument.pulse)
-            guide = refine(flattened, grain.crystal, rounds=2).crystal
+            guide = fit(flattened, grain.crystal, Free.LATTICE, 2).grain
             body = grain.body
         centre = place.centre if isinstance(place, PointRegion) else None
         regions.append(Region(place.name, pattern, guide, body, centre))

@@ -1,8 +1,9 @@
 """Find a sample's lattice from its clearest grains."""
 
 from braggdip.crystal.reflections import list_reflections
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import fit
 from braggdip.fitting.indexing.identify import identify
-from braggdip.fitting.indexing.refine import refine
 from braggdip.fitting.lattice.bravais import Lattice, find_lattices
 from braggdip.fitting.sinusoids.unguided import trace_unguided
 from braggdip.fitting.sinusoids.whitening import whiten
@@ -45,4 +46,8 @@ def _put_to_the_test(
 ) -> tuple[float, float]:
     reflections = list_reflections(lattice.as_phase(), *flattened.sampling.axis.band)
     crystal, sigmas = identify(whiten(flattened), [reflections], shape, dilation=1.0)
-    return (sigmas, refine(flattened, crystal).located.completeness) if crystal else (0.0, 0.0)
+    return (
+        (sigmas, fit(flattened, crystal, Free.LATTICE).located.completeness)
+        if crystal
+        else (0.0, 0.0)
+    )

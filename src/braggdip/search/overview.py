@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.dips.shape import first_guess_of_pulse
+from braggdip.fitting.fit import first_guesses
 from braggdip.fitting.sinusoids.whitening import typical_dip_width
 from braggdip.instrument.instrument import Instrument
 from braggdip.reduction.pattern import FlattenedPattern, Pattern
@@ -44,7 +44,7 @@ class Overview:
         overview = cls(reduction, power, total if measurable else np.nan, footprint, pattern)
         if settings.pulse:
             return overview
-        pulse = first_guess_of_pulse(pattern.flattened())
+        pulse = first_guesses(pattern.flattened())[1]
         return overview.on(replace(reduction.instrument, pulse=pulse))
 
     @property

@@ -7,8 +7,8 @@ about one time in five. The exact angle between the beams, and the shadows, tell
 import numpy as np
 
 from braggdip._helpers.arrays import unit
-from braggdip.fitting.indexing.refine import Refinement
-from braggdip.fitting.indexing.robust import solve_robustly
+from braggdip.fitting.dips.robust import solve_robustly
+from braggdip.fitting.fit import Fit
 from braggdip.model.lattice import LATTICE_PRIOR, invert, wavelengths_and_jacobian
 from braggdip.search import voxels
 from braggdip.search.bodies import rough_paths
@@ -24,28 +24,28 @@ _SLICE_PIXELS, _SLICE_SHARE, _VOLUME_RATIO = 0.6, 0.04, 1.6
 _ENDS_AND_MIDDLE = 0.03, 0.5, 0.97
 
 
-def is_one_grain(fitted: Refinement, traced: Traced, is_first: bool) -> bool:
+def is_one_grain(fitted: Fit, traced: Traced, is_first: bool) -> bool:
     """Always true with more than two directions, which the judge can tell by itself."""
-    if len(fitted.flattened.sampling.spaced) > 2 or (is_first and _explained(fitted) > _ALONE):
+    if len(fitted.pattern.sampling.spaced) > 2 or (is_first and _explained(fitted) > _ALONE):
         return True
     if not _keeps_the_angle(fitted):
         return False
     return not traced.templates.instrument.is_image or _shadows_agree(traced)
 
 
-def _explained(fitted: Refinement) -> float:
+def _explained(fitted: Fit) -> float:
     """Neighbouring bins share dips but not their noise."""
-    weight = fitted.flattened.weight[:, 1:]
+    weight = fitted.pattern.weight[:, 1:]
     left, whole = (
         np.vdot(weight, one[:, 1:] * one[:, :-1])
-        for one in (fitted.comparison.residual, fitted.flattened.signal)
+        for one in (fitted.overlay.residual, fitted.pattern.signal)
     )
     return float(1 - left / whole) if whole > 0 else 0.0
 
 
-def _keeps_the_angle(fitted: Refinement) -> bool:
+def _keeps_the_angle(fitted: Fit) -> bool:
     """Whether the dips put the two beams as far apart as the goniometer does."""
-    crystal, dips, sampling = fitted.crystal, fitted.located.dips, fitted.flattened.sampling
+    crystal, dips, sampling = fitted.grain, fitted.located.dips, fitted.pattern.sampling
     first, second = sampling.beams[sampling.spaced]
     g = crystal.g_of(dips.reflection, dips.sign)
     predicted, by_lattice = wavelengths_and_jacobian(g, sampling.beams[dips.spectrum])
@@ -54,8 +54,8 @@ def _keeps_the_angle(fitted: Refinement) -> bool:
     prior = np.eye(11) / _LOOSE**2
     prior[:9, :9] = LATTICE_PRIOR
     jacobian, misses = np.c_[by_lattice, np.ones(len(g)), by_angle], dips.wavelength - predicted
-    fit = solve_robustly(jacobian, misses, dips.error, dips.curve, prior, np.zeros(11))
-    return bool(abs(fit.change[-1]) < _SIGMAS * np.sqrt(fit.covariance[-1, -1]) + _STEP_ERROR)
+    found = solve_robustly(jacobian, misses, dips.error, dips.curve, prior, np.zeros(11))
+    return bool(abs(found.change[-1]) < _SIGMAS * np.sqrt(found.covariance[-1, -1]) + _STEP_ERROR)
 
 
 def _shadows_agree(traced: Traced) -> bool:

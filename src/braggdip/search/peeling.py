@@ -10,8 +10,9 @@ from braggdip._helpers.progress import Progress
 from braggdip._helpers.spilling import release, room_for
 from braggdip._helpers.threads import Item, Outcome, copy_into, map_in_threads
 from braggdip.crystal.reflections import Reflections
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import fit
 from braggdip.fitting.indexing.ambiguity import choose_setting
-from braggdip.fitting.indexing.refine import refine, refine_with_shape
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.pulse import Pulse
 from braggdip.reduction.pattern import Pattern
@@ -20,7 +21,7 @@ from braggdip.schemas import Settings
 from braggdip.search import tuning
 from braggdip.search.bending.procedure import straightened, with_bend
 from braggdip.search.bodies import Seed
-from braggdip.search.examining import Examiner, fits_pulse, shows_in_a_disc
+from braggdip.search.examining import Examiner, pulse_of, shows_in_a_disc
 from braggdip.search.known import KnownGrains
 from braggdip.search.overview import Overview
 from braggdip.search.pairing import is_one_grain
@@ -167,7 +168,7 @@ class Peeler:
         """`seen` is the signal with that crystal's dips restored."""
         old, flattened = self.peeled[index], pattern.flattened()
         crystal = choose_setting(flattened, old.crystal).crystal
-        fitted = refine_with_shape(flattened, crystal, fits_pulse(index, self.settings))
+        fitted = fit(flattened, crystal, Free.GRAIN | pulse_of(index, self.settings))
         traced = Traced.of(seen, fitted, old.body.as_seed)
         is_real = is_one_grain(fitted, traced, is_first=len(self.peeled) == 1)
         is_real = is_real and shows_in_a_disc(traced, seen, self.settings)
@@ -180,7 +181,7 @@ class Peeler:
         if apart > old.body.radius and len(old.body.hull) and not old.field:
             self._exchange([old], [])
             own = self.rest.pattern(old.body.footprint).flattened()
-            fitted = refine(own, old.crystal)
+            fitted = fit(own, old.crystal, Free.LATTICE)
             wider = old.body.as_seed._replace(radius=apart + 2 * seed.radius)
             self.peeled[index] = Traced.of(self.rest, fitted, wider)
             self._exchange([], [self.peeled[index]])
@@ -188,8 +189,8 @@ class Peeler:
 
     def _take_out_with_bend(self, index: int) -> Pattern | None:
         """For a crystal whose dips are in the signal. Gives its pattern if it proves to be bent."""
-        pulse_too, threads = fits_pulse(index, self.settings), self.settings.threads
-        traced = with_bend(self.peeled[index], self.rest, pulse_too, threads)
+        pulse, threads = pulse_of(index, self.settings), self.settings.threads
+        traced = with_bend(self.peeled[index], self.rest, pulse, threads)
         self.peeled[index], pattern = replace(traced, may_be_bent=False), None
         self._exchange([], [traced])
         if traced.field:

@@ -9,7 +9,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.threads import map_in_threads
-from braggdip.fitting.indexing.refine import Refinement
+from braggdip.fitting.fit import Fit
 from braggdip.model.field import RotationField
 from braggdip.model.grain import Grain
 from braggdip.reduction.imprints import Imprint, add_imprints
@@ -32,16 +32,16 @@ class Traced:
     is_disproved: bool = False  # by a short scan's tests, once the other crystals were out
 
     @classmethod
-    def of(cls, reduction: Reduction, fitted: Refinement, seed: Seed) -> "Traced":
+    def of(cls, reduction: Reduction, fitted: Fit, seed: Seed) -> "Traced":
         """As a perfect crystal."""
         sampling = reduction.instrument.sampling_through(reduction.places_of(seed.footprint))
-        sampling = sampling.with_pulse(fitted.flattened.sampling.pulse)
-        templates = Templates(reduction, fitted.crystal, sampling)
+        sampling = sampling.with_pulse(fitted.pattern.sampling.pulse)
+        templates = Templates(reduction, fitted.grain, sampling)
         # The weights' course along λ holds for every pixel and angle, even outside the footprint.
-        bin_weight = fitted.comparison.weight.mean(axis=0).astype(np.float32)
+        bin_weight = fitted.overlay.weight.mean(axis=0).astype(np.float32)
         weight = bin_weight * (reduction.flux > 0)
         body = trace_body(templates, weight, seed)
-        return cls(fitted.crystal, body, templates, bin_weight)
+        return cls(fitted.grain, body, templates, bin_weight)
 
     @property
     def weight(self) -> Array:

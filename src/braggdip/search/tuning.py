@@ -45,7 +45,7 @@ LARGE_BODY_PIXELS = 14  # a radius from which a coarse outline first is the quic
 # and by this share of their width, below which the flaws of the dips' model would be drawn.
 BEND_SIGMAS, LEAST_BEND_WIDTHS = 5.0, 0.15
 BEND_TEST_VIEWS, SMALLEST_BENT_VOXELS = 12, 60
-FIELD_NODES_ACROSS, FIELD_PASSES = 24, 2  # a larger crystal gets nodes of several pixels
+FIELD_NODES_ACROSS = 24  # a larger crystal gets nodes of several pixels
 
 # Regions that are placed, not found.
 POINT_RADIUS_PIXELS = 1.5  # of a user's point without one: the least that can follow a rotation
@@ -62,7 +62,7 @@ WITNESSES, WITNESSES_WHEN_MISALIGNED = 6, 16
 TRACKED_CRYSTALS, TRACKED_VIEWS = 6, 12  # each view of each costs a pass over the whole detector
 MOST_BODIES = 40  # whose shadows, which the search already has, are tracked too
 STILL_PIXELS = 1.5  # shadows that keep this close to one place show no direction
-GEOMETRY_ROUNDS, MOST_SEARCHES = 8, 3
+GEOMETRY_ROUNDS, COURSE_ROUNDS, MOST_SEARCHES = 8, 25, 3
 # A correction is used if it is this many standard deviations, and moves the dips or the image by
 # more than the model's own flaws do.
 SIGNIFICANT, NEGLIGIBLE_WIDTHS, NEGLIGIBLE_PIXELS = 5.0, 0.05, 0.3

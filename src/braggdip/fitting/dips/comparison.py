@@ -1,5 +1,6 @@
 """Lay a model's dips over a pattern."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,6 @@ class Coverage(NamedTuple):
     assumed: float  # the mean with which the dips' own baseline was drawn
     scale: Array  # [spectrum, bin]
     residual: Array  # [spectrum, bin]
-    misfit: float  # χ²
 
 
 class Overlay(NamedTuple):
@@ -45,12 +45,21 @@ def compare(flattened: FlattenedPattern, model: Grain) -> Overlay:
     return Overlay(dips, coverage, weight)
 
 
+def with_real_weight(flattened: FlattenedPattern, grain: Grain) -> FlattenedPattern:
+    return replace(flattened, weight=compare(flattened, grain).weight)
+
+
 def fit_coverage(flattened: FlattenedPattern, depth: Array, assumed: float = 0.0) -> Coverage:
     """Crowded dips lower their own baseline, so the template depends on the coverage.
 
-    Unless one is `assumed`, the two are settled in turn.
+    Unless one is `assumed`, the two are settled in turn. Spectra that are of different places
+    each have a coverage of their own, and their baselines are those of the whole depth.
     """
-    return _settle_coverage(flattened.signal, flattened.weight, depth, assumed, flattened.baselines)
+    signal, weight, baselines = flattened.signal, flattened.weight, flattened.baselines
+    is_apart = flattened.sampling.are_apart
+    return _settle_coverage(
+        signal, weight, depth, 1.0 if is_apart else assumed, baselines, is_apart
+    )
 
 
 @kernel
@@ -66,11 +75,11 @@ def _real_weight(residual: Array, weight: Array, width: float) -> Array:
 
 @kernel
 def _settle_coverage(
-    signal: Array, weight: Array, depth: Array, assumed: float, baselines: Baselines
+    signal: Array, weight: Array, depth: Array, assumed: float, baselines: Baselines, is_apart: bool
 ) -> Coverage:
     guess, is_settled, rounds = assumed if assumed else 0.5, assumed > 0, 0
     while True:
-        coverage, gain = _fit_coverage(signal, weight, depth, guess, baselines)
+        coverage, gain = _fit_coverage(signal, weight, depth, guess, baselines, is_apart)
         if is_settled or rounds == _MOST_ROUNDS:
             return coverage
         found, sensitivity = coverage.mean, (gain - 1) / guess
@@ -81,7 +90,7 @@ def _settle_coverage(
 
 @part_of_kernel
 def _fit_coverage(
-    signal: Array, weight: Array, depth: Array, guess: float, baselines: Baselines
+    signal: Array, weight: Array, depth: Array, guess: float, baselines: Baselines, is_apart: bool
 ) -> tuple[Coverage, float]:
     """Also by how much the baselines magnify the dips, on average."""
     spectra, bins = depth.shape
@@ -102,13 +111,12 @@ def _fit_coverage(
         overlap, norm, gains = overlap + overlaps[a], norm + norms[a], gains + float(total)
     mean = min(max(overlap / norm, 1e-4), 1.2)
     prior, coverage = 1 / (_COVERAGE_SPREAD * mean) ** 2, np.empty(spectra, np.float32)
-    misfit = 0.0
     for a in range(spectra):
         coverage[a] = min(max((overlaps[a] + prior * mean) / (norms[a] + prior), 0.1 * mean), 1.5)
-        filled, squares = np.float32(coverage[a] / guess), np.float32(0)
+        if is_apart:
+            coverage[a] = max(overlaps[a] / (norms[a] + 1e-30), 0)
+        filled = np.float32(coverage[a] / guess)
         for b in range(bins):
             template[a, b] = signal[a, b] - filled * template[a, b]
             gain[a, b] *= coverage[a]
-            squares += weight[a, b] * template[a, b] * template[a, b]
-        misfit += float(squares)
-    return Coverage(coverage, mean, guess, gain, template, misfit), gains / (spectra * bins)
+    return Coverage(coverage, mean, guess, gain, template), gains / (spectra * bins)

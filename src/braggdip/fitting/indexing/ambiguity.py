@@ -9,7 +9,8 @@ from braggdip._helpers.arrays import Array
 from braggdip.crystal.orientation import misorientation, strain_of
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.dips.comparison import compare
-from braggdip.fitting.indexing.refine import refine
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import fit
 from braggdip.fitting.spectra.orientation import orientations_along
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.grain import Grain
@@ -35,7 +36,7 @@ def choose_setting(flattened: FlattenedPattern, crystal: Grain) -> Choice:
     sampling, turns = flattened.sampling, [np.eye(3)]
     if others := _other_readings(crystal, sampling):
         # All are refined, or the others would win by that alone.
-        own, *others = (refine(flattened, one, rounds=2).crystal for one in (crystal, *others))
+        own, *others = (fit(flattened, one, Free.LATTICE, 2).grain for one in (crystal, *others))
         best, *tied = _leading(flattened, [own, *_new(others, [own], sampling)])
         crystal = crystal if best is own else best
         turns += [one.ub @ np.linalg.inv(crystal.ub) for one in tied]

@@ -10,10 +10,10 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.acceptance import significance
+from braggdip.fitting.dips.centres import fit_lattice
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
 from braggdip.fitting.indexing.profiles import ProfileProposer
 from braggdip.fitting.indexing.proposals import propose
-from braggdip.fitting.indexing.refine import fit_lattice
 from braggdip.fitting.sinusoids.curves import peaks_along, score_lattices
 from braggdip.fitting.sinusoids.detect import detect_freely, detect_with_lengths
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from braggdip.fitting.dips.comparison import compare
-from braggdip.fitting.dips.locate import locate
-from braggdip.fitting.dips.shape import first_guess_of_shape, fit_shape
+from braggdip.fitting.dips.comparison import with_real_weight
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import Fit, first_guesses, fit
 from braggdip.fitting.sinusoids.detect import detect_freely
 from braggdip.fitting.sinusoids.fit import fit_all
 from braggdip.fitting.sinusoids.whitening import whiten
@@ -25,18 +25,14 @@ def trace_unguided(flattened: FlattenedPattern) -> tuple[Grain, FlattenedPattern
     traceable = 2 <= sampling.rank < len(sampling.beams)
     d = detect_freely(whiten(flattened), _MOST, _MIN_SCORE) if traceable else np.zeros((0, 3))
     power = np.full(len(d), _TYPICAL_POWER)
-    model = Grain.of_vectors(invert(d), power, first_guess_of_shape(flattened))
+    model = Grain.of_vectors(invert(d), power, first_guesses(flattened)[0])
     if not len(d):
         return model, flattened
-    fit = fit_shape(flattened, model, compare(flattened, model).weight, pulse_too=True)
-    d *= fit.dilation
-    model, flattened = (
-        Grain.of_vectors(invert(d), power, fit.shape),
-        flattened.with_pulse(fit.pulse),
-    )
-    dips = locate(compare(flattened, model)).dips
+    fitted = fit(with_real_weight(flattened, model), model, Free.SHAPE | Free.PULSE)
+    model, flattened = fitted.grain, flattened.with_pulse(fitted.pattern.sampling.pulse)
+    dips, d = Fit(flattened, model).located.dips, invert(model.g)
     # Both arcs of a Friedel pair lie on one sinusoid, which they fix far better together.
     joined = replace(dips, wavelength=dips.wavelength * dips.sign, sign=np.ones_like(dips.sign))
     curves = fit_all(joined, sampling.beams)
     d[curves.reflection] = curves.d
-    return Grain.of_vectors(invert(d), power, fit.shape), flattened
+    return Grain.of_vectors(invert(d), power, model.shape), flattened

@@ -9,9 +9,14 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, ratio
 from braggdip.crystal.phase import Phase
+from braggdip.instrument.pulse import Pulse
+from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import WavelengthAxis
 from braggdip.io.spectrum import FEWEST_BINS, Spectrum
-from braggdip.reduction.baseline import FINE_WIDTHS, Baseline
+from braggdip.model.grain import Grain
+from braggdip.model.render import render
+from braggdip.reduction.baseline import FINE_WIDTHS, Baseline, Baselines
+from braggdip.reduction.pattern import FlattenedPattern
 
 # Widths are standard deviations over the wavelength.
 _FIRST_WIDTH, _NARROWEST, _WIDEST = 0.005, 5e-4, 0.02
@@ -30,7 +35,7 @@ class Contrast:
     noise: Array  # [bin] its variance
     weight: Array  # [bin] allowing for the model's own error; 0 where masked
     baseline: Array  # [bin] in the spectrum's unit
-    blocks: Baseline
+    baselines: Baselines  # of which the coarse one is level
     shares: Array  # [bin] its width over its wavelength; 0 where masked
     width: float  # of a typical dip: standard deviation over wavelength
 
@@ -73,16 +78,26 @@ class Contrast:
         # The model's error is shared by all the bins of a dip, so it counts once for them all.
         sharing = np.maximum(2 * width * axis.centres / axis.widths, 1)
         weight = usable / (noise + _MODEL_ERROR**2 * (power + nearby) / 2 * sharing)
-        return cls(axis, values, noise, weight, baseline, blocks, shares, width)
+        level = Baseline.over(axis, ~usable, 0, len(axis))
+        baselines = Baselines(level, blocks, max(width / float(np.median(shares[usable])), 0.7))
+        return cls(axis, values, noise, weight, baseline, baselines, shares, width)
 
     @property
     def signal_share(self) -> float:
         """The share of the contrast's weighted power that is not noise."""
         return float(1 - self.weight @ self.noise / (self.weight @ self.values**2))
 
-    def of_model(self, depth: Array) -> Array:
-        """The contrast of drawn dips [n, bin]."""
-        return self.blocks.divided(depth, self.shares)
+    def pattern(self, beam: Array, pulse: Pulse) -> FlattenedPattern:
+        """For a beam [3] in the crystal frame."""
+        signal, weight = np.array([[self.values], [self.weight]], np.float32)
+        return FlattenedPattern(
+            Sampling(beam[None], self.axis, pulse), signal, weight, self.baselines
+        )
+
+    def drawn(self, grain: Grain, beams: Array, pulse: Pulse) -> Array:
+        """[n, bin] that of a grain which fills the ray, for beams [n, 3]."""
+        depth = render(grain, Sampling(beams, self.axis, pulse)).depth
+        return self.baselines.fine.divided(depth, self.weight)
 
     def correlation(self, models: Array) -> Array:
         """Weighted, with the contrast [n, bin] of each model."""

@@ -16,9 +16,9 @@ from braggdip._helpers.threads import with_idle_threads
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import Reflections
 from braggdip.crystal.symmetry import SECTOR_CENTRE, symmetry_of
+from braggdip.fitting.dips.profiles import LARGEST_SCALE_ERROR
 from braggdip.instrument.wavelengths import WavelengthAxis
 
-LARGEST_SCALE_ERROR = 0.01  # of the wavelengths against the cell
 _SCALES, _CELLS_PER_SCALE = 16, 3
 _CELL = 2 * LARGEST_SCALE_ERROR / (_SCALES - 1) / _CELLS_PER_SCALE  # in the logarithm of λ
 _MARGIN = round(LARGEST_SCALE_ERROR / _CELL)

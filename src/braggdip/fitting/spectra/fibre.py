@@ -10,13 +10,17 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, unit
 from braggdip.crystal.phase import Phase
+from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.spectra.judging import Contest
 from braggdip.fitting.spectra.profile_fit import fit_profile
+from braggdip.instrument.goniometer import rotation_about
+from braggdip.model.grain import Grain
 
 _AXES = 16  # the clearest reflections, whose planes may be the ones that the grains share
 _WORTH_FITTING = 0.6  # of the crystal's correlation, if that explains as much of the signal
 _ON_AXIS_SPREADS = 1.5  # mosaic spreads, within which a spin splits no dip
-_ROUNDS = 6
+_ROUNDS = 6  # as many as a crystal's rivals get
+_SPINS = 13  # a prime, so that a symmetry axis multiplies them
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +42,13 @@ class Fibre:
 def fibre_beside(contest: Contest) -> Fibre | None:
     """The best fibre that the leading crystal could be one grain of, if any comes near its fit."""
     crystal, contrast = contest.fits[0], contest.contrast
-    model, phase = crystal.model, crystal.model.reflections.phase
-    hkl = model.reflections.hkl[:_AXES]
+    model, phase = crystal.model, crystal.model.grain.phase
+    hkl = model.grain.reflections.hkl[:_AXES]
     rows = np.unique(hkl // np.gcd.reduce(hkl, axis=1)[:, None], axis=0)
-    starts = [replace(model, fibre=axis) for axis in unit(rows @ phase.reciprocal_basis.T)]
+    starts = [
+        model._replace(grain=_spun(model.grain, axis))
+        for axis in unit(rows @ phase.reciprocal_basis.T)
+    ]
     correlations = contrast.correlation(np.concatenate([one.drawn(contrast) for one in starts]))
     best = int(correlations.argmax())
     # A crystal that fits poorly is a poor start too.
@@ -52,3 +59,17 @@ def fibre_beside(contest: Contest) -> Fibre | None:
     angle = float(np.degrees(np.arccos(np.minimum(cosine, 1))))
     is_on_axis = angle < _ON_AXIS_SPREADS * contest.best.mosaic_deg
     return Fibre(phase, rows[best], angle, is_on_axis, contest.lead(fit, crystal))
+
+
+def _spun(grain: Grain, axis: Array) -> Grain:
+    """With its reflections shared among even spins about an axis."""
+    listed, spins = grain.reflections, rotation_about(axis, np.arange(_SPINS) * 360 / _SPINS)
+    copies = np.where(np.abs(unit(grain.g) @ axis) < 1 - 1e-9, _SPINS, 1)
+    spin, row = np.nonzero(np.arange(_SPINS)[:, None] < copies)
+    hkl = np.einsum("ni,nij->nj", grain.g[row], spins[spin]) @ np.linalg.inv(grain.ub).T
+    return replace(
+        grain,
+        reflections=Reflections(
+            grain.phase, hkl, (listed.power / copies)[row], listed.spacing[row]
+        ),
+    )

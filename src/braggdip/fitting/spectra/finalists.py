@@ -1,6 +1,5 @@
 """Narrow all beam directions down to the few that fit a spectrum best."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,9 +11,10 @@ from braggdip.crystal.reflections import Reflections
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.spectra.contrast import Contrast
 from braggdip.fitting.spectra.direction_grid import DirectionScorer, distinct
-from braggdip.fitting.spectra.profile_fit import ProfileFit, ProfileModel, fit_profile
+from braggdip.fitting.spectra.profile_fit import ProfileFit, Sighting, fit_profile
 from braggdip.instrument.pulse import Pulse
 from braggdip.model.dips import DipShape, optical_thickness
+from braggdip.model.grain import Grain
 
 _CANDIDATES, _FINALISTS = 240, 7
 _FIRST_ROUNDS, _LAST_ROUNDS = 6, 20
@@ -28,7 +28,7 @@ def best_fits(contrast: Contrast, reflections: Reflections) -> list[ProfileFit]:
     leader = max(fits, key=lambda fit: fit.correlation).model
     # The other settings of the lattice put their dips in the same places, at other depths.
     for beam in other_settings(leader.beam, reflections.phase):
-        fits.append(fit_profile(contrast, replace(leader, beam=beam), _LAST_ROUNDS))
+        fits.append(fit_profile(contrast, leader._replace(beam=beam), _LAST_ROUNDS))
     fits.append(fit_profile(contrast, leader, _LAST_ROUNDS))
     fits.sort(key=lambda fit: -fit.correlation)
     beams = np.array([fit.model.beam for fit in fits])
@@ -49,20 +49,21 @@ def _apart(contrast: Contrast, phase: Phase, beams: Array, most: int) -> list[in
     return distinct(beams, symmetry_of(phase).rotations, SAME_WIDTHS * contrast.width, most)
 
 
-def _starts(contrast: Contrast, reflections: Reflections) -> list[ProfileModel]:
+def _starts(contrast: Contrast, reflections: Reflections) -> list[Sighting]:
     """The grid's favourites, ranked again by their drawn profiles, in which dips can blend."""
     scorer = DirectionScorer(
         contrast.axis, contrast.values[None], contrast.weight, contrast.width, reflections
     )
     beams, scales = scorer.likely_directions(_CANDIDATES)
-    shapes, correlations = _first_shape(contrast, reflections), np.empty(len(beams))
-    for scale in np.unique(scales):
-        model = ProfileModel(reflections, beams[0], scale, *shapes)
-        drawn = model.drawn(contrast, beams[scales == scale])
+    (shape, pulse), correlations = _first_shape(contrast, reflections), np.empty(len(beams))
+    basis = reflections.phase.reciprocal_basis
+    grains = {scale: Grain(reflections, basis / scale, shape) for scale in np.unique(scales)}
+    for scale, grain in grains.items():
+        drawn = contrast.drawn(grain, beams[scales == scale], pulse)
         correlations[scales == scale] = contrast.correlation(drawn)
     order = np.argsort(-correlations, kind="stable")
     order = order[_apart(contrast, reflections.phase, beams[order], _FINALISTS)]
-    return [ProfileModel(reflections, beams[n], scales[n], *shapes) for n in order]
+    return [Sighting(grains[scales[n]], beams[n], pulse) for n in order]
 
 
 def _first_shape(contrast: Contrast, reflections: Reflections) -> tuple[DipShape, Pulse]:

@@ -4,7 +4,7 @@ Some direction fits any spectrum a little. What chance can reach is therefore me
 spectrum itself, by the rivals of the best direction.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,17 +12,14 @@ import numpy as np
 from braggdip._helpers.arrays import Array, unit
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import in_sector
-from braggdip.fitting.dips.comparison import compare
-from braggdip.fitting.dips.locate import locate
+from braggdip.fitting.dips.profiles import WIDEST_MOSAIC
+from braggdip.fitting.fit import Fit
 from braggdip.fitting.spectra.contrast import Contrast
 from braggdip.fitting.spectra.finalists import SAME_WIDTHS, is_among, other_settings
-from braggdip.fitting.spectra.profile_fit import WIDEST_MOSAIC, ProfileFit, ProfileModel
-from braggdip.instrument.sampling import Sampling
+from braggdip.fitting.spectra.profile_fit import ProfileFit, Sighting
 from braggdip.io.spectrum import Spectrum
 from braggdip.model.dips import FWHM_PER_SIGMA
 from braggdip.model.lattice import invert
-from braggdip.reduction.baseline import Baseline, Baselines
-from braggdip.reduction.pattern import FlattenedPattern
 
 # The best of millions of chance matches beats the next ones by about a fifth of a deviation.
 SIGNIFICANT = 5.0
@@ -55,7 +52,7 @@ class IndexedProfile:
     wavelengths: Array  # [dip] Å, descending: those that could be located one by one
     hkl: Array  # [dip, 3]
     residuals: Array  # [dip] observed minus calculated, Å
-    _models: tuple[ProfileModel, ...] = field(repr=False)  # its own, then its rivals'
+    _models: tuple[Sighting, ...] = field(repr=False)  # its own, then its rivals'
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +91,8 @@ class Contest:
 
     def profile_of(self, best: ProfileFit) -> IndexedProfile:
         spectrum, contrast = self.spectrum, self.contrast
-        rivals, phase = [one for one in self.fits if one is not best], best.model.reflections.phase
-        model = replace(best.model, beam=in_sector(best.model.beam, phase))
+        rivals, phase = [one for one in self.fits if one is not best], best.model.grain.phase
+        model = best.model._replace(beam=in_sector(best.model.beam, phase))
         settings, near = other_settings(model.beam, phase), SAME_WIDTHS * contrast.width
         strangers = [one for one in rivals if not is_among(one.model.beam, settings, phase, near)]
         # The first of them may be a second crystal in the beam, so the next stands for chance.
@@ -107,8 +104,8 @@ class Contest:
             phase=phase,
             direction=model.beam,
             error_deg=float(np.degrees(best.direction_error)),
-            mosaic_deg=float(np.degrees(model.shape.mosaic) * FWHM_PER_SIGMA),
-            scale=float(model.scale),
+            mosaic_deg=float(np.degrees(model.grain.shape.mosaic) * FWHM_PER_SIGMA),
+            scale=model.grain.dilation,
             scale_error=best.scale_error,
             correlation=best.correlation,
             rival_direction=in_sector(rival.model.beam, phase),
@@ -144,25 +141,17 @@ def fault_of(found: IndexedProfile) -> str | None:
     return None
 
 
-def own_model(profile: IndexedProfile) -> ProfileModel:
+def own_model(profile: IndexedProfile) -> Sighting:
     return profile._models[0]
 
 
-def _single_dips(contrast: Contrast, model: ProfileModel) -> tuple[Array, Array, Array, float]:
+def _single_dips(contrast: Contrast, model: Sighting) -> tuple[Array, Array, Array, float]:
     """Wavelengths, hkl and residuals of the dips, each located beside its neighbours."""
-    axis = contrast.axis
-    weight = contrast.weight[None].astype(np.float32)
-    signal = contrast.values[None].astype(np.float32)
-    width = max(contrast.width / float(np.median(axis.widths / axis.centres)), 0.7)
-    whole = Baseline.over(axis, contrast.weight == 0, 0, len(axis))
-    sampling, baselines = (
-        Sampling(model.beam[None], axis, model.pulse),
-        Baselines(whole, contrast.blocks, width),
-    )
-    located = locate(
-        compare(FlattenedPattern(sampling, signal, weight, baselines), model.dip_model)
+    grain, located = (
+        model.grain,
+        Fit(contrast.pattern(model.beam, model.pulse), model.grain).located,
     )
     dips = located.dips.select(np.argsort(-located.dips.wavelength))
-    calculated = np.abs(invert(model.dip_model.g[dips.reflection]) @ model.beam)
-    hkl = model.reflections.hkl[dips.reflection] * dips.sign[:, None]
+    calculated = np.abs(invert(grain.g[dips.reflection]) @ model.beam)
+    hkl = grain.reflections.hkl[dips.reflection] * dips.sign[:, None]
     return dips.wavelength, hkl, dips.wavelength - calculated, located.completeness

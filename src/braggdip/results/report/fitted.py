@@ -6,9 +6,8 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, median, ratio, unit
 from braggdip.crystal.reflections import list_reflections
-from braggdip.fitting.dips.comparison import compare
-from braggdip.fitting.dips.shape import first_guess_of_pulse, fit_shape
-from braggdip.fitting.indexing.refine import refine, with_measured_strengths
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import Fit, first_guesses, fit
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import WavelengthAxis
@@ -32,7 +31,9 @@ class FittedSpectra:
         self._pulse = (
             Pulse(**{name: self._used[f"pulse.{name}"] for name in names}) if names else None
         )
-        self._ceiling = self._fit(result.grains[0], None)[1].shape.ceiling if result.grains else 1.0
+        self._ceiling = (
+            self._fit(result.grains[0], None).grain.shape.ceiling if result.grains else 1.0
+        )
 
     def of(self, region: int) -> tuple[Array, Array | None]:
         """[spectrum, bin] measured, and fitted if the region has a grain.
@@ -43,31 +44,25 @@ class FittedSpectra:
         measured = result.patterns.transmission[region]
         if row < 0:
             return measured, None
-        flattened, crystal = self._fit(result.grains[row], self._ceiling, region)
-        comparison = compare(flattened, crystal)
-        fitted = 1 - comparison.coverage.by_spectrum[:, None] * comparison.dips.depth
-        return measured * flattened.baselines.coarse.smooth(fitted, flattened.weight), fitted.clip(
-            0
-        )
+        fitted = self._fit(result.grains[row], self._ceiling, region)
+        pattern, (dips, coverage, _) = fitted.pattern, fitted.overlay
+        through = 1 - coverage.by_spectrum[:, None] * dips.depth
+        return measured * pattern.baselines.coarse.smooth(through, pattern.weight), through.clip(0)
 
     def _fit(
-        self, grain: ReportedGrain, ceiling: float | None, region: int | None = None
-    ) -> tuple[FlattenedPattern, Grain]:
-        flattened = self._flattened(grain, grain.region if region is None else region)
-        flattened = flattened.with_pulse(self._pulse or first_guess_of_pulse(flattened))
+        self, reported: ReportedGrain, ceiling: float | None, region: int | None = None
+    ) -> Fit:
+        pattern = self._flattened(reported, reported.region if region is None else region)
         spread = np.hypot(
-            grain.mosaic_spread / FWHM_PER_SIGMA, np.nan_to_num(grain.orientation_spread)
+            reported.mosaic_spread / FWHM_PER_SIGMA, np.nan_to_num(reported.orientation_spread)
         )
         shape = DipShape(1.0, float(np.radians(spread)), ceiling or 1.0)
-        crystal = Grain(list_reflections(grain.phase, *self._axis.band), grain.ub_matrix, shape)
-        for _ in range(1 if grain.phase.sites else 3):
-            first = refine(flattened, crystal)
-            if not grain.phase.sites:
-                crystal = replace(with_measured_strengths(first), ub=grain.ub_matrix)
-            pulse_too = ceiling is None or self._pulse is None
-            fit = fit_shape(flattened, crystal, first.comparison.weight, pulse_too)
-            flattened, crystal = flattened.with_pulse(fit.pulse), replace(crystal, shape=fit.shape)
-        return flattened, crystal
+        grain = Grain(list_reflections(reported.phase, *self._axis.band), reported.ub_matrix, shape)
+        best = Fit(pattern.with_pulse(self._pulse or first_guesses(pattern)[1]), grain)
+        free = Free.GRAIN if ceiling and self._pulse else Free.GRAIN | Free.PULSE
+        for _ in range(1 if reported.phase.sites else 3):  # which measures the dips' strengths
+            best = fit(best.pattern, best.grain, free)
+        return Fit(best.pattern, replace(best.grain, ub=grain.ub))
 
     def _flattened(self, grain: ReportedGrain, region: int) -> FlattenedPattern:
         result, axis = self._result, self._axis

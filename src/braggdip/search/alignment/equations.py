@@ -12,7 +12,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.orientation import strain_of
 from braggdip.fitting.dips.locate import LocatedDips
-from braggdip.fitting.indexing.robust import Solution, solve_robustly
+from braggdip.fitting.dips.robust import Solution, solve_robustly
 from braggdip.instrument.goniometer import tilt_lean
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.wavelengths import REFERENCE_WAVELENGTH

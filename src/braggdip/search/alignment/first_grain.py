@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.dips.shape import first_guess_of_shape
+from braggdip.fitting.fit import first_guesses
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
 from braggdip.fitting.indexing.identify import clearest_lengths, identify, likely_crystals
 from braggdip.fitting.indexing.profiles import ProfileProposer
@@ -91,7 +91,7 @@ def trials(
         whitened = whiten(replace(probe, sampling=trial.sampling))
         # Across the beam every ellipse is flat, and says nothing of the scale.
         scales = grid[2].tolist() if trial.sampling.flatness < NEARLY_FLAT else [scale]
-        found = (identify(whitened, phases, first_guess_of_shape(probe), one) for one in scales)
+        found = (identify(whitened, phases, first_guesses(probe)[0], one) for one in scales)
         crystal, sigmas = max(found, key=lambda one: one[1])
         if crystal:
             yield Trial(trial, crystal, sigmas)
@@ -107,7 +107,7 @@ def short_trials(
         replace(instrument, shift=shift)
         for shift in np.unique(np.linspace(*ranges.shift, _PROFILE_SHIFTS)).tolist()
     ]
-    shape = first_guess_of_shape(probe)
+    shape = first_guesses(probe)[0]
     patterns = [whiten(replace(probe, sampling=one.sampling)) for one in shifted]
     proposers = (
         (ProfileProposer(pattern, reflections, shape, None), one)

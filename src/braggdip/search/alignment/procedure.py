@@ -8,10 +8,10 @@ import numpy as np
 
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.acceptance import judge
-from braggdip.fitting.dips.comparison import compare
-from braggdip.fitting.dips.shape import fit_pulse_course
+from braggdip.fitting.dips.comparison import with_real_weight
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import earns_a_course, fit
 from braggdip.fitting.indexing.ambiguity import choose_setting
-from braggdip.fitting.indexing.refine import refine, refine_with_shape
 from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.instrument.instrument import Instrument
 from braggdip.schemas import Settings
@@ -21,6 +21,7 @@ from braggdip.search.alignment.geometry import Geometry, refine_geometry
 from braggdip.search.alignment.mounting import MountingFit, fit_mounting, track_of_witness
 from braggdip.search.alignment.witness import Witness, witnesses_of
 from braggdip.search.bodies import shadow_centres
+from braggdip.search.examining import pulse_of
 from braggdip.search.overview import Overview
 from braggdip.search.region import ProposedRegions, Region
 
@@ -83,11 +84,11 @@ def find_first_grain(
             witness = Witness(trial.crystal, probe, None)
             geometry = refine_geometry(recorded, trial.instrument, [witness], held)
             (witness,), instrument = geometry.witnesses, geometry.instrument
-            pulse_too = not (settings.pulse and "pulse" in settings.fixed)
-            fitted = refine_with_shape(witness.on(instrument), witness.crystal, pulse_too)
-            if judge(whiten(fitted.flattened), fitted.crystal, fitted.located, settings).accepted:
-                pulse = fitted.flattened.sampling.pulse
-                return replace(instrument, pulse=pulse), replace(witness, crystal=fitted.crystal)
+            free = Free.GRAIN | pulse_of(0, settings)
+            fitted = fit(witness.on(instrument), witness.crystal, free)
+            if judge(whiten(fitted.pattern), fitted.grain, fitted.located, settings).accepted:
+                pulse = fitted.pattern.sampling.pulse
+                return replace(instrument, pulse=pulse), replace(witness, crystal=fitted.grain)
     return None
 
 
@@ -134,18 +135,22 @@ def _geometry_and_pulse(
     if "pulse" in settings.fixed:
         return geometry
     instrument, clearest = geometry.instrument, geometry.witnesses[0]
-    flattened, model = clearest.on(instrument), clearest.crystal
-    fit = fit_pulse_course(flattened, model, compare(flattened, model).weight)
-    if fit is None:
+    pattern, grain = with_real_weight(clearest.on(instrument), clearest.crystal), clearest.crystal
+    if not earns_a_course(pattern, grain):
         return geometry
     # Another pulse has its centroid elsewhere, so all is measured again under it.
-    shift = instrument.shift + fit.shift * ("time_offset" not in settings.fixed)
-    instrument, witnesses = replace(instrument, pulse=fit.pulse, shift=shift), []
+    fitted = fit(pattern, grain, Free.SHAPE | Free.PULSE | Free.COURSE, tuning.COURSE_ROUNDS)
+    sampling, growth = fitted.pattern.sampling, fitted.grain.dilation / grain.dilation
+    shift = (sampling.axis.band[0] - instrument.axis.band[0]) * (
+        "time_offset" not in settings.fixed
+    )
+    instrument, witnesses = (
+        replace(instrument, pulse=sampling.pulse, shift=instrument.shift + shift),
+        [],
+    )
     for one in geometry.witnesses:
-        dilated = replace(one.crystal, ub=one.crystal.ub / fit.dilation)
-        witnesses.append(
-            replace(one, crystal=refine_with_shape(one.on(instrument), dilated).crystal)
-        )
+        dilated = replace(one.crystal, ub=one.crystal.ub / growth)
+        witnesses.append(replace(one, crystal=fit(one.on(instrument), dilated, Free.GRAIN).grain))
     return refine_geometry(recorded, instrument, witnesses, settings.fixed)
 
 
@@ -174,11 +179,11 @@ def _differ(one: Instrument, other: Instrument, witness: Witness) -> bool:
     here, there = (each.pixels.origin + corners @ each.pixels.steps.T for each in (one, other))
     if np.linalg.norm(here - there, axis=1).max() > tuning.SETTLED_PIXELS * one.pixels.pitch:
         return True
-    before = refine(witness.on(other), witness.crystal, rounds=2)
-    after = refine(witness.on(one), witness.crystal, rounds=2)
-    weight = after.comparison.weight
-    gain = np.vdot(weight, before.comparison.residual**2 - after.comparison.residual**2)
-    return bool(abs(gain) > tuning.SETTLED_MISFIT * np.vdot(weight, after.flattened.signal**2))
+    before = fit(witness.on(other), witness.crystal, Free.LATTICE, 2)
+    after = fit(witness.on(one), witness.crystal, Free.LATTICE, 2)
+    weight = after.overlay.weight
+    gain = np.vdot(weight, before.overlay.residual**2 - after.overlay.residual**2)
+    return bool(abs(gain) > tuning.SETTLED_MISFIT * np.vdot(weight, after.pattern.signal**2))
 
 
 def _moved_to(proposed: ProposedRegions, instrument: Instrument, growth: float) -> ProposedRegions:
@@ -197,7 +202,7 @@ def _with_guide_refined(region: Region, growth: float) -> Region:
     if region.guide is None:
         return region
     flattened = region.pattern.flattened()
-    guide = refine(flattened, replace(region.guide, ub=region.guide.ub / growth)).crystal
+    guide = fit(flattened, replace(region.guide, ub=region.guide.ub / growth), Free.LATTICE).grain
     # Refined poses may favour the other reading, but a field holds only for its own.
     return replace(
         region, guide=guide if region.field else choose_setting(flattened, guide).crystal

@@ -6,21 +6,22 @@ import numpy as np
 
 from braggdip._helpers.arrays import ratio
 from braggdip.crystal.orientation import rotations_of
-from braggdip.fitting.indexing.refine import refine
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import fit
 from braggdip.model.field import RotationField
 from braggdip.model.grain import Grain
 from braggdip.reduction.pattern import Pattern
 from braggdip.reduction.reduced import Reduction
 from braggdip.search import tuning, voxels
 from braggdip.search.bending.backprojection import first_field
-from braggdip.search.bending.refinement import FieldFit
+from braggdip.search.bending.refinement import fit_field
 from braggdip.search.bending.templates import BentTemplates
 from braggdip.search.bodies import Body, Seed, trace_body
 from braggdip.search.shadows import Templates
 from braggdip.search.traced import Traced
 
 
-def with_bend(traced: Traced, rest: Reduction, pulse_too: bool, threads: int | None) -> Traced:
+def with_bend(traced: Traced, rest: Reduction, pulse: Free, threads: int | None) -> Traced:
     """The crystal with its field fitted or improved, or as it is if it shows none.
 
     Its dips must be in the signal of `rest`.
@@ -33,11 +34,9 @@ def with_bend(traced: Traced, rest: Reduction, pulse_too: bool, threads: int | N
         start = first_field(rest, model, sampling, _ball_around(traced.body, rest), threads)
     if start is None:
         return traced
-    fit = FieldFit(rest, start, sampling, threads)
-    for _ in range(tuning.FIELD_PASSES):
-        fit.improve_shape(pulse_too)
-        fit.improve_turns()
-    field, shape = fit.field, fit.model.shape
+    fitted, sampling = fit_field(rest, start, sampling, Free.SHAPE | pulse, threads)
+    assert fitted.field
+    field, shape = fitted.field, fitted.shape
     least = tuning.LEAST_BEND_WIDTHS * shape.blur(sampling.pulse)
     if traced.field is None and field.spread < least:
         return traced
@@ -45,7 +44,7 @@ def with_bend(traced: Traced, rest: Reduction, pulse_too: bool, threads: int | N
     ub = rotations_of(field.mean) @ model.ub
     field = replace(field, turns=field.turns - field.mean, smear=field.spread / np.sqrt(3))
     crystal = replace(model, ub=ub, shape=shape, field=field)
-    templates = BentTemplates(rest, crystal, fit.sampling, threads)
+    templates = BentTemplates(rest, crystal, sampling, threads)
     centre = field.points.mean(axis=0)
     radius = np.linalg.norm(field.points - centre, axis=1).max() + 2 * field.step
     body = trace_body(templates, traced.weight, Seed(traced.body.footprint, centre, radius))
@@ -64,7 +63,7 @@ def straightened(traced: Traced, rest: Reduction) -> tuple[Pattern, Traced]:
     amount = ratio(shadow.amount.sum(axis=(1, 2)), footprint.values.sum(axis=(1, 2))).clip(0.1, 1)
     plain = Templates(rest, traced.crystal, sampling).drawn[0] * amount[:, None]
     pattern = replace(left, sampling=sampling, signal=left.signal + plain)
-    crystal = refine(pattern.flattened(), traced.crystal, rounds=2).crystal
+    crystal = fit(pattern.flattened(), traced.crystal, Free.LATTICE, 2).grain
     return pattern, replace(traced, crystal=crystal)
 
 

@@ -1,20 +1,17 @@
 """Refine a UB matrix on the centres of all its dips."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from braggdip._helpers.algebra import product
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
-from braggdip.fitting.dips.comparison import Overlay, compare
-from braggdip.fitting.dips.locate import DipMeasurement, LocatedDips, locate
-from braggdip.fitting.dips.shape import fit_shape
-from braggdip.fitting.indexing.robust import solve_robustly
+from braggdip.fitting.dips.locate import LocatedDips
+from braggdip.fitting.dips.robust import solve_robustly
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.grain import Grain
 from braggdip.model.lattice import LATTICE_PRIOR, SYMMETRIC_PART, TURNS, wavelengths_and_jacobian
-from braggdip.reduction.pattern import FlattenedPattern
 
 _DILATION = np.outer(np.eye(3), np.eye(3))
 
@@ -129,44 +126,3 @@ def fit_to_dips(crystal: Grain, dips: LocatedDips, sampling: Sampling) -> Lattic
     # The model also ignores that the mosaic spread shifts a dip in second order.
     variance = sampling.pulse.centroid_error**2 + crystal.shape.mosaic**4
     return LatticeFit(fit.ub, fit.covariance + variance * _DILATION, fit.residual)
-
-
-@dataclass(frozen=True, eq=False)
-class Refinement:
-    flattened: FlattenedPattern  # with the pulse that the dips were located under
-    crystal: Grain
-    comparison: Overlay  # made before the last, small, change of the lattice
-    located: DipMeasurement
-
-
-def refine(flattened: FlattenedPattern, crystal: Grain, rounds: int = 1) -> Refinement:
-    """Locate the dips and fit the lattice to them, in turn."""
-    for _ in range(rounds):
-        comparison = compare(flattened, crystal)
-        located = locate(comparison)
-        crystal = replace(crystal, ub=fit_to_dips(crystal, located.dips, flattened.sampling).ub)
-    return Refinement(flattened, crystal, comparison, located)
-
-
-def refine_with_shape(
-    flattened: FlattenedPattern, crystal: Grain, pulse_too: bool = False
-) -> Refinement:
-    first = refine(flattened, crystal)
-    if not crystal.phase.sites:
-        first = refine(flattened, with_measured_strengths(first))
-    fit = fit_shape(flattened, first.crystal, first.comparison.weight, pulse_too)
-    crystal = replace(first.crystal, ub=first.crystal.ub / fit.dilation, shape=fit.shape)
-    return refine(flattened.with_pulse(fit.pulse), crystal)
-
-
-def with_measured_strengths(fitted: Refinement) -> Grain:
-    """Without atoms, each family's strength can only come from its own dips."""
-    crystal, located = fitted.crystal, fitted.located
-    reflections = crystal.reflections
-    _, family = np.unique(np.round(np.log(reflections.spacing), 6), return_inverse=True)
-    of_dip, weight = family[fitted.comparison.dips.reflection], located.clarity**2
-    total = np.bincount(of_dip, weight, family.max() + 1)
-    depth = (np.bincount(of_dip, weight * located.amplitude, len(total)) + 4) / (total + 4)
-    # Saturation makes depth answer slowly to strength, so the step is taken a little further.
-    power = reflections.power * depth.clip(0.02, 3)[family] ** 1.5
-    return replace(crystal, reflections=replace(reflections, power=power))
