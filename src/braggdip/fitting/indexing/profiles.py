@@ -8,13 +8,14 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.threads import map_if_idle
 from braggdip.crystal.orientation import rotations_of
 from braggdip.crystal.reflections import Reflections
 from braggdip.crystal.symmetry import symmetry_of
-from braggdip.fitting.acceptance import sigmas_by_spectrum
+from braggdip.fitting.acceptance import sigmas_by_spectrum, significance
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern
 from braggdip.fitting.spectra.direction_grid import DirectionScorer, distinct
 from braggdip.model.dips import DipShape
@@ -25,6 +26,7 @@ _ANCHORS = 3  # spectra that are searched alone
 _CANDIDATES, _DIRECTIONS = 48, 4  # from the grid in each, and the favourites among them
 _SAME_STEPS = 4  # of the grid, within which directions are the flanks of one peak
 _FEWEST_SPINS, _SPIN_STEPS = 72, 1.4  # a line may be sampled more coarsely than a plane
+_SPINS_JUDGED = 3  # since the rough score flatters a spin that lays a beam near an axis
 
 
 class ProfileProposer:
@@ -39,7 +41,7 @@ class ProfileProposer:
     ) -> None:
         """`dilation` is the size of the real cell over the phase's, where that is known."""
         self._beams, self._rows = whitened.sampling.beams, whitened.sampling.spaced
-        self._phase = reflections.phase
+        self._phase, self._whitened = reflections.phase, whitened
         self._scorer = DirectionScorer(
             whitened.sampling.axis,
             whitened.strength[self._rows] * whitened.noise,
@@ -51,6 +53,7 @@ class ProfileProposer:
         )
         anchors = range(min(len(self._rows), _ANCHORS))
         crystal = Grain(reflections, self._phase.reciprocal_basis, shape)
+        self._unturned = crystal
         found = map_if_idle(lambda n: self._favourites(whitened, crystal, n), anchors)
         self._directions = [directions for directions, _ in found]
         self.promise = sum(sigmas for _, sigmas in found)  # whatever the goniometer
@@ -74,7 +77,7 @@ class ProfileProposer:
         return np.array(votes)
 
     def lattices(self) -> tuple[Array, Array]:
-        """UB matrices [n, 3, 3] and their scores: the best spin about each likely direction."""
+        """UB matrices [n, 3, 3] and their significance: the best spin about each likely direction."""
         found = map_if_idle(self._spun, range(2 * len(self._directions)))
         ubs, scores = zip(*itertools.chain.from_iterable(found), strict=True)
         return np.array(ubs), np.array(scores)
@@ -87,9 +90,11 @@ class ProfileProposer:
         for direction in self._directions[anchor]:
             turn = _onto(-direction if opposite else direction, beams[anchor])
             totals, scales = self._scorer.scores((spun @ turn).reshape(-1, *beams.shape))
-            best = totals.argmax()
-            ub = spins[best] @ turn @ self._phase.reciprocal_basis / scales[best]
-            found.append((ub, float(totals[best])))
+            peaks = np.flatnonzero(totals == ndimage.maximum_filter1d(totals, 5, mode="wrap"))
+            best = peaks[np.argsort(-totals[peaks])[:_SPINS_JUDGED]]
+            ubs = spins[best] @ turn @ self._phase.reciprocal_basis / scales[best, None, None]
+            sigmas = [significance(self._whitened, replace(self._unturned, ub=ub)) for ub in ubs]
+            found.append((ubs[np.argmax(sigmas)], max(sigmas)))
         return found
 
     def _favourites(
