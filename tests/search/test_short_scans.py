@@ -1,7 +1,5 @@
 """Two to five angles, and rocking curves."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,17 +11,15 @@ from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.acceptance import significance
-from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import fit
+from braggdip.fitting.fit import Fit
 from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.fitting.spectra.orientation import orientations_along
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
 from braggdip.model.dips import DipShape
 from braggdip.model.grain import Grain
 from braggdip.pipeline import stages
-from braggdip.search.bodies import Seed
+from braggdip.search.bodies import Seed, with_body
 from braggdip.search.examining import shows_in_a_disc
-from braggdip.search.traced import Traced
 from braggdip.search.voxels import field_of_view
 
 from helpers import LAUE_CLASSES, assert_found, laue_phase, random_rotation, small
@@ -102,8 +98,8 @@ def test_pixels_that_were_picked_for_showing_a_crystal_do_not_prove_it(tmp_path)
     reflections = list_reflections(copper, *overview.instrument.axis.band)
     ub = random_rotation(0) @ copper.reciprocal_basis
     crystal = Grain(reflections, ub, DipShape(5, 1e-3))
-    fitted = replace(fit(overview.pattern.flattened(), crystal, Free.LATTICE), grain=crystal)
-    traced = Traced.of(noise, fitted, Seed(overview.footprint, *field_of_view(noise.instrument)))
+    fitted = Fit(overview.pattern.flattened(), crystal)
+    traced = with_body(noise, fitted, Seed(overview.footprint, *field_of_view(noise.instrument)))
     picked = noise.pattern(traced.body.footprint).flattened()
     assert significance(whiten(picked), crystal) > 4
     assert not shows_in_a_disc(traced, noise, braggdip.Settings(min_significance=4))

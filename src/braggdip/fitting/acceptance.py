@@ -1,7 +1,6 @@
 """Whether a crystal's dips are more than chance, and more than another crystal's."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,20 +9,13 @@ from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip.fitting.dips.locate import DipMeasurement
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern
 from braggdip.model.dips import Optics, Outlines, Scatterers, optics_of, outlines_of
-from braggdip.model.grain import Grain
+from braggdip.model.grain import Grain, Verdict
 from braggdip.schemas import Settings
 
 MAX_STRAIN = 0.015  # a flight path that is 1% off and a slow pulse's delay both look like strain
 _LEFT_OUT_SHARE, _LEFT_OUT_AT_LEAST = 1 / 3, 2
 _CELLS_PER_BAND, _CLEAR_DIPS_PER_DIRECTION = 4, 10
 _BEYOND_CHANCE = 4  # directions: in a polycrystal, three grains may each lend one to a false one
-
-
-@dataclass(frozen=True)
-class Verdict:
-    accepted: bool
-    significance: float
-    completeness: float
 
 
 def judge(

@@ -8,7 +8,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
 from braggdip.crystal.symmetry import symmetry_of
-from braggdip.fitting.acceptance import Verdict, judge, significance
+from braggdip.fitting.acceptance import judge, significance
 from braggdip.fitting.dips.centres import LatticeFit, fit_to_dips
 from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.locate import DipMeasurement, LocatedDips, locate
@@ -21,7 +21,7 @@ from braggdip.fitting.sinusoids.fit import FittedSinusoids, fit_all
 from braggdip.fitting.sinusoids.unguided import trace_unguided
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.grain import Grain
+from braggdip.model.grain import Grain, Verdict
 from braggdip.model.lattice import invert
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.schemas import Settings

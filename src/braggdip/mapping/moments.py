@@ -10,9 +10,9 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip.instrument.instrument import Instrument
+from braggdip.model.body import Shadow
 from braggdip.search import voxels
 from braggdip.search.bodies import rough_paths
-from braggdip.search.shadows import Shadow
 
 # The volume over the root of the second moments' determinant: 46.8 for an ellipsoid, 43.5 for a
 # cylinder, 41.6 for a box.

@@ -11,9 +11,10 @@ from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.phase import Phase
 from braggdip.instrument.instrument import Instrument
 from braggdip.mapping.moments import Moments, moments_of, radius_of
+from braggdip.model.body import Body
 from braggdip.schemas import Settings
 from braggdip.search import voxels
-from braggdip.search.bodies import Body, leaves_view, quietened
+from braggdip.search.bodies import leaves_view, quietened
 from braggdip.search.grains import AcceptedGrains
 from braggdip.search.region import ProposedRegions
 
@@ -192,5 +193,5 @@ def _rebuild(instrument: Instrument, body: Body, is_bent: bool) -> _Occupancy:
         plateau *= (max(float(ranked.sum()), 1e-9) / plateau / moments.volume) ** moments.trust
     values = np.zeros(allowed.shape, np.float32)
     values[allowed] = density / plateau
-    mass = usual * body.shadow.model.shape.thickness
+    mass = usual * body.templates.grain.shape.thickness
     return _Occupancy(corner, ndimage.gaussian_filter(values, 0.5), mass, moments)

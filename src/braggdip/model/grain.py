@@ -1,6 +1,8 @@
 """A grain, as every part of the analysis holds it."""
 
 import math
+import statistics
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,10 +13,18 @@ from braggdip.crystal.orientation import orientation_of
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import Reflections
 from braggdip.instrument.sampling import Sampling
+from braggdip.model.body import NO_BODY, Body
 from braggdip.model.dips import FWHM_PER_SIGMA, DipShape, Scatterers
 from braggdip.model.field import RotationField
 
 _NO_LATTICE = Phase("none", (1.0, 1.0, 1.0, 90.0, 90.0, 90.0), "P 1")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    accepted: bool = False
+    significance: float = math.nan
+    completeness: float = math.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +33,8 @@ class Grain:
     ub: Array  # of a bent one, the mean
     shape: DipShape  # of its dips at one place
     field: RotationField | None = None  # None in a perfect one
+    body: Body = NO_BODY
+    verdict: Verdict = Verdict()
 
     @classmethod
     def of_vectors(cls, g: Array, power: Array, shape: DipShape) -> "Grain":
@@ -77,3 +89,7 @@ class Grain:
         return Scatterers(
             self.g, power, float(shape.ceiling), own if sizes is None else own * sizes
         )
+
+
+def median_dilation(grains: Iterable[Grain]) -> float:
+    return statistics.median(grain.dilation for grain in grains)

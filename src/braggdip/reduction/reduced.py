@@ -9,7 +9,14 @@ from braggdip._helpers.compiled import kernel
 from braggdip._helpers.threads import with_idle_threads
 from braggdip.instrument.instrument import Instrument
 from braggdip.reduction.baseline import Baseline, Baselines
-from braggdip.reduction.imprints import SIGNAL_STEP, Imprint, add_to_pattern
+from braggdip.reduction.imprints import (
+    SIGNAL_STEP,
+    Drawing,
+    Imprint,
+    add_to_images,
+    add_to_pattern,
+    filter_pixels,
+)
 from braggdip.reduction.pattern import Pattern
 
 SIGNAL_SHARE = 0.92  # of memory_gb; the rest is for the baselines and the grains' shadows
@@ -101,6 +108,24 @@ class Reduction:
         if self.restored:
             add_to_pattern(self.restored, views, corners, shares, signal)
         return Pattern(sampling, signal, weight, self.baselines, places)
+
+    def filtered(self, window: Patches, filters: Drawing) -> Array:
+        """[2, view, row, column] two filters on the pixels that a window at their views wants."""
+        corners, wanted, both = (
+            window.corners,
+            window.values,
+            np.zeros((2, *window.values.shape), "f4"),
+        )
+        with_idle_threads(
+            lambda part: filter_pixels(
+                self.signal, corners, wanted, filters, part.start, part.stop, both
+            ),
+            len(corners),
+        )
+        if self.restored:
+            for taps, images in zip(filters[2:], both, strict=True):
+                add_to_images(self.restored, filters.views, corners, wanted, taps, images)
+        return both
 
     def places_of(self, footprint: Patches) -> Array | None:
         """[spectrum, 2] the footprint's middle, where the rays differ over the detector."""

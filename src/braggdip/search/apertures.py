@@ -42,7 +42,9 @@ def propose_regions(
 
     peeler = Peeler(overview, reflections, settings)
     search_everywhere(peeler, overview, progress)
-    return regions_of(peeler, overview, progress)
+    proposed = regions_of(peeler, overview, progress)
+    peeler.forget_drawings()
+    return proposed
 
 
 def search_everywhere(peeler: Peeler, overview: Overview, progress: Progress) -> None:
@@ -64,9 +66,9 @@ def search_everywhere(peeler: Peeler, overview: Overview, progress: Progress) ->
 def regions_of(peeler: Peeler, overview: Overview, progress: Progress) -> ProposedRegions:
     patterns = peeler.revisit(progress) if peeler.peeled else []
     regions = tuple(
-        Region(f"found {n}", pattern, grain.crystal, grain.body)
+        Region(f"found {n}", pattern, grain, grain.body)
         for n, (pattern, grain) in enumerate(zip(patterns, peeler.peeled, strict=True))
-        if not grain.is_disproved
+        if grain.verdict.accepted
     )
     if not regions:
         return overview.as_one_region(peeler.phases)

@@ -1,7 +1,7 @@
 """From a crystal's shadows to its body: the places that lie in its shadow at nearly every angle."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +10,13 @@ from scipy import ndimage
 from braggdip._helpers.algebra import median_in_place
 from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.compiled import kernel, part_of_kernel
+from braggdip.fitting.fit import Fit
 from braggdip.instrument.instrument import Instrument
-from braggdip.reduction.reduced import Patches
+from braggdip.model.body import Body, Shadow
+from braggdip.model.grain import Grain
+from braggdip.model.templates import Templates
+from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.search import tuning, voxels
-from braggdip.search.bending.templates import BentTemplates
-from braggdip.search.shadows import Shadow, Templates
 from braggdip.search.tuning import CORE_LEVEL, HULL_LEVEL
 
 _WITHIN_VIEW = np.pad(np.ones((1, 3, 3)), ((1, 1), (0, 0), (0, 0)))
@@ -29,32 +31,31 @@ class Seed(NamedTuple):
     centre: Array
     radius: float
 
-
-@dataclass(frozen=True, eq=False)
-class Body:
-    """`hull` is empty where the shadows do not meet in any place, or the detector is no image."""
-
-    shadow: Shadow
-    footprint: Patches  # weights that draw the grain's own pattern
-    hull: Array  # [n, 3] indices of voxels one pixel wide
-    core: Array  # [m, 3] those that are surely inside
-    centre: Array  # of a ball that holds the hull
-    radius: float
-
-    @property
-    def as_seed(self) -> Seed:
-        return Seed(self.footprint, self.centre, self.radius)
+    @classmethod
+    def of(cls, body: Body) -> "Seed":
+        return cls(body.footprint, body.centre, body.radius)
 
 
-def trace_body(templates: Templates | BentTemplates, weight: Array, seed: Seed) -> Body:
+def with_body(reduction: Reduction, fitted: Fit, seed: Seed) -> Grain:
+    sampling = reduction.instrument.sampling_through(reduction.places_of(seed.footprint))
+    sampling, weight = (
+        sampling.with_pulse(fitted.pattern.sampling.pulse),
+        fitted.overlay.weight.mean(axis=0),
+    )
+    return replace(
+        fitted.grain, body=trace_body(reduction, Templates(fitted.grain, sampling, weight), seed)
+    )
+
+
+def trace_body(reduction: Reduction, templates: Templates, seed: Seed) -> Body:
     """Look for the crystal in a ball, and widen the ball until it holds the whole of it."""
-    instrument, (_, centre, radius) = templates.instrument, seed
+    instrument, (_, centre, radius) = reduction.instrument, seed
     pitch = instrument.pixels.pitch
     widest = voxels.field_of_view(instrument)
     while True:
         if radius >= 0.7 * widest[1] or not instrument.is_image:
             centre, radius = widest
-        shadow = templates.measure(weight, voxels.aperture(instrument, centre, radius))
+        shadow = templates.measure(reduction, voxels.aperture(instrument, centre, radius))
         quiet, depth = quietened(shadow.amount)
         points, inside = np.zeros((1, 3), int), np.zeros(1, np.float32)
         if instrument.is_image and depth > 0:
@@ -72,7 +73,7 @@ def trace_body(templates: Templates | BentTemplates, weight: Array, seed: Seed) 
         lit = quiet > 0.3 * depth if instrument.is_image else np.ones(quiet.shape, bool)
         # Pixels picked for showing the dips would show them even in noise, so the seed's stay.
         shadow, nowhere = shadow.within(voxels.widened(lit)), np.zeros((0, 3), int)
-        return Body(shadow, seed.footprint, nowhere, nowhere, centre, radius)
+        return Body(shadow, seed.footprint, nowhere, nowhere, centre, radius, templates)
     footprint, support = _cast(instrument, Patches(shadow.corners, quiet), hull.cells)
     return Body(
         shadow=shadow.within(support),
@@ -81,6 +82,7 @@ def trace_body(templates: Templates | BentTemplates, weight: Array, seed: Seed) 
         core=hull.core,
         centre=hull.middle * pitch,
         radius=(hull.radius + tuning.BODY_MARGIN_PIXELS) * pitch,
+        traced_with=templates,
     )
 
 

@@ -11,7 +11,10 @@ from braggdip._helpers.progress import silent
 from braggdip._helpers.threads import copy_into
 from braggdip.crystal.reflections import Reflections
 from braggdip.instrument.instrument import Instrument
-from braggdip.reduction.imprints import Imprint, add_imprints
+from braggdip.model.body import NO_BODY, Shadow
+from braggdip.model.grain import Grain
+from braggdip.model.templates import Templates, exchange
+from braggdip.reduction.imprints import Drawing
 from braggdip.reduction.pattern import Pattern
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
@@ -22,8 +25,6 @@ from braggdip.search.grains import AcceptedGrains
 from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
 from braggdip.search.region import ProposedRegions
-from braggdip.search.shadows import Shadow, Templates
-from braggdip.search.traced import Traced
 
 
 class ContinuingSearch(Peeler):
@@ -62,7 +63,7 @@ class ContinuingSearch(Peeler):
         if aligned.instrument.same_geometry(self.instrument):
             for n, grain in enumerate(grains):
                 if grain and grain.is_guide:
-                    self.peeled[n] = replace(self.peeled[n], crystal=grain.crystal)
+                    self.peeled[n] = replace(self.peeled[n], ub=grain.crystal.ub)
         kept = set(accepted.regions.tolist())
         self._keep([n in kept and bool(grain and grain.is_guide) for n, grain in enumerate(grains)])
         return bool(self.peeled)
@@ -80,7 +81,7 @@ class ContinuingSearch(Peeler):
         ]
         return regions_of(self, overview, silent)
 
-    def _refit(self, index: int, seen: Reduction, pattern: Pattern) -> Traced:
+    def _refit(self, index: int, seen: Reduction, pattern: Pattern) -> Grain:
         return super()._refit(index, seen, pattern) if index in self._due else self.peeled[index]
 
     def _keep(self, kept: Sequence[bool]) -> None:
@@ -116,47 +117,54 @@ class ContinuingSearch(Peeler):
 class _NewViews:
     """A known crystal at the new angles, where its hull says that its shadow must fall."""
 
-    def __init__(self, traced: Traced, fresh: Reduction) -> None:
-        self._traced = traced
-        self._footprint, self._support = outline_of(traced.body, fresh.instrument)
-        sampling = fresh.instrument.sampling_through(fresh.places_of(self._footprint))
-        sampling = sampling.with_pulse(traced.templates.sampling.pulse)
-        self._templates = Templates(fresh, traced.templates.model, sampling)
-        self._imprint: Imprint | None = None
-        self._shadow: Shadow | None = None
+    def __init__(self, grain: Grain, fresh: Reduction) -> None:
+        self._grain, self._fresh, old = grain, fresh, grain.body.templates
+        footprint, self._support = outline_of(grain.body, fresh.instrument)
+        sampling = fresh.instrument.sampling_through(fresh.places_of(footprint))
+        templates = Templates(old.grain, sampling.with_pulse(old.sampling.pulse), old.weight)
+        self._body = replace(NO_BODY, footprint=footprint, traced_with=templates)
 
     def take_out(self) -> None:
-        templates, signal = self._templates, self._templates.reduction.signal
-        if self._imprint:
-            add_imprints(signal, [(self._imprint, +1)], threads=1)
-        weight = self._traced.bin_weight * (templates.reduction.flux > 0)
-        window = Patches(self._footprint.corners, self._support.astype(np.float32))
-        self._shadow = templates.measure(weight, window).within(self._support)
-        self._imprint = templates.imprint(self._shadow)
-        add_imprints(signal, [(self._imprint, -1)], threads=1)
+        body, window = self._body, Patches(self._body.footprint.corners, self._support.astype("f4"))
+        exchange(self._fresh, [body] if len(body.shadow.amount) else [], [])
+        shadow = body.templates.measure(self._fresh, window).within(self._support)
+        self._body = replace(body, shadow=shadow)
+        exchange(self._fresh, [], [self._body])
 
-    def joined(self, rest: Reduction) -> Traced:
-        traced, new, detector = self._traced, self._shadow, rest.instrument.pixels.shape
-        assert new
-        assert isinstance(traced.templates, Templates)
-        old = traced.body.shadow
+    def joined(self, rest: Reduction) -> Grain:
+        old, new, detector = self._grain.body, self._body, rest.instrument.pixels.shape
+        shadows, footprint = (
+            (old.shadow, new.shadow),
+            _joined([old.footprint, new.footprint], detector),
+        )
         amount, skew = (
-            _joined([Patches(one.corners, getattr(one, name)) for one in (old, new)], detector)
+            _joined([Patches(one.corners, getattr(one, name)) for one in shadows], detector)
             for name in ("amount", "skew")
         )
-        likeness = np.r_[old.likeness, new.likeness]
-        body = replace(
-            traced.body,
-            shadow=Shadow(old.model, amount.corners, amount.values, skew.values, likeness),
-            footprint=_joined([traced.body.footprint, self._footprint], detector),
+        shadow = Shadow(
+            amount.corners,
+            amount.values,
+            skew.values,
+            np.r_[old.shadow.likeness, new.shadow.likeness],
         )
-        sampling = rest.instrument.sampling_through(rest.places_of(body.footprint))
+        # The very beams that each part was drawn with, so that it can be put back exactly.
+        beams = np.r_[old.templates.sampling.beams, new.templates.sampling.beams]
+        sampling = replace(
+            rest.instrument.sampling, beams=beams, pulse=old.templates.sampling.pulse
+        )
+        templates = Templates(old.templates.grain, sampling, old.templates.weight)
+        if before := old.templates.kept:
+            after = new.templates.whole(self._fresh)
+            templates.kept = Drawing.by_view(
+                np.r_[before.first, after.first], np.r_[before.second, after.second]
+            )
         return replace(
-            traced, body=body, templates=traced.templates.joined(self._templates, rest, sampling)
+            self._grain,
+            body=replace(old, shadow=shadow, footprint=footprint, traced_with=templates),
         )
 
 
-def _can_continue(traced: Traced) -> bool:
+def _can_continue(traced: Grain) -> bool:
     """A rotation field, or a crystal without a place, has to be found from all angles at once."""
     return traced.field is None and len(traced.body.hull) > 0
 

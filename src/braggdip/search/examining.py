@@ -15,16 +15,17 @@ from braggdip.fitting.fit import Fit, first_guesses, fit
 from braggdip.fitting.indexing.ambiguity import choose_setting
 from braggdip.fitting.indexing.identify import likely_crystals
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
+from braggdip.model.body import Body
 from braggdip.model.dips import DipShape
-from braggdip.model.grain import Grain
+from braggdip.model.grain import Grain, median_dilation
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
-from braggdip.search.bodies import Body, Seed
+from braggdip.search.bending.detection import tested_for_bend
+from braggdip.search.bodies import Seed, with_body
 from braggdip.search.known import KnownGrains
 from braggdip.search.pairing import is_one_grain
-from braggdip.search.traced import Traced
 
 
 def pulse_of(index: int, settings: Settings) -> Free:
@@ -33,7 +34,7 @@ def pulse_of(index: int, settings: Settings) -> Free:
     return Free.PULSE if index < tuning.PULSE_GRAINS and not is_held else Free(0)
 
 
-def shows_in_a_disc(traced: Traced, seen: Reduction, settings: Settings) -> bool:
+def shows_in_a_disc(traced: Grain, seen: Reduction, settings: Settings) -> bool:
     """Whether a short scan's crystal is significant in pixels that its own dips did not pick.
 
     In a few views even noise has shadows that meet, and under those it shows the dips asked for.
@@ -44,8 +45,8 @@ def shows_in_a_disc(traced: Traced, seen: Reduction, settings: Settings) -> bool
     radius = np.sqrt(body.footprint.values.sum(axis=(1, 2)).mean() / np.pi)
     centre, pitch = body.hull.mean(axis=0), instrument.pixels.pitch
     disc = seen.pattern(voxels.aperture(instrument, centre * pitch, float(radius) * pitch))
-    whitened = whiten(disc.flattened().with_pulse(traced.templates.sampling.pulse))
-    return significance(whitened, traced.crystal) >= settings.min_significance
+    whitened = whiten(disc.flattened().with_pulse(traced.body.templates.sampling.pulse))
+    return significance(whitened, traced) >= settings.min_significance
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +55,12 @@ class Examiner:
 
     whole: Reduction
     rest: Reduction  # less the known crystals
-    known: Sequence[Traced]
-    crystals: KnownGrains  # the same ones
+    known: KnownGrains
     phases: Sequence[Reflections]
     expected_dilation: float | None
     settings: Settings
 
-    def examine(self, seed: Seed) -> Traced | int | None:
+    def examine(self, seed: Seed) -> Grain | int | None:
         """A new crystal, the number of a known one, or nothing."""
         if not self._is_early and len(self.rest.signal) > 1.5 * tuning.FEW_SPECTRA:
             few = self._flattened(seed.footprint, tuning.FEW_SPECTRA)
@@ -70,7 +70,7 @@ class Examiner:
 
     def examine_in(
         self, flattened: FlattenedPattern, seed: Seed, least_sigmas: float = 0
-    ) -> Traced | int | None:
+    ) -> Grain | int | None:
         """The same, by the clearest crystal of that pattern."""
         shape = self._usual_shape or first_guesses(flattened)[0]
         worth_tracing = max(least_sigmas, tuning.WORTH_TRACING * self.settings.min_significance)
@@ -82,20 +82,20 @@ class Examiner:
                 tried and KnownGrains(tried, sampling).first_like(crystal) is not None
             ):
                 continue
-            if (known := self.crystals.first_like(crystal)) is not None:
+            if (known := self.known.first_like(crystal)) is not None:
                 return known
             if found := self.confirm(crystal, flattened, seed):
                 return found
             tried.append(crystal)
         return None
 
-    def confirm(self, crystal: Grain, flattened: FlattenedPattern, seed: Seed) -> Traced | None:
+    def confirm(self, crystal: Grain, flattened: FlattenedPattern, seed: Seed) -> Grain | None:
         """Trace a candidate's body, and see whether its own pattern bears it out."""
-        pulse = pulse_of(len(self.known), self.settings)
+        pulse = pulse_of(len(self.known.grains), self.settings)
         rough = fit(flattened, crystal, Free.GRAIN | pulse if self._is_early else Free.LATTICE)
-        usual = min((one.body.radius for one in self.known[-5:]), default=0)
+        usual = min((one.body.radius for one in self.known.grains[-5:]), default=0)
         radius = max(seed.radius + 3 * self.rest.instrument.pixels.pitch, usual)
-        traced = Traced.of(self.rest, rough, seed._replace(radius=radius))
+        traced = with_body(self.rest, rough, seed._replace(radius=radius))
 
         own = self._flattened(traced.body.footprint, len(flattened.signal))
         own = own.with_pulse(rough.pattern.sampling.pulse)
@@ -103,40 +103,41 @@ class Examiner:
         may_be_quick = not self._is_early and crystal is rough.grain and bool(crystal.phase.sites)
         found = self._if_clear(traced, own, whitened) if may_be_quick else None
         found = found or self._if_real(fit(own, crystal, Free.GRAIN | pulse), traced.body, whitened)
-        return found and found.tested_for_bend(self.rest)
+        return found and tested_for_bend(found, self.rest)
 
     @property
     def _is_early(self) -> bool:
-        return len(self.known) < tuning.PULSE_GRAINS
+        return len(self.known.grains) < tuning.PULSE_GRAINS
 
     @cached_property
     def _dilation(self) -> float | None:
-        first = [one.crystal.dilation for one in self.known[: tuning.RECENT_GRAINS]]
-        return statistics.median(first) if first else self.expected_dilation
+        first = self.known.grains[: tuning.RECENT_GRAINS]
+        return median_dilation(first) if first else self.expected_dilation
 
     @cached_property
     def _usual_shape(self) -> DipShape | None:
-        recent = [vars(one.crystal.shape).values() for one in self.known[-tuning.RECENT_GRAINS :]]
+        recent = [vars(one.shape).values() for one in self.known.grains[-tuning.RECENT_GRAINS :]]
         return DipShape(*map(statistics.median, zip(*recent, strict=True))) if recent else None
 
     def _if_clear(
-        self, traced: Traced, own: FlattenedPattern, whitened: WhitenedPattern
-    ) -> Traced | None:
+        self, traced: Grain, own: FlattenedPattern, whitened: WhitenedPattern
+    ) -> Grain | None:
         """A clear crystal is good enough to take out as it is, since every one is revisited."""
-        fitted = fit(own, traced.crystal, Free.LATTICE)
+        fitted = fit(own, traced, Free.LATTICE)
         verdict = judge(whitened, fitted.grain, fitted.located, self.settings)
         deep = fitted.overlay.coverage.mean > 1 / tuning.ECHO_RATIO
         clear = verdict.accepted and verdict.significance > tuning.CLEAR and deep
-        is_real = clear and is_one_grain(fitted, traced, is_first=False)
-        return replace(traced, crystal=fitted.grain) if is_real else None
+        is_real = clear and is_one_grain(fitted, traced.body, self.rest, is_first=False)
+        return replace(fitted.grain, verdict=verdict) if is_real else None
 
-    def _if_real(self, fitted: Fit, body: Body, whitened: WhitenedPattern) -> Traced | None:
-        if not judge(whitened, fitted.grain, fitted.located, self.settings).accepted:
+    def _if_real(self, fitted: Fit, body: Body, whitened: WhitenedPattern) -> Grain | None:
+        if not (verdict := judge(whitened, fitted.grain, fitted.located, self.settings)).accepted:
             return None
-        if self.known and self._is_echo(fitted, body.footprint):
+        if self.known.grains and self._is_echo(fitted, body.footprint):
             return None
-        traced = Traced.of(self.rest, fitted, body.as_seed)
-        return traced if is_one_grain(fitted, traced, not self.known) else None
+        traced = with_body(self.rest, fitted, Seed.of(body))
+        is_real = is_one_grain(fitted, traced.body, self.rest, is_first=not self.known.grains)
+        return replace(traced, verdict=verdict) if is_real else None
 
     def _is_echo(self, fitted: Fit, footprint: Patches) -> bool:
         after = fitted.pattern

@@ -10,11 +10,11 @@ from braggdip._helpers.progress import Progress
 from braggdip.fitting.sinusoids.whitening import typical_dip_width
 from braggdip.io.scan import Scan
 from braggdip.reduction.incident import IncidentBeam
+from braggdip.reduction.power import dip_power, power_noise
 from braggdip.reduction.reduce import Reducer, assemble_reduction
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.reduction.zoom import Zoom, finest_zoom
 from braggdip.schemas import Settings
-from braggdip.search.shadows import dip_power, power_noise
 
 _WORTHWHILE = 1.5  # times finer
 _SEEN_SIGMAS, _EDGE_SIGMAS = 5.5, 3.0

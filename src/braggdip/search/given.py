@@ -8,6 +8,7 @@ from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import fit
 from braggdip.io.regions import GivenRegion, MaskRegion, PointRegion
+from braggdip.model.grain import Grain
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.reduction.reduced import Reduction
 from braggdip.reduction.zoom import binned_like
@@ -17,7 +18,6 @@ from braggdip.search.bodies import Seed
 from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
 from braggdip.search.region import ProposedRegions, Region
-from braggdip.search.traced import Traced
 
 
 def place_given(
@@ -34,11 +34,12 @@ def place_given(
         flattened = pattern.flattened()
         if phases and (grain := _crystal_in(flattened, seed, peeler)):
             flattened = flattened.with_pulse(peeler.instrument.pulse)
-            guide = fit(flattened, grain.crystal, Free.LATTICE, 2).grain
+            guide = fit(flattened, grain, Free.LATTICE, 2).grain
             body = grain.body
         centre = place.centre if isinstance(place, PointRegion) else None
         regions.append(Region(place.name, pattern, guide, body, centre))
     left = peeler.power_left()
+    peeler.forget_drawings()
     proposed = ProposedRegions(
         overview.instrument, tuple(phases), tuple(regions), overview.explained(left), left.values
     )
@@ -59,7 +60,7 @@ def _seed_of(place: GivenRegion, reduction: Reduction) -> Seed:
     return Seed(footprint, *voxels.field_of_view(instrument))
 
 
-def _crystal_in(flattened: FlattenedPattern, seed: Seed, peeler: Peeler) -> Traced | None:
+def _crystal_in(flattened: FlattenedPattern, seed: Seed, peeler: Peeler) -> Grain | None:
     flattened = flattened.with_pulse(peeler.instrument.pulse)
     found = peeler.examiner().examine_in(flattened, seed)
     return peeler.peeled[found] if isinstance(found, int) else peeler.adopt([found])[0]

@@ -33,13 +33,15 @@ class KnownGrains:
         widths = FWHM_PER_SIGMA * np.hypot(self._spreads.clip(grain.whole_spread), self._blur)
         return next(self._within(grain, np.maximum(_WIDTHS * widths, _CLOSEST)), None)
 
-    def has_as_part(self, grain: Grain, hulls: Sequence[Array], hull: Array) -> bool:
-        """A field blurs its finest and farthest parts, whose dips then stay in the signal."""
+    def hold(self, grain: Grain) -> bool:
+        """Whether it is one of them, or a part of a bent one that its field had blurred."""
         for row in self._within(grain, _PART_REACHES * self._reaches):
-            own, others = ({*map(tuple, one.tolist())} for one in (hull, hulls[row]))
+            own, others = (
+                {*map(tuple, one.body.hull.tolist())} for one in (grain, self.grains[row])
+            )
             if self.grains[row].field and len(own - others) <= _PART_OUTSIDE * len(own):
                 return True
-        return False
+        return self.first_like(grain) is not None
 
     def _within(self, grain: Grain, angles: Array) -> Iterator[int]:
         images = (self._beams @ grain.orientation @ symmetry_of(grain.phase).rotations).swapaxes(

@@ -10,12 +10,12 @@ from braggdip.fitting.fit import first_guesses
 from braggdip.fitting.sinusoids.whitening import typical_dip_width
 from braggdip.instrument.instrument import Instrument
 from braggdip.reduction.pattern import FlattenedPattern, Pattern
+from braggdip.reduction.power import dip_power, power_noise
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
 from braggdip.search.region import ProposedRegions, Region
 from braggdip.search.seeds import SearchedVoxels, aperture_radii, rank_places
-from braggdip.search.shadows import dip_power, power_noise
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,11 @@ import numpy as np
 from braggdip._helpers.arrays import unit
 from braggdip.fitting.dips.robust import solve_robustly
 from braggdip.fitting.fit import Fit
+from braggdip.model.body import Body
 from braggdip.model.lattice import LATTICE_PRIOR, invert, wavelengths_and_jacobian
+from braggdip.reduction.reduced import Reduction
 from braggdip.search import voxels
 from braggdip.search.bodies import rough_paths
-from braggdip.search.traced import Traced
 
 _ALONE = (
     0.8  # of its pattern's signal: a crystal that explains so much has none to be mixed up with
@@ -24,13 +25,13 @@ _SLICE_PIXELS, _SLICE_SHARE, _VOLUME_RATIO = 0.6, 0.04, 1.6
 _ENDS_AND_MIDDLE = 0.03, 0.5, 0.97
 
 
-def is_one_grain(fitted: Fit, traced: Traced, is_first: bool) -> bool:
+def is_one_grain(fitted: Fit, body: Body, reduction: Reduction, is_first: bool) -> bool:
     """Always true with more than two directions, which the judge can tell by itself."""
     if len(fitted.pattern.sampling.spaced) > 2 or (is_first and _explained(fitted) > _ALONE):
         return True
     if not _keeps_the_angle(fitted):
         return False
-    return not traced.templates.instrument.is_image or _shadows_agree(traced)
+    return not reduction.instrument.is_image or _shadows_agree(body, reduction)
 
 
 def _explained(fitted: Fit) -> float:
@@ -58,12 +59,11 @@ def _keeps_the_angle(fitted: Fit) -> bool:
     return bool(abs(found.change[-1]) < _SIGMAS * np.sqrt(found.covariance[-1, -1]) + _STEP_ERROR)
 
 
-def _shadows_agree(traced: Traced) -> bool:
+def _shadows_agree(body: Body, reduction: Reduction) -> bool:
     """A body has the same volume in each slice that holds both beams, seen along either."""
-    body, instrument = traced.body, traced.templates.instrument
-    sampling = instrument.sampling
+    instrument, sampling = reduction.instrument, reduction.instrument.sampling
     window = voxels.aperture(instrument, body.centre, body.radius)
-    shadow = traced.templates.measure(traced.weight, window)
+    shadow = body.templates.measure(reduction, window)
     paths = rough_paths(shadow.amount)
 
     normal = unit(np.cross(*sampling.beams[sampling.spaced]))

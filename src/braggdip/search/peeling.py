@@ -15,18 +15,20 @@ from braggdip.fitting.fit import fit
 from braggdip.fitting.indexing.ambiguity import choose_setting
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.pulse import Pulse
+from braggdip.model.grain import Grain
+from braggdip.model.templates import exchange, imprint_of
 from braggdip.reduction.pattern import Pattern
+from braggdip.reduction.power import dip_power
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning
+from braggdip.search.bending.detection import tested_for_bend
 from braggdip.search.bending.procedure import straightened, with_bend
-from braggdip.search.bodies import Seed
+from braggdip.search.bodies import Seed, with_body
 from braggdip.search.examining import Examiner, pulse_of, shows_in_a_disc
 from braggdip.search.known import KnownGrains
 from braggdip.search.overview import Overview
 from braggdip.search.pairing import is_one_grain
-from braggdip.search.shadows import dip_power
-from braggdip.search.traced import Traced, exchange
 
 
 class Peeler:
@@ -38,9 +40,9 @@ class Peeler:
         self.phases, self.settings = phases, settings
         self.whole = overview.reduction
         self.rest = replace(self.whole, signal=self._working_copy(self.whole.signal))
-        self.peeled: list[Traced] = []
+        self.peeled: list[Grain] = []
         self._expected_dilation = overview.dilation
-        self._power_left: tuple[list[Traced], Patches] = [], overview.power
+        self._power_left: tuple[list[Grain], Patches] = [], overview.power
 
     @property
     def instrument(self) -> Instrument:
@@ -57,7 +59,7 @@ class Peeler:
             self._power_left = list(self.peeled), dip_power(self.rest, self.settings.threads)
         return self._power_left[1]
 
-    def peel(self, seeds: Sequence[Seed]) -> list[Traced | None]:
+    def peel(self, seeds: Sequence[Seed]) -> list[Grain | None]:
         """For each seed, the new crystal that showed there and was taken out, if any.
 
         The seeds are examined at the same time, and only then is the signal changed.
@@ -66,7 +68,7 @@ class Peeler:
         for seed, found in zip(seeds, examined, strict=True):
             if isinstance(found, int):
                 self._extend(found, seed)
-        return self.adopt([found if isinstance(found, Traced) else None for found in examined])
+        return self.adopt([found if isinstance(found, Grain) else None for found in examined])
 
     def revisit(self, progress: Progress) -> list[Pattern]:
         """Fit each crystal again now that the others are out of its way, and give its pattern."""
@@ -78,11 +80,12 @@ class Peeler:
             room[index, 0], room[index, 1] = pattern.signal, pattern.weight
             patterns[index] = replace(pattern, signal=room[index, 0], weight=room[index, 1])
 
-        def refit(index: int) -> Traced:
+        def refit(index: int) -> Grain:
             old = self.peeled[index]
             if old.field:
                 return old
-            seen = replace(self.rest, restored=old.imprint)
+            imprint = imprint_of(old.body.shadow, old.body.templates.whole(self.rest))
+            seen = replace(self.rest, restored=imprint)
             keep(index, pattern := seen.pattern(old.body.footprint))
             return self._refit(index, seen, pattern)
 
@@ -90,7 +93,7 @@ class Peeler:
             progress("Refining", len(patterns) / count)
             self._replace(dict(zip(batch, self._at_once(refit, batch), strict=True)))
             for index in batch:
-                if self.peeled[index].field or self.peeled[index].may_be_bent:
+                if self.peeled[index].field or self.peeled[index].body.looks_bent:
                     self._exchange([self.peeled[index]], [])
                     if pattern := self._take_out_with_bend(index):
                         keep(index, pattern)
@@ -98,20 +101,20 @@ class Peeler:
             release(room)
         return [patterns[index] for index in range(count)]
 
-    def adopt(self, candidates: Sequence[Traced | None]) -> list[Traced | None]:
+    def adopt(self, candidates: Sequence[Grain | None]) -> list[Grain | None]:
         """Take out those that are new, and give each as it then is."""
-        first, adopted, waiting = len(self.peeled), list[Traced | None](), list[Traced]()
+        first, adopted, waiting = len(self.peeled), list[Grain | None](), list[Grain]()
+        earlier = self._known(self.peeled)
         for candidate in candidates:
-            known, hulls = self._known(self.peeled), [one.body.hull for one in self.peeled]
             if (
-                candidate is None
-                or known.first_like(candidate.crystal) is not None
-                or known.has_as_part(candidate.crystal, hulls, candidate.body.hull)
+                not candidate
+                or earlier.hold(candidate)
+                or self._known(self.peeled[first:]).hold(candidate)
             ):
                 adopted.append(None)
                 continue
             self.peeled.append(candidate)
-            if candidate.may_be_bent:
+            if candidate.body.looks_bent:
                 self._exchange([], waiting)
                 waiting.clear()
                 self._take_out_with_bend(len(self.peeled) - 1)
@@ -122,14 +125,17 @@ class Peeler:
         self._settle(range(first, len(self.peeled)))
         return adopted
 
-    def examiner(self) -> Examiner:
-        return Examiner(
-            self.whole, self.rest, tuple(self.peeled), self._known(self.peeled), self.phases,
-            self._expected_dilation, self.settings,
-        )  # fmt: skip
+    def forget_drawings(self) -> None:
+        """For the end of the search, since the grains outlive it."""
+        for grain in self.peeled:
+            grain.body.templates.kept = None
 
-    def _known(self, traced: Sequence[Traced]) -> KnownGrains:
-        return KnownGrains([one.crystal for one in traced], self.instrument.sampling)
+    def examiner(self) -> Examiner:
+        known, dilation = self._known(self.peeled), self._expected_dilation
+        return Examiner(self.whole, self.rest, known, self.phases, dilation, self.settings)
+
+    def _known(self, grains: Sequence[Grain]) -> KnownGrains:
+        return KnownGrains(grains, self.instrument.sampling)
 
     @property
     def _spare_bytes(self) -> float:
@@ -139,21 +145,21 @@ class Peeler:
     def _working_copy(self, signal: Array) -> Array:
         return copy_into(np.empty_like(signal), signal, self.settings.threads)
 
-    def _exchange(self, put_back: Sequence[Traced], take_out: Sequence[Traced]) -> None:
-        exchange(self.rest.signal, put_back, take_out, self.settings.threads)
+    def _exchange(self, put_back: Sequence[Grain], take_out: Sequence[Grain]) -> None:
+        exchange(self.rest, [one.body for one in put_back], [one.body for one in take_out])
 
-    def _replace(self, by_index: dict[int, Traced]) -> None:
+    def _replace(self, by_index: dict[int, Grain]) -> None:
         changed = {n: new for n, new in by_index.items() if new is not self.peeled[n]}
         self._exchange([self.peeled[n] for n in changed], list(changed.values()))
         for index, new in changed.items():
-            self.peeled[index].forget()
+            self.peeled[index].body.templates.kept = None
             self.peeled[index] = new
 
     def _settle(self, changed: Sequence[int]) -> None:
         """Templates that do not fit in memory are drawn again when they are needed."""
         for index in changed:
             if 2 * self.rest.flux.nbytes * index > self._spare_bytes:
-                self.peeled[index].forget()
+                self.peeled[index].body.templates.kept = None
         if changed and changed[0] < tuning.PULSE_GRAINS:
             self._update_pulse()
 
@@ -164,15 +170,17 @@ class Peeler:
         turns = -(-(count - len(first)) // self.batch_size)
         return first + [list(range(len(first) + n, count, turns)) for n in range(turns)]
 
-    def _refit(self, index: int, seen: Reduction, pattern: Pattern) -> Traced:
+    def _refit(self, index: int, seen: Reduction, pattern: Pattern) -> Grain:
         """`seen` is the signal with that crystal's dips restored."""
         old, flattened = self.peeled[index], pattern.flattened()
-        crystal = choose_setting(flattened, old.crystal).crystal
+        crystal = choose_setting(flattened, old).crystal
         fitted = fit(flattened, crystal, Free.GRAIN | pulse_of(index, self.settings))
-        traced = Traced.of(seen, fitted, old.body.as_seed)
-        is_real = is_one_grain(fitted, traced, is_first=len(self.peeled) == 1)
+        traced = with_body(seen, fitted, Seed.of(old.body))
+        is_real = is_one_grain(fitted, traced.body, seen, is_first=len(self.peeled) == 1)
         is_real = is_real and shows_in_a_disc(traced, seen, self.settings)
-        return replace(traced.tested_for_bend(self.rest), is_disproved=not is_real)
+        return replace(
+            tested_for_bend(traced, seen), verdict=replace(old.verdict, accepted=is_real)
+        )
 
     def _extend(self, index: int, seed: Seed) -> None:
         """A known crystal shows outside its body: trace it again in a ball that holds both."""
@@ -181,17 +189,16 @@ class Peeler:
         if apart > old.body.radius and len(old.body.hull) and not old.field:
             self._exchange([old], [])
             own = self.rest.pattern(old.body.footprint).flattened()
-            fitted = fit(own, old.crystal, Free.LATTICE)
-            wider = old.body.as_seed._replace(radius=apart + 2 * seed.radius)
-            self.peeled[index] = Traced.of(self.rest, fitted, wider)
+            fitted = fit(own, old, Free.LATTICE)
+            wider = Seed.of(old.body)._replace(radius=apart + 2 * seed.radius)
+            self.peeled[index] = with_body(self.rest, fitted, wider)
             self._exchange([], [self.peeled[index]])
             self._settle([index])
 
     def _take_out_with_bend(self, index: int) -> Pattern | None:
         """For a crystal whose dips are in the signal. Gives its pattern if it proves to be bent."""
-        pulse, threads = pulse_of(index, self.settings), self.settings.threads
-        traced = with_bend(self.peeled[index], self.rest, pulse, threads)
-        self.peeled[index], pattern = replace(traced, may_be_bent=False), None
+        traced = with_bend(self.peeled[index], self.rest, pulse_of(index, self.settings))
+        self.peeled[index], pattern = traced, None
         self._exchange([], [traced])
         if traced.field:
             pattern, self.peeled[index] = straightened(traced, self.rest)
@@ -203,7 +210,7 @@ class Peeler:
     def _update_pulse(self) -> None:
         """The instrument's is the median of those that the first crystals were drawn with."""
         fitted = [
-            astuple(one.templates.sampling.pulse) for one in self.peeled[: tuning.PULSE_GRAINS]
+            astuple(one.body.templates.sampling.pulse) for one in self.peeled[: tuning.PULSE_GRAINS]
         ]
         pulse = Pulse(*np.median(fitted, axis=0).tolist())
         if pulse != self.instrument.pulse:

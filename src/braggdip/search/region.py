@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
 from braggdip.instrument.instrument import Instrument
+from braggdip.model.body import Body
 from braggdip.model.field import RotationField
 from braggdip.model.grain import Grain
 from braggdip.reduction.pattern import Pattern
-from braggdip.search.bodies import Body
 
 
 @dataclass(frozen=True, eq=False)

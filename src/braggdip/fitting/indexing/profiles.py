@@ -77,7 +77,7 @@ class ProfileProposer:
         return np.array(votes)
 
     def lattices(self) -> tuple[Array, Array]:
-        """UB matrices [n, 3, 3] and their significance: the best spin about each likely direction."""
+        """UB matrices [n, 3, 3] with their significance: the best spin about each direction."""
         found = map_if_idle(self._spun, range(2 * len(self._directions)))
         ubs, scores = zip(*itertools.chain.from_iterable(found), strict=True)
         return np.array(ubs), np.array(scores)

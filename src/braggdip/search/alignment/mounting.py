@@ -13,11 +13,11 @@ from braggdip._helpers.arrays import Array, spread_indices
 from braggdip.fitting.dips.comparison import compare
 from braggdip.instrument.detector import Mounting, PixelGrid
 from braggdip.instrument.instrument import Instrument
+from braggdip.model.templates import Templates
 from braggdip.reduction.reduced import Reduction
 from braggdip.search import tuning
 from braggdip.search.alignment.witness import Witness
 from braggdip.search.bodies import shadow_centres
-from braggdip.search.shadows import Templates
 
 _FEWEST_VIEWS, _ENOUGH_VIEWS = 3, 5  # of a shadow: to show the axis's place, and all the rest
 _ROLLS = np.radians(np.linspace(-45, 45, 4501))
@@ -130,10 +130,8 @@ def track_of_witness(reduction: Reduction, witness: Witness) -> Array:
     views = spread_indices(len(window.values), tuning.TRACKED_VIEWS)
     window.values[np.setdiff1d(np.arange(len(window.values)), views)] = 0
     flattened, model = witness.on(instrument), witness.crystal
-    weight = compare(flattened.subset(views), model).weight.mean(axis=0) * (reduction.flux > 0)
-    shadow = Templates(reduction, model, flattened.sampling).measure(
-        weight.astype(np.float32), window
-    )
+    weight = compare(flattened.subset(views), model).weight.mean(axis=0)
+    shadow = Templates(model, flattened.sampling, weight).measure(reduction, window)
     track = np.full((len(window.values), 2), np.nan)
     track[views] = shadow_centres(
         shadow.amount[views], window.corners[views], instrument.pixels.shape

@@ -14,6 +14,7 @@ from braggdip.fitting.fit import earns_a_course, fit
 from braggdip.fitting.indexing.ambiguity import choose_setting
 from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.instrument.instrument import Instrument
+from braggdip.model.grain import median_dilation
 from braggdip.schemas import Settings
 from braggdip.search import tuning
 from braggdip.search.alignment.first_grain import Ranges, short_trials, trials
@@ -110,7 +111,9 @@ def _converge(
         if mounting:
             instrument = replace(instrument, mounting=mounting.used)
         settled = not (must_search or _differ(instrument, proposed.instrument, witnesses[0]))
-        before, dilation = map(_median_dilation, (witnesses, geometry.witnesses))
+        before, dilation = (
+            median_dilation(one.crystal for one in some) for some in (witnesses, geometry.witnesses)
+        )
         if settled or searches == tuning.MOST_SEARCHES:
             # Bodies and shadows stay where the last search put them.
             instrument = replace(instrument, mounting=proposed.instrument.mounting)
@@ -122,10 +125,6 @@ def _converge(
             return proposed, Survey(overview.instrument)
         proposed, instrument = again, again.instrument
         witnesses = witnesses_of(proposed, tuning.WITNESSES_WHEN_MISALIGNED)
-
-
-def _median_dilation(witnesses: Sequence[Witness]) -> float:
-    return float(np.median([one.crystal.dilation for one in witnesses]))
 
 
 def _geometry_and_pulse(

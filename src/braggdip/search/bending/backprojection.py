@@ -10,7 +10,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, ratio, spread_indices, unit
 from braggdip._helpers.compiled import kernel
-from braggdip._helpers.threads import map_in_threads
+from braggdip._helpers.threads import map_if_idle
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.field import RotationField
 from braggdip.model.grain import Grain
@@ -27,18 +27,14 @@ _PRESENT = 0.4  # of the clearest nodes' match, from which a node is in the crys
 
 
 def first_field(
-    reduction: Reduction,
-    model: Grain,
-    sampling: Sampling,
-    ball: RotationField,
-    threads: int | None,
+    reduction: Reduction, model: Grain, sampling: Sampling, ball: RotationField
 ) -> Grain | None:
     """With the part of a ball that it fills, from a grain whose dips are as wide as its bend."""
     step = min(_REACH_WIDTHS * model.shape.blur(sampling.pulse), _WIDEST_REACH) / _STEPS
     narrow = replace(model, shape=replace(model.shape, mosaic=0.7 * step))
     views = spread_indices(len(sampling.beams), _VIEWS)[:, None]
     rays = list(filter(len, (Rays(reduction, ball, view) for view in views)))
-    maps = map_in_threads(lambda one: _lean_maps(one, narrow, sampling, step), rays, threads)
+    maps = map_if_idle(lambda one: _lean_maps(one, narrow, sampling, step), rays)
     typical = max(np.median([np.quantile(one.max(axis=1), 0.9) for one in maps]), 1e-6)
     # The last row, for a node that is out of view, says nothing either way.
     logs = np.concatenate([*(_log_evidence(one / typical) for one in maps), 0 * maps[0][:1]])
@@ -53,8 +49,8 @@ def first_field(
     frames = reduction.instrument.poses[[one.views[0] for one in rays], :3, :3]
     leans = np.rint(np.cross(frames[:, 2, None], trials) @ frames[:, :2].mT).astype(np.int32)
     cells = (leans + _STEPS) @ np.array([2 * _STEPS + 1, 1], np.int32)
-    found = map_in_threads(
-        lambda some: _best_trials(logs, some, cells), np.array_split(ray_of[lit], 8), threads
+    found = map_if_idle(
+        lambda some: _best_trials(logs, some, cells), np.array_split(ray_of[lit], 8)
     )
     best, match = (np.concatenate(parts) for parts in zip(*found, strict=True))
     at = tuple(np.argwhere(ball.inside)[lit].T)

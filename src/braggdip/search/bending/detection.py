@@ -1,35 +1,43 @@
 """Whether a crystal's dips lie at other wavelengths in one part of its shadow than in another."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from braggdip._helpers.algebra import median_in_place
 from braggdip._helpers.arrays import Array, ratio, spread_indices
 from braggdip._helpers.compiled import kernel
+from braggdip.model.body import Body
+from braggdip.model.grain import Grain
 from braggdip.model.render import change_of, d_of, render
-from braggdip.reduction.reduced import Patches
+from braggdip.model.templates import Templates
+from braggdip.reduction.imprints import Drawing
+from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.search import tuning
-from braggdip.search.bodies import Body
-from braggdip.search.shadows import Templates, apply_filters
 
 _RIDGE = 0.02  # a few dips may leave one lean undetermined
 
 
-def is_bent(templates: Templates, body: Body, weight: Array) -> bool:
+def tested_for_bend(grain: Grain, reduction: Reduction) -> Grain:
+    return replace(grain, body=replace(grain.body, looks_bent=_looks_bent(grain.body, reduction)))
+
+
+def _looks_bent(body: Body, reduction: Reduction) -> bool:
     """Two halves of the reflections each measure every pixel's lean, and only a real one agrees.
 
     Noise and other grains' dips move the halves independently.
     """
-    instrument = templates.instrument
+    instrument, templates = reduction.instrument, body.templates
     if len(body.hull) < tuning.SMALLEST_BENT_VOXELS or instrument.sampling.rank < 2:
         return False
-    views = spread_indices(len(weight), tuning.BEND_TEST_VIEWS)
+    views = spread_indices(len(reduction.signal), tuning.BEND_TEST_VIEWS)
     amount = body.shadow.amount[views].clip(0)
     window = Patches(body.shadow.corners[views], amount)
     one, other = (
-        apply_filters(templates.reduction, window, along_x, along_y, views)
-        for along_x, along_y in _lean_filters(templates, views, weight[views])
+        reduction.filtered(window, Drawing.by_view(along_x, along_y, views))
+        for along_x, along_y in _lean_filters(templates, reduction, views)
     )
-    least = tuning.LEAST_BEND_WIDTHS * templates.model.shape.blur(templates.sampling.pulse)
+    least = tuning.LEAST_BEND_WIDTHS * templates.grain.shape.blur(templates.sampling.pulse)
     # Behind a guide the rays fan out less than the pinhole says, and about an upright axis the
     # crystal may be in the reading that sees them upside down. Neither may feign a bend.
     fan = instrument.pixels.steps / instrument.fan_distance
@@ -40,17 +48,18 @@ def is_bent(templates: Templates, body: Body, weight: Array) -> bool:
     return True
 
 
-def _lean_filters(templates: Templates, views: Array, weight: Array) -> Array:
+def _lean_filters(templates: Templates, reduction: Reduction, views: Array) -> Array:
     """Filters [half, 2, view, bin] that each see the beam's lean along x or y, and nothing else."""
-    dips = render(templates.model, templates.sampling.subset(tuple(views.tolist())))
-    across = templates.instrument.poses[views[dips.spectrum], :2, :3]
-    levers = np.einsum("nij,nj->in", across, d_of(templates.model, dips))
+    weight = templates.weight * (reduction.flux[views] > 0)
+    dips = render(templates.grain, templates.sampling.subset(tuple(views.tolist())))
+    across = reduction.instrument.poses[views[dips.spectrum], :2, :3]
+    levers = np.einsum("nij,nj->in", across, d_of(templates.grain, dips))
     halves = np.arange(len(dips.centre)) % 2 == np.arange(2)[:, None, None]
     moves = np.ascontiguousarray(np.concatenate(halves * levers))
     slopes = change_of(dips, moves).reshape(2, 2, *weight.shape)
     taps, own = (
-        slopes - templates.reduction.baselines.fine.smooth(slopes, weight),
-        templates.drawn[0][views],
+        slopes - reduction.baselines.fine.smooth(slopes, weight),
+        templates.whole(reduction).first[views],
     )
     taps *= weight
     taps -= ratio(np.vecdot(taps, own), np.vecdot(own, own))[..., None] * own

@@ -8,63 +8,52 @@ from braggdip._helpers.arrays import ratio
 from braggdip.crystal.orientation import rotations_of
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import fit
+from braggdip.model.body import Body
 from braggdip.model.field import RotationField
 from braggdip.model.grain import Grain
+from braggdip.model.templates import Templates
 from braggdip.reduction.pattern import Pattern
 from braggdip.reduction.reduced import Reduction
 from braggdip.search import tuning, voxels
 from braggdip.search.bending.backprojection import first_field
 from braggdip.search.bending.refinement import fit_field
-from braggdip.search.bending.templates import BentTemplates
-from braggdip.search.bodies import Body, Seed, trace_body
-from braggdip.search.shadows import Templates
-from braggdip.search.traced import Traced
+from braggdip.search.bodies import Seed, trace_body
 
 
-def with_bend(traced: Traced, rest: Reduction, pulse: Free, threads: int | None) -> Traced:
-    """The crystal with its field fitted or improved, or as it is if it shows none.
-
-    Its dips must be in the signal of `rest`.
-    """
-    templates = traced.templates
-    model, sampling = traced.crystal, templates.sampling
-    if model.field:
-        start: Grain | None = replace(model, field=_on_hull(model.field, traced.body, rest))
+def with_bend(grain: Grain, rest: Reduction, pulse: Free) -> Grain:
+    """With its field fitted or improved, if it shows one. Its dips must be in `rest`."""
+    body, sampling = grain.body, grain.body.templates.sampling
+    as_it_is = replace(grain, body=replace(body, looks_bent=False))
+    if grain.field:
+        start: Grain | None = replace(grain, field=_on_hull(grain.field, body, rest))
     else:
-        start = first_field(rest, model, sampling, _ball_around(traced.body, rest), threads)
+        start = first_field(rest, grain, sampling, _ball_around(body, rest))
     if start is None:
-        return traced
-    fitted, sampling = fit_field(rest, start, sampling, Free.SHAPE | pulse, threads)
-    assert fitted.field
-    field, shape = fitted.field, fitted.shape
-    least = tuning.LEAST_BEND_WIDTHS * shape.blur(sampling.pulse)
-    if traced.field is None and field.spread < least:
-        return traced
-
-    ub = rotations_of(field.mean) @ model.ub
-    field = replace(field, turns=field.turns - field.mean, smear=field.spread / np.sqrt(3))
-    crystal = replace(model, ub=ub, shape=shape, field=field)
-    templates = BentTemplates(rest, crystal, sampling, threads)
+        return as_it_is
+    bent, sampling = fit_field(rest, start, sampling, Free.SHAPE | pulse)
+    field = bent.field
+    assert field
+    if not grain.field and field.spread < tuning.LEAST_BEND_WIDTHS * bent.shape.blur(
+        sampling.pulse
+    ):
+        return as_it_is
+    centred = replace(field, turns=field.turns - field.mean, smear=field.spread / np.sqrt(3))
+    bent = replace(bent, ub=rotations_of(field.mean) @ bent.ub, field=centred)
     centre = field.points.mean(axis=0)
     radius = np.linalg.norm(field.points - centre, axis=1).max() + 2 * field.step
-    body = trace_body(templates, traced.weight, Seed(traced.body.footprint, centre, radius))
-    return Traced(crystal, body, templates, traced.bin_weight)
+    templates = Templates(bent, sampling, body.templates.weight)
+    return replace(bent, body=trace_body(rest, templates, Seed(body.footprint, centre, radius)))
 
 
-def straightened(traced: Traced, rest: Reduction) -> tuple[Pattern, Traced]:
-    """The pattern of a bent crystal that was taken out, with even dips, and the fit to that.
-
-    A bend leaves lopsided dips, whose centres would feign strains and loose poses. So those of a
-    perfect crystal with as wide a mosaic are added to what the field's dips left.
-    """
-    footprint, shadow = traced.body.footprint, traced.body.shadow
+def straightened(grain: Grain, rest: Reduction) -> tuple[Pattern, Grain]:
+    """The pattern of a bent crystal that was taken out, with even dips, and the fit to that."""
+    footprint, shadow, templates = grain.body.footprint, grain.body.shadow, grain.body.templates
     left = rest.pattern(footprint)
-    sampling = replace(left.sampling, pulse=traced.templates.sampling.pulse)
+    sampling = replace(left.sampling, pulse=templates.sampling.pulse)
     amount = ratio(shadow.amount.sum(axis=(1, 2)), footprint.values.sum(axis=(1, 2))).clip(0.1, 1)
-    plain = Templates(rest, traced.crystal, sampling).drawn[0] * amount[:, None]
+    plain = Templates(grain, sampling, templates.weight).whole(rest).first * amount[:, None]
     pattern = replace(left, sampling=sampling, signal=left.signal + plain)
-    crystal = fit(pattern.flattened(), traced.crystal, Free.LATTICE, 2).grain
-    return pattern, replace(traced, crystal=crystal)
+    return pattern, fit(pattern.flattened(), grain, Free.LATTICE, 2).grain
 
 
 def _ball_around(body: Body, reduction: Reduction) -> RotationField:

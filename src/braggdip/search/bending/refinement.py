@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from braggdip._helpers.arrays import Array, ratio, scattered_order, spread_indices
-from braggdip._helpers.threads import map_in_threads
+from braggdip._helpers.threads import map_if_idle
 from braggdip.fitting.dips.comparison import fit_coverage
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import fit
@@ -32,7 +32,7 @@ _HIDDEN = 0.8  # a node's error over its distance from them, as measured on simu
 
 
 def fit_field(
-    reduction: Reduction, grain: Grain, sampling: Sampling, free: Free, threads: int | None
+    reduction: Reduction, grain: Grain, sampling: Sampling, free: Free
 ) -> tuple[Grain, Sampling]:
     """With its turns and what else is `free`, from a field that is nearly right."""
     assert grain.field
@@ -44,20 +44,18 @@ def fit_field(
     for _ in range(_PASSES):
         fitted = fit(sample.with_pulse(sampling.pulse), grain, free, rounds=1)
         sampling = sampling.with_pulse(fitted.pattern.sampling.pulse)
-        grain = _pass_over(rays, fitted.grain, sampling, threads)
+        grain = _pass_over(rays, fitted.grain, sampling)
     return grain, sampling
 
 
-def _pass_over(
-    rays: Sequence[Rays], grain: Grain, sampling: Sampling, threads: int | None
-) -> Grain:
+def _pass_over(rays: Sequence[Rays], grain: Grain, sampling: Sampling) -> Grain:
     """With a step after every few views."""
     assert grain.field
     field, inside, blur = grain.field, grain.field.inside, grain.shape.blur(sampling.pulse)
     turns, steps = field.turns.copy(), []
     moving = replace(grain, field=replace(field, turns=turns))
     for batch in np.array_split(np.arange(len(rays)), max(len(rays) // _VIEWS_PER_STEP, 1)):
-        pulls = map_in_threads(lambda n: _pulls(rays[n], moving, sampling), batch, threads)
+        pulls = map_if_idle(lambda n: _pulls(rays[n], moving, sampling), batch.tolist())
         pooled, summed = np.zeros((*inside.shape, 4, 3)), np.zeros((len(field.points), 4, 3))
         for n, its in zip(batch, pulls, strict=True):
             summed[rays[n].crossings.nodes] += its
