@@ -86,11 +86,11 @@ def compare_with_peers(folder):
     opened = stages.read_scan(folder / "peers.nxs", braggdip.Settings(phases=simulation.phases))
     regions, (phase,) = stages.find_regions(stages.reduce_scan(opened)), opened.scan.phases
     true = np.array([orientation_of(grain.ub_matrix, phase) for grain in truth])
-    reflections, grid = regions.proposed.phases[0], cubic_grid(GRID_STEP_DEG)
-    patterns = [region.pattern.flattened() for region in regions.proposed.regions]
+    reflections, grid = regions.reflections[0], cubic_grid(GRID_STEP_DEG)
+    patterns = [region.pattern.flattened() for region in regions.regions]
     vectors = [
         one.sinusoids.g[one.sinusoids.dip_count >= 10]
-        for one in stages.fit_sinusoids(regions).traced
+        for one in stages.fit_sinusoids(regions).regions
     ]
     rng, hkl = (
         np.random.default_rng(0),

@@ -92,7 +92,7 @@ def threads(options, folder):
     reduced = stages.reduce_scan(stages.read_scan(options.scan, settings))
 
     def search(count):
-        reduced.opened.settings = settings.model_copy(update={"threads": count})
+        reduced.settings = settings.model_copy(update={"threads": count})
         start = time.perf_counter()
         stages.find_regions(reduced)
         return time.perf_counter() - start

@@ -1,7 +1,5 @@
 """One crystal, from counts to orientation."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -148,13 +146,9 @@ def test_a_strain_that_the_angles_cannot_fix_is_not_given(crystal_scan):
     indexed = index_scan(
         stages.read_scan(crystal_scan[0], braggdip.Settings(phases=["Cu"])), Runner()
     )
-    (grain,), sampling = (
-        indexed.accepted.grains,
-        indexed.sinusoids.regions.proposed.instrument.sampling,
-    )
-    few = grain.dips.select(np.flatnonzero(grain.dips.spectrum == 0)[:4])
-    weak = replace(grain, fit=fit_to_dips(grain.crystal, few, sampling))
-    indexed.accepted = replace(indexed.accepted, by_region=(weak,))
+    (region,) = indexed.regions
+    few = region.located.dips.select(np.flatnonzero(region.located.dips.spectrum == 0)[:4])
+    indexed.grains = [fit_to_dips(region.grain, few, indexed.instrument.sampling)]
     result = result_of(stages.map_grains(indexed))
     assert np.isnan(result.grains[0].strain).any()
     assert (np.isnan(result.grains[0].strain) == np.isnan(result.grains[0].strain_errors)).all()

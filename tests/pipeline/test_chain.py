@@ -1,5 +1,6 @@
 """Each stage's output decides the next one's."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,9 @@ import pytest
 
 import braggdip
 from braggdip.instrument.goniometer import rotation_about
+from braggdip.model.grain import NO_GRAIN
 from braggdip.pipeline import stages
-from braggdip.pipeline.outputs import FoundRegions, RegionSinusoids
+from braggdip.pipeline.outputs import RegionSinusoids
 from braggdip.pipeline.writing import result_of, write_result
 
 from helpers import assert_found, cli, small
@@ -22,13 +24,10 @@ def finished(sinusoids):
     return result_of(stages.map_grains(stages.index_grains(sinusoids)))
 
 
-def with_guides(found, change):
-    regions = tuple(replace(one, guide=change(one.guide)) for one in found.proposed.regions)
-    return FoundRegions(**{**vars_of(found), "proposed": replace(found.proposed, regions=regions)})
-
-
-def vars_of(output):
-    return {name: value for name, value in vars(output).items() if name != "record"}
+def with_proposals(found, change):
+    changed = copy.copy(found)
+    changed.regions = [replace(one, grain=change(one.grain)) for one in found.regions]
+    return changed
 
 
 @pytest.fixture(scope="module")
@@ -51,10 +50,10 @@ def sinusoids(reduced):
     ids=["NaN", "turned", "scattered"],
 )
 def test_spoiling_a_regions_sinusoids_removes_its_grain_and_no_other(sinusoids, spoil):
-    whole, traced = finished(sinusoids), list(sinusoids.traced)
+    whole, traced = finished(sinusoids), list(sinusoids.regions)
     curves = traced[1].sinusoids
     traced[1] = replace(traced[1], sinusoids=replace(curves, d=spoil(curves.d)))
-    spoilt = finished(RegionSinusoids(sinusoids.regions, traced))
+    spoilt = finished(RegionSinusoids(sinusoids, traced))
     assert [grain.region for grain in whole.grains] == [0, 1, 2, 3]
     assert [grain.region for grain in spoilt.grains] == [0, 2, 3]
     assert np.array_equal(spoilt.grains[1].ub_matrix, whole.grains[2].ub_matrix)
@@ -65,8 +64,7 @@ def test_spoiling_a_regions_sinusoids_removes_its_grain_and_no_other(sinusoids, 
 
 def test_the_sinusoids_overrule_a_wrong_crystal_of_the_search(sinusoids, polycrystal):
     turn = rotation_about(np.ones(3), 25)
-    misled = with_guides(sinusoids.regions, lambda guide: replace(guide, ub=turn @ guide.ub))
-    result = finished(RegionSinusoids(misled, sinusoids.traced))
+    result = finished(with_proposals(sinusoids, lambda grain: replace(grain, ub=turn @ grain.ub)))
     assert_found(result, polycrystal[2])
     assert result.regions.disputed.all()
     assert "the search did not see" in result.warnings[0]
@@ -87,15 +85,15 @@ def test_the_chain_needs_no_crystal_from_the_search(tmp_path, phase, tilt):
     simulation = small(phases=[phase], tilt_deg=tilt, angles_deg=list(range(0, 360, 10)))
     truth = braggdip.simulate(tmp_path / "scan.nxs", simulation)
     found = stages.find_regions(reduced_scan(tmp_path / "scan.nxs", phase))
-    result = finished(stages.fit_sinusoids(with_guides(found, lambda guide: None)))
+    result = finished(stages.fit_sinusoids(with_proposals(found, lambda grain: NO_GRAIN)))
     assert_found(result, truth)
     assert result.sinusoids.hkl.any(axis=1).mean() > 0.7
 
 
 def test_a_search_leaves_the_reduced_scan_as_it_was(reduced, sinusoids):
-    before = reduced.overview.reduction.signal.copy()
+    before = reduced.reduction.signal.copy()
     other = finished(stages.fit_sinusoids(stages.find_regions(reduced, "Ni")))
-    assert np.array_equal(reduced.overview.reduction.signal, before)
+    assert np.array_equal(reduced.reduction.signal, before)
     assert (other.grains, other.provenance.settings.phases) == ((), ["Ni"])
     assert other.provenance.identity != finished(sinusoids).provenance.identity
 

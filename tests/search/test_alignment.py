@@ -8,7 +8,7 @@ import pytest
 
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
-from braggdip.fitting.indexing.ambiguity import choose_setting
+from braggdip.fitting.indexing.ambiguity import best_readings
 from braggdip.pipeline import stages
 from braggdip.simulation.write import closest_found
 
@@ -154,14 +154,10 @@ def test_a_fan_puts_the_true_reading_first_about_an_upright_axis(analyse, seed):
 def test_a_cell_that_is_not_yet_refined_does_not_lose_to_its_other_reading(tmp_path, growth):
     braggdip.simulate(tmp_path / "scan.nxs", small(tilt_deg=0.02, counts=3000))
     reduced = stages.reduce_scan(stages.read_scan(tmp_path / "scan.nxs"))
-    (region,) = stages.find_regions(reduced, small().phases).proposed.regions
-    choice = choose_setting(
-        region.pattern.flattened(), replace(region.guide, ub=region.guide.ub / growth)
-    )
-    assert (
-        misorientation(choice.crystal.orientation, region.guide.orientation, region.guide.phase)
-        < 0.1
-    )
+    (region,) = stages.find_regions(reduced, small().phases).regions
+    grain = region.grain
+    best = best_readings(region.pattern.flattened(), replace(grain, ub=grain.ub / growth))[0]
+    assert misorientation(best.orientation, grain.orientation, grain.phase) < 0.1
 
 
 def test_a_slow_pulse_timed_at_its_rise_leaves_the_deviatoric_strain_right(analyse):

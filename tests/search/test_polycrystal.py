@@ -155,7 +155,7 @@ def test_noise_cannot_confirm_a_crystal_by_choosing_its_own_pixels(tmp_path, see
     imagined = Grain(copper, ub, DipShape(1.0, 1e-3))
     place = Seed(overview.footprint, *field_of_view(overview.instrument))
     examiner = Peeler(overview, [copper], settings).examiner()
-    assert examiner.confirm(imagined, next(overview.probes(0)), place) is None
+    assert examiner.confirm(imagined, next(overview.probes(0)).flattened(), place) is None
 
 
 def test_a_small_weak_grain_beside_large_ones_is_found(tmp_path, monkeypatch):

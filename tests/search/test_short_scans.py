@@ -83,7 +83,7 @@ def test_two_angles_pair_no_grain_s_spectrum_with_another_s(analyse):
 def test_a_crystal_that_one_of_three_angles_lacks_is_no_grain(tmp_path):
     (true,) = braggdip.simulate(tmp_path / "scan.nxs", small(**POINT, angles_deg=THREE))
     overview = stages.reduce_scan(stages.read_scan(tmp_path / "scan.nxs")).overview
-    pattern = next(overview.probes(per_aperture=1))
+    pattern = next(overview.probes(per_aperture=1)).flattened()
     reflections = list_reflections(true.phase, *pattern.sampling.axis.band)
     crystal = Grain(reflections, true.ub_matrix, DipShape(5, 1e-3))
     assert significance(whiten(pattern), crystal) > 8

@@ -84,7 +84,7 @@ def first_guesses(pattern: FlattenedPattern) -> tuple[DipShape, Pulse]:
 
 def _lattice_step(pattern: FlattenedPattern, grain: Grain) -> Fit:
     step = Fit(pattern, grain)
-    step.grain = replace(grain, ub=fit_to_dips(grain, step.located.dips, pattern.sampling).ub)
+    step.grain = fit_to_dips(grain, step.located.dips, pattern.sampling)
     return step
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.crystal.symmetry import symmetry_of
-from braggdip.fitting.grain import IndexedGrain
 from braggdip.instrument.goniometer import rotation_about
+from braggdip.model.grain import Grain
 
 SIGMA_3_TOLERANCE_DEG = 2.0
 _TWIN_AXES = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
@@ -29,21 +29,21 @@ def contacts(labels: Array) -> tuple[Array, Array]:
     return np.c_[np.divmod(codes, stride)], faces
 
 
-def relations(grains: Sequence[IndexedGrain], pairs: Array) -> tuple[Array, Array]:
+def relations(grains: Sequence[Grain], pairs: Array) -> tuple[Array, Array]:
     """Each pair's misorientation in degrees, and whether it is a Σ3 twin.
 
     The angle is NaN between phases and beside an ambiguous grain. Such a pair is still flagged if
     one of its readings is a twin, which chance would hardly bring about.
     """
     options = [
-        np.array([orientation_of(ub, grain.crystal.phase) for ub in ubs])
+        np.array([orientation_of(ub, grain.phase) for ub in ubs])
         for grain in grains
-        for ubs in [(grain.crystal.ub, *grain.alternative_ubs)]
+        for ubs in [(grain.ub, *grain.alternatives)]
     ]
     angles, twinned = np.full(len(pairs), np.nan), np.zeros(len(pairs), bool)
     for n, (first, second) in enumerate(pairs):
-        phase, one, other = grains[first].crystal.phase, options[first], options[second]
-        if phase != grains[second].crystal.phase:
+        phase, one, other = grains[first].phase, options[first], options[second]
+        if phase != grains[second].phase:
             continue
         if len(one) == len(other) == 1:
             angles[n] = misorientation(one[0], other[0], phase)

@@ -1,32 +1,19 @@
 """The orientation inside the grains, on the voxels of the map."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from braggdip._helpers.arrays import Array, ratio
 from braggdip.crystal.orientation import rotations_of
-from braggdip.fitting.dips.centres import LatticeFit
+from braggdip.instrument.sampling import Sampling
 from braggdip.mapping.shapes import GrainShapes
+from braggdip.model.grain import Grain
 from braggdip.model.lattice import ANTISYMMETRIC_PART, SYMMETRIC_PART
-from braggdip.search.grains import AcceptedGrains
-from braggdip.search.region import ProposedRegions
 
 # Of a grain's spread, as measured on simulated bends: its mean rests on its shape.
 _MEAN_ERROR, _STRAIN_ERROR = 0.04, 0.004
-
-
-@dataclass(frozen=True, eq=False)
-class Bend:
-    """What the map adds to the fit of a bent grain."""
-
-    mean: Array  # [3] rotation vector from the fitted orientation to the mean by volume, radians
-    spread_deg: float  # mean angle from that
-
-    def about_mean(self, fit: LatticeFit) -> LatticeFit:
-        added = ANTISYMMETRIC_PART * _MEAN_ERROR**2 / 1.5 + SYMMETRIC_PART * _STRAIN_ERROR**2
-        covariance = fit.covariance + np.radians(self.spread_deg) ** 2 * added
-        return replace(fit, ub=rotations_of(self.mean) @ fit.ub, covariance=covariance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,27 +24,38 @@ class LocalRotations:
     errors: Array
     from_mean: Array
     from_neighbours: Array
-    bends: dict[int, Bend]  # by grain
+    spreads: Array  # [grain] the mean of `from_mean`
 
 
 def map_rotations(
-    proposed: ProposedRegions, accepted: AcceptedGrains, shapes: GrainShapes
-) -> LocalRotations:
-    labels, bends = shapes.labels, {}
+    grains: Sequence[Grain], shapes: GrainShapes, sampling: Sampling
+) -> tuple[list[Grain], LocalRotations]:
+    """Also the grains, with each bent one turned to its mean by the map's volume."""
+    labels, centred, spreads = shapes.labels, list(grains), np.zeros(len(grains))
     zeros = np.where(labels < 0, np.float32(np.nan), np.float32(0))
     vectors, errors = zeros[..., None].repeat(3, axis=-1), zeros.copy()
-    for grain, region in enumerate(accepted.regions.tolist()):
-        field = proposed.regions[region].field
-        if field is None or not len(cells := np.argwhere(labels == grain)):
-            continue
-        turns, error = field.at(shapes.origin + cells * shapes.voxel)
-        mean, at = turns.mean(axis=0), tuple(cells.T)
-        vectors[at], errors[at] = np.degrees(turns - mean), np.degrees(error)
-        bends[grain] = Bend(mean, float(np.linalg.norm(vectors[at], axis=1).mean()))
-    if not bends:
-        return LocalRotations(vectors, errors, zeros, zeros, bends)
-    from_mean = np.linalg.norm(vectors, axis=-1)
-    return LocalRotations(vectors, errors, from_mean, zeros + _kernel_mean(vectors, labels), bends)
+    for n, grain in enumerate(grains):
+        if grain.field and len(cells := np.argwhere(labels == n)):
+            turns, error = grain.field.at(shapes.origin + cells * shapes.voxel)
+            mean, at = turns.mean(axis=0), tuple(cells.T)
+            vectors[at], errors[at] = np.degrees(turns - mean), np.degrees(error)
+            spreads[n] = np.linalg.norm(vectors[at], axis=1).mean()
+            centred[n] = _turned(grain, mean, np.radians(spreads[n]), sampling)
+    if not spreads.any():
+        return centred, LocalRotations(vectors, errors, zeros, zeros, spreads)
+    from_mean, from_neighbours = (
+        np.linalg.norm(vectors, axis=-1),
+        zeros + _kernel_mean(vectors, labels),
+    )
+    return centred, LocalRotations(vectors, errors, from_mean, from_neighbours, spreads)
+
+
+def _turned(grain: Grain, turn: Array, spread: float, sampling: Sampling) -> Grain:
+    ub, others = rotations_of(turn) @ grain.ub, grain.alternatives
+    if sampling.is_ambiguous:
+        others = sampling.half_turn @ ub, *others[1:]
+    added = ANTISYMMETRIC_PART * _MEAN_ERROR**2 / 1.5 + SYMMETRIC_PART * _STRAIN_ERROR**2
+    return replace(grain, ub=ub, alternatives=others).less_sure_by(spread**2 * added)
 
 
 def _kernel_mean(vectors: Array, labels: Array) -> Array:

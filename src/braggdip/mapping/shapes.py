@@ -1,5 +1,6 @@
 """The grain map: each grain's body rebuilt from its path lengths, and space shared among them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,11 +13,10 @@ from braggdip.crystal.phase import Phase
 from braggdip.instrument.instrument import Instrument
 from braggdip.mapping.moments import Moments, moments_of, radius_of
 from braggdip.model.body import Body
+from braggdip.model.grain import Grain
 from braggdip.schemas import Settings
 from braggdip.search import voxels
 from braggdip.search.bodies import leaves_view, quietened
-from braggdip.search.grains import AcceptedGrains
-from braggdip.search.region import ProposedRegions
 
 _PASSES = 3
 _MAX_SPLIT_VOXELS = 128**3  # below this many, each voxel is split in eight to smooth the edges
@@ -50,19 +50,12 @@ class _Occupancy:
     moments: Moments
 
 
-def map_shapes(
-    proposed: ProposedRegions, accepted: AcceptedGrains, settings: Settings
-) -> GrainShapes:
-    instrument, grains = proposed.instrument, accepted.grains
-    bodies = [
-        proposed.regions[region].body if grain.is_guide else None
-        for region, grain in zip(accepted.regions, grains, strict=True)
-    ]
-    placed = {n: body for n, body in enumerate(bodies) if body is not None and len(body.hull)}
-    positions, position_errors = np.full((2, len(bodies), 3), np.nan)
-    volumes, volume_errors = np.full((2, len(bodies)), np.nan)
+def map_shapes(grains: Sequence[Grain], instrument: Instrument, settings: Settings) -> GrainShapes:
+    placed = {n: grain.body for n, grain in enumerate(grains) if len(grain.body.hull)}
+    positions, position_errors = np.full((2, len(grains), 3), np.nan)
+    volumes, volume_errors = np.full((2, len(grains)), np.nan)
     measures = positions, position_errors, volumes, volume_errors  # filled in below
-    cut = np.zeros(len(bodies), bool)
+    cut = np.zeros(len(grains), bool)
     cut[list(placed)] = map_in_threads(
         lambda body: leaves_view(body.shadow, instrument.pixels.shape),
         placed.values(),
@@ -71,11 +64,8 @@ def map_shapes(
     if not placed or not instrument.pixels.in_mm:
         return GrainShapes(np.zeros((0, 0, 0), np.int32), np.zeros(3), np.nan, *measures, cut)
 
-    is_bent = [proposed.regions[region].field is not None for region in accepted.regions]
-    rebuilt = map_in_threads(
-        lambda n: _rebuild(instrument, placed[n], is_bent[n]), placed, settings.threads
-    )
-    _share_one_density(rebuilt, [grains[n].crystal.phase for n in placed])
+    rebuilt = map_in_threads(lambda n: _rebuild(instrument, grains[n]), placed, settings.threads)
+    _share_one_density(rebuilt, [grains[n].phase for n in placed])
     first = np.min([part.corner for part in rebuilt], axis=0)
     extent = np.max([part.corner + part.values.shape for part in rebuilt], axis=0) - first
     split = 2 if extent.prod() * 8 <= _MAX_SPLIT_VOXELS else 1
@@ -97,10 +87,10 @@ def map_shapes(
     labels, voxel = np.pad(labels[box], 1, constant_values=-1), instrument.pixels.pitch / split
     origin = (first * split - (split - 1) / 2 + [part.start - 1 for part in box]) * voxel
     filled = np.nonzero(labels >= 0)
-    counts = np.bincount(labels[filled], minlength=len(bodies))
+    counts = np.bincount(labels[filled], minlength=len(grains))
     mapped = counts > 0
     for axis, indices in enumerate(filled):
-        mean = ratio(np.bincount(labels[filled], indices, len(bodies)), counts)
+        mean = ratio(np.bincount(labels[filled], indices, len(grains)), counts)
         positions[mapped, axis] = origin[axis] + voxel * mean[mapped]
     volumes[mapped] = counts[mapped] * voxel**3
     for n, part in zip(placed, rebuilt, strict=True):
@@ -162,8 +152,9 @@ def _paths(body: Body, is_bent: bool) -> Array:
     return amount + voxels.blurred(hidden, blur)  # which holds most of the noise
 
 
-def _rebuild(instrument: Instrument, body: Body, is_bent: bool) -> _Occupancy:
+def _rebuild(instrument: Instrument, grain: Grain) -> _Occupancy:
     """Outlines alone leave a cone on every face that no beam grazes. Path lengths remove it."""
+    body = grain.body
     hull, moments = body.hull, moments_of(body.shadow, instrument, body.hull.mean(axis=0))
     if instrument.sampling.is_short:  # whose outlines leave a needle along the beams
         near = moments.radii_to(hull) < _ELLIPSOID_RADII
@@ -175,7 +166,7 @@ def _rebuild(instrument: Instrument, body: Body, is_bent: bool) -> _Occupancy:
     allowed = ndimage.binary_dilation(allowed, np.ones((3, 3, 3)))
     points = (np.argwhere(allowed) + corner) * instrument.pixels.pitch
 
-    paths = _paths(body, is_bent)
+    paths = _paths(body, bool(grain.field))
     totals = paths.sum(axis=(1, 2))
     # Every angle that sees the whole grain sees the same volume.
     usual = np.median(totals)

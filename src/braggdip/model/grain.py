@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,9 @@ from braggdip.instrument.sampling import Sampling
 from braggdip.model.body import NO_BODY, Body
 from braggdip.model.dips import FWHM_PER_SIGMA, DipShape, Scatterers
 from braggdip.model.field import RotationField
+from braggdip.model.lattice import UNFITTED, LatticeFit
 
+_SAME_LATTICE = 0.03  # more than any strain or misfit, and far less than another setting
 _NO_LATTICE = Phase("none", (1.0, 1.0, 1.0, 90.0, 90.0, 90.0), "P 1")
 
 
@@ -29,12 +31,16 @@ class Verdict:
 
 @dataclass(frozen=True, eq=False)
 class Grain:
+    """A proposal has only the first three, and the stages fill in the rest."""
+
     reflections: Reflections
     ub: Array  # of a bent one, the mean
     shape: DipShape  # of its dips at one place
     field: RotationField | None = None  # None in a perfect one
     body: Body = NO_BODY
+    fit: LatticeFit = UNFITTED
     verdict: Verdict = Verdict()
+    alternatives: tuple[Array, ...] = ()  # UB matrices that fit as well
 
     @classmethod
     def of_vectors(cls, g: Array, power: Array, shape: DipShape) -> "Grain":
@@ -42,6 +48,10 @@ class Grain:
         return cls(
             Reflections(_NO_LATTICE, g, power, 1 / np.linalg.norm(g, axis=1)), np.eye(3), shape
         )
+
+    def __bool__(self) -> bool:
+        """False for `NO_GRAIN`, which has no dips."""
+        return len(self.reflections) > 0
 
     @property
     def phase(self) -> Phase:
@@ -76,6 +86,15 @@ class Grain:
         """The angle from its mean within which every part of a bent one lies; else 0."""
         return self.field.farthest + FWHM_PER_SIGMA * self.shape.mosaic if self.field else 0.0
 
+    def is_near(self, ubs: Array, within: float = _SAME_LATTICE) -> Array:
+        """[...] whether UB matrices [..., 3, 3] give nearly its own g for every hkl."""
+        return np.asarray(
+            np.abs(ubs @ np.linalg.inv(self.ub) - np.eye(3)).max(axis=(-2, -1)) < within
+        )
+
+    def less_sure_by(self, covariance: Array) -> "Grain":
+        return replace(self, fit=replace(self.fit, covariance=self.fit.covariance + covariance))
+
     def g_of(self, reflection: Array, sign: Array) -> Array:
         """[n, 3] of signed rows in its reflections."""
         return self.g[reflection] * sign[:, None]
@@ -89,6 +108,9 @@ class Grain:
         return Scatterers(
             self.g, power, float(shape.ceiling), own if sizes is None else own * sizes
         )
+
+
+NO_GRAIN = Grain.of_vectors(np.zeros((0, 3)), np.zeros(0), DipShape(1.0, 1e-3))
 
 
 def median_dilation(grains: Iterable[Grain]) -> float:

@@ -3,6 +3,8 @@
 A change of a lattice is the flattened E [9] in (1 + E) @ ub.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from braggdip._helpers.arrays import Array
@@ -14,6 +16,43 @@ _TRANSPOSE = np.eye(9)[np.arange(9).reshape(3, 3).T.ravel()]  # of a flattened m
 SYMMETRIC_PART, ANTISYMMETRIC_PART = (np.eye(9) + _TRANSPOSE) / 2, (np.eye(9) - _TRANSPOSE) / 2
 TURNS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # E of a turn about each axis
 LATTICE_PRIOR = SYMMETRIC_PART / STRAIN_PRIOR**2 + ANTISYMMETRIC_PART / _ROTATION_PRIOR**2
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeFit:
+    """How well its dips fix a lattice."""
+
+    covariance: Array  # [9, 9] of the change that leads to the truth
+    residual: float  # weighted root mean square, Å
+    dip_count: int
+
+    @property
+    def orientation_error(self) -> float:
+        """The root mean square misorientation from the truth, in degrees."""
+        return float(np.sqrt(np.trace(self.orientation_covariance)))
+
+    @property
+    def orientation_covariance(self) -> Array:
+        """[3, 3] of the rotation vector to the truth, in degrees squared."""
+        return np.degrees(TURNS / 2) @ self.covariance @ np.degrees(TURNS / 2).T
+
+    @property
+    def hydrostatic_error(self) -> float:
+        mean = np.eye(3).ravel() / 3
+        return float(np.sqrt(mean @ self.covariance @ mean))
+
+    @property
+    def deviatoric_errors(self) -> Array:
+        part = SYMMETRIC_PART - np.outer(np.eye(3), np.eye(3)) / 3
+        return np.sqrt(np.diag(part @ self.covariance @ part)).reshape(3, 3)
+
+    @property
+    def strain_errors(self) -> Array:
+        variances = np.diag(SYMMETRIC_PART @ self.covariance @ SYMMETRIC_PART)
+        return np.sqrt(variances).reshape(3, 3)
+
+
+UNFITTED = LatticeFit(np.full((9, 9), np.nan), np.nan, 0)
 
 
 def invert(vectors: Array) -> Array:

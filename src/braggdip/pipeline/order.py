@@ -1,4 +1,4 @@
-"""The order of the stages. Flows and `--direct` both follow it, and so give the same numbers."""
+"""The order of the stages. Flows, `--direct` and `follow` all keep to it."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ from braggdip._helpers.files import check_output
 from braggdip._helpers.threads import in_background
 from braggdip.configuration import Configuration
 from braggdip.pipeline import stages, writing
-from braggdip.pipeline.outputs import IndexedGrains, OpenedScan
+from braggdip.pipeline.outputs import IndexedGrains, MappedGrains, OpenedScan
 from braggdip.pipeline.running import Runner, stage
 from braggdip.results.listing import report_beside
 from braggdip.results.model import Result
@@ -23,7 +23,7 @@ def process_scan(opened: OpenedScan, out: Path | None, run: Runner) -> Result:
     if out:
         check_output(out, opened.scan.files)
     checksums = in_background(lambda: opened.inputs)
-    mapped = run(stages.map_grains, index_scan(opened, run))
+    mapped = map_scan(opened, run)
     checksums.result()
     if not out:
         return writing.result_of(mapped)
@@ -31,6 +31,10 @@ def process_scan(opened: OpenedScan, out: Path | None, run: Runner) -> Result:
     if opened.settings.report:
         run(writing.write_report, result, report_beside(out))
     return result
+
+
+def map_scan(opened: OpenedScan, run: Runner) -> MappedGrains:
+    return run(stages.map_grains, index_scan(opened, run))
 
 
 def index_scan(opened: OpenedScan, run: Runner) -> IndexedGrains:
@@ -50,7 +54,4 @@ def calibrate_file(path: Path, configuration: Configuration, run: Runner) -> Cal
 @stage("fit-beamline")
 def fit_beamline(grains: IndexedGrains) -> Calibration:
     """Turn the alignment on unstrained crystals into settings, with the flight path."""
-    regions = grains.sinusoids.regions
-    return calibration_of(
-        regions.scan, regions.proposed.instrument, regions.alignment, grains.accepted.grains
-    )
+    return calibration_of(grains.scan, grains.instrument, grains.survey, grains.grains)

@@ -1,4 +1,4 @@
-"""What each stage hands to the next. Each holds the one before, so a stage takes one argument.
+"""What each stage hands to the next: all that it was given, and what it found, side by side.
 
 They are plain classes because Prefect walks through every dataclass that a task is given, and a
 scan may list a hundred thousand frames.
@@ -7,34 +7,43 @@ scan may list a hundred thousand frames.
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
+
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.phase import Phase
-from braggdip.fitting.grain import TracedDips
+from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.lattice.bravais import Lattice
+from braggdip.fitting.region import TracedRegion
+from braggdip.fitting.spectra.judging import IndexedProfile
 from braggdip.fitting.spectra.outcome import Match
 from braggdip.io.scan import Scan
 from braggdip.mapping.beams import MappedBeams
 from braggdip.mapping.rotations import LocalRotations
 from braggdip.mapping.shapes import GrainShapes
+from braggdip.model.grain import Grain
 from braggdip.pipeline.cache import checksums
+from braggdip.pipeline.start import FreshStart
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import InputFile, StageRun
 from braggdip.search.alignment.diagnosis import Cause
 from braggdip.search.alignment.procedure import Survey
-from braggdip.search.grains import AcceptedGrains
+from braggdip.search.apertures import searchable_reflections
+from braggdip.search.grains import clearest_regions
 from braggdip.search.overview import Overview
-from braggdip.search.region import ProposedRegions
+from braggdip.search.proposal import Proposal
 
 
 class StageOutput:
+    scan: Scan
+    settings: Settings
     record: tuple[StageRun, ...] = ()  # of the stages that led to it
 
 
 class OpenedScan(StageOutput):
     """A scan's description, with its counts still on disk."""
 
-    def __init__(self, scan: Scan, settings: Settings) -> None:
-        self.scan, self.settings = scan, settings
+    def __init__(self, scan: Scan, settings: Settings, start: FreshStart | None = None) -> None:
+        self.scan, self.settings, self.start = scan, settings, start or FreshStart()
 
     @cached_property
     def inputs(self) -> list[InputFile]:
@@ -45,7 +54,9 @@ class ReducedScan(StageOutput):
     """The dip signal of every binned pixel."""
 
     def __init__(self, opened: OpenedScan, overview: Overview) -> None:
-        self.opened, self.overview = opened, overview
+        self.opened, self.scan, self.settings = opened, opened.scan, opened.settings
+        self.start = opened.start
+        self.overview, self.reduction = overview, overview.reduction
 
     @property
     def dip_power(self) -> Array:
@@ -58,55 +69,76 @@ class ReducedScan(StageOutput):
         return self.overview.instrument.angles_deg.copy()
 
 
-class FoundRegions(StageOutput):
+class FoundRegions(ReducedScan):
     """Places in the sample, each with its (φ, λ) pattern."""
 
     def __init__(
         self,
-        reduced: ReducedScan,
-        scan: Scan,
-        settings: Settings,
+        before: ReducedScan,
         phases: Sequence[Phase],
         lattices: Sequence[Lattice],
-        proposed: ProposedRegions,
-        alignment: Survey,
+        proposal: Proposal,
+        survey: Survey,
     ) -> None:
-        self.reduced = reduced
-        self.scan, self.settings = scan, settings  # with the phases and regions that were asked for
-        self.phases, self.lattices = phases, lattices
-        self.proposed, self.alignment = proposed, alignment
+        vars(self).update(vars(before))
+        self.phases, self.lattices = phases, lattices  # the scan's phases, or else the best lattice
+        self.instrument, self.survey = proposal.instrument, survey
+        self.regions, self.explained = proposal.regions, proposal.explained
+        self.power_left = proposal.power_left
+
+    @property
+    def proposal(self) -> Proposal:
+        return Proposal(self.instrument, self.regions, self.explained, self.power_left)
+
+    @property
+    def reflections(self) -> list[Reflections]:
+        return searchable_reflections(self.instrument, self.phases)
+
+    @property
+    def matches(self) -> list[Match]:
+        """One for each region in a scan with one beam direction, and else none."""
+        return [region.match for region in self.regions if region.match]
+
+    @property
+    def profiles(self) -> dict[int, IndexedProfile]:
+        """By region, the clearest crystal of its match."""
+        return {n: match.crystal for n, match in enumerate(self.matches) if match.crystal}
 
 
-class RegionSinusoids(StageOutput):
+class RegionSinusoids(FoundRegions):
     """Each region's dips, and the sinusoids through them."""
 
-    def __init__(self, regions: FoundRegions, traced: Sequence[TracedDips]) -> None:
-        self.regions, self.traced = regions, traced
+    regions: Sequence[TracedRegion]
+
+    def __init__(self, before: FoundRegions, regions: Sequence[TracedRegion]) -> None:
+        vars(self).update(vars(before), regions=regions)
 
 
-class IndexedGrains(StageOutput):
-    """The grains that passed the tests."""
+class IndexedGrains(RegionSinusoids):
+    """The grains that passed the tests, each once and in the order of their regions."""
 
-    def __init__(
-        self,
-        sinusoids: RegionSinusoids,
-        accepted: AcceptedGrains,
-        matches: Sequence[Match],
-        lattices: Sequence[Lattice],
-        cause: Cause | None,
-    ) -> None:
-        self.sinusoids, self.accepted = sinusoids, accepted
-        self.matches, self.lattices, self.cause = matches, lattices, cause
+    cause: Cause | None = None  # of there being none
+
+    def __init__(self, before: RegionSinusoids, regions: Sequence[TracedRegion]) -> None:
+        super().__init__(before, regions)
+        clearest = clearest_regions(regions, self.instrument.sampling)
+        self.region_of_grain = np.unique(clearest[clearest >= 0])
+        self.grain_of_region = np.where(
+            clearest < 0, -1, self.region_of_grain.searchsorted(clearest)
+        )
+        self.grains = [regions[n].grain for n in self.region_of_grain]
 
 
-class MappedGrains(StageOutput):
+class MappedGrains(IndexedGrains):
     """Those grains with their places, shapes and bends."""
 
     def __init__(
         self,
-        grains: IndexedGrains,
+        before: IndexedGrains,
+        grains: list[Grain],
         shapes: GrainShapes,
         rotations: LocalRotations,
         beams: MappedBeams,
     ) -> None:
-        self.grains, self.shapes, self.rotations, self.beams = grains, shapes, rotations, beams
+        vars(self).update(vars(before), grains=grains)
+        self.shapes, self.rotations, self.beams = shapes, rotations, beams

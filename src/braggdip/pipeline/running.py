@@ -3,6 +3,7 @@
 import functools
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -11,6 +12,7 @@ from typing import ParamSpec, TypeVar
 from threadpoolctl import threadpool_limits
 
 from braggdip._helpers.progress import Progress, silent
+from braggdip._helpers.threads import threads_at_hand
 from braggdip.pipeline.outputs import StageOutput
 from braggdip.schemas.provenance import StageRun
 
@@ -44,13 +46,15 @@ def stage(name: str) -> Callable[[Callable[Arguments, Outcome]], Callable[Argume
         def recorded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
             began, start = stage_run(name), time.perf_counter()
             caller().progress(name.replace("-", " ").capitalize(), 0)
+            inputs = (one for one in (*args, *kwargs.values()) if isinstance(one, StageOutput))
+            before = next(inputs, None)
+            pool = threads_at_hand(before.settings.threads) if before else nullcontext()
             # The matrices are tiny, so BLAS's own threads would only compete with ours.
-            with threadpool_limits(1, "blas"):
+            with threadpool_limits(1, "blas"), pool:
                 outcome = function(*args, **kwargs)
             if isinstance(outcome, StageOutput):
-                inputs = (one for one in (*args, *kwargs.values()) if isinstance(one, StageOutput))
                 ended = began.model_copy(update={"seconds": time.perf_counter() - start})
-                outcome.record = (*next(inputs, StageOutput()).record, ended)
+                outcome.record = (*(before.record if before else ()), ended)
             return outcome
 
         STAGE_NAMES[recorded] = name

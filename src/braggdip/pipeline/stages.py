@@ -1,24 +1,26 @@
 """The stages of an analysis. None changes its input, so one output can feed several stages."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from braggdip._helpers.errors import InputError
-from braggdip._helpers.threads import threads_at_hand
+from braggdip._helpers.threads import map_in_threads
 from braggdip.configuration import GIVEN_DIRECTLY, Configuration, configure
 from braggdip.crystal.loading import load_phase
+from braggdip.crystal.phase import Phase
 from braggdip.fitting.lattice.bravais import Lattice
+from braggdip.fitting.region import trace_region
 from braggdip.io import assemble
 from braggdip.io.regions import MAX_REGIONS, MaskRegion
-from braggdip.io.scan import Scan
 from braggdip.mapping.beams import map_beams
 from braggdip.mapping.rotations import map_rotations
 from braggdip.mapping.shapes import map_shapes
-from braggdip.pipeline.cache import reduce_or_recall
 from braggdip.pipeline.outputs import (
     FoundRegions,
     IndexedGrains,
@@ -31,12 +33,10 @@ from braggdip.pipeline.running import caller, stage
 from braggdip.schemas import Settings
 from braggdip.search.alignment.diagnosis import likeliest_cause
 from braggdip.search.alignment.procedure import Survey, align
-from braggdip.search.apertures import propose_regions
-from braggdip.search.grains import index_regions, trace_regions
+from braggdip.search.grains import index_regions
 from braggdip.search.lattice import find_lattice
 from braggdip.search.overview import Overview
-from braggdip.search.region import ProposedRegions
-from braggdip.search.tiles import find_beam_directions
+from braggdip.search.proposal import Proposal
 
 Phases = str | Path | Sequence[str | Path]
 
@@ -53,9 +53,8 @@ def read_scan(path: str | Path, settings: Settings | Configuration | None = None
 @stage("reduce")
 def reduce_scan(scan: OpenedScan) -> ReducedScan:
     """Mask, bin and normalise the counts, one exposure at a time."""
-    reduction = reduce_or_recall(scan.scan, scan.settings, caller().progress)
-    with threads_at_hand(scan.settings.threads):
-        return ReducedScan(scan, Overview.of(reduction, scan.settings))
+    reduction = scan.start.reduce(scan.scan, scan.settings, caller().progress)
+    return ReducedScan(scan, Overview.of(reduction, scan.settings))
 
 
 @stage("find-regions")
@@ -66,7 +65,7 @@ def find_regions(reduced: ReducedScan, phases: Phases = ()) -> FoundRegions:
         reduced: The reduced scan.
         phases: In place of the scan's. With none at all, the lattice is found from the dips.
     """
-    return _search(reduced, *_with_phases(reduced.opened, phases))
+    return _search(_with_phases(reduced, phases))
 
 
 @stage("place-regions")
@@ -81,7 +80,7 @@ def place_regions(
             images.
         phases: In place of the scan's.
     """
-    scan, settings = _with_phases(reduced.opened, phases)
+    asked, scan = _with_phases(reduced, phases), reduced.scan
     if not 0 < len(masks) <= MAX_REGIONS:
         raise InputError(scan.path, f"{len(masks)} masks were given", f"Give 1 to {MAX_REGIONS}")
     shape, regions = reduced.overview.power.values.shape, []
@@ -91,81 +90,75 @@ def place_regions(
             cure = f"Give values from 0 to 1 in the shape {shape} or {shape[1:]}"
             raise InputError(scan.path, f"the mask '{name}' of {weights.shape} does not fit", cure)
         regions.append(MaskRegion(str(name), np.broadcast_to(weights, shape)))
-    return _search(reduced, replace(scan, regions=tuple(regions)), settings)
+    asked.scan = replace(asked.scan, regions=tuple(regions))
+    return _search(asked)
 
 
 @stage("align-instrument")
 def align_instrument(regions: FoundRegions) -> FoundRegions:
     """Measure the instrument on the crystals, and search again if it is not as recorded."""
-    scan, settings = regions.scan, regions.settings
-
-    def search(overview: Overview) -> ProposedRegions:
-        return propose_regions(overview, regions.phases, scan.regions, settings, caller().progress)
-
-    with threads_at_hand(settings.threads):
-        proposed, alignment = align(regions.reduced.overview, regions.proposed, search, settings)
-    return FoundRegions(
-        regions.reduced, scan, settings, regions.phases, regions.lattices, proposed, alignment
-    )
+    overview, search = regions.overview, partial(_propose, regions, regions.phases)
+    aligned = align(overview, regions.proposal, regions.reflections, search, regions.settings)
+    return FoundRegions(regions, regions.phases, regions.lattices, *aligned)
 
 
 @stage("fit-sinusoids")
 def fit_sinusoids(regions: FoundRegions) -> RegionSinusoids:
     """Locate each region's dips, and fit a sinusoid to those of each curve."""
-    return RegionSinusoids(regions, trace_regions(regions.proposed, regions.settings))
+    return RegionSinusoids(
+        regions, map_in_threads(trace_region, regions.regions, regions.settings.threads)
+    )
 
 
 @stage("index-grains")
 def index_grains(sinusoids: RegionSinusoids) -> IndexedGrains:
-    """Index each region's sinusoids, refine the orientation on the dips, and give the verdict.
-
-    A scan with one beam direction has no sinusoids, so its spectra are indexed by their profiles.
-    """
-    regions = sinusoids.regions
-    proposed, settings, lattices = regions.proposed, regions.settings, regions.lattices
-    accepted, matches = (
-        index_regions(proposed, sinusoids.traced, regions.alignment.geometry, settings),
-        [],
+    """Index each region's sinusoids, refine the orientation on the dips, and give the verdict."""
+    phases, overview, settings = sinusoids.reflections, sinusoids.overview, sinusoids.settings
+    found = IndexedGrains(
+        sinusoids, index_regions(sinusoids.regions, phases, sinusoids.survey.geometry, settings)
     )
-    if proposed.instrument.sampling.rank == 1:
-        matches = find_beam_directions(proposed, regions.phases, settings)
-    cause = None
-    if regions.scan.phases and not accepted.grains:  # to say what is wrong, or what is there
-        lattices = find_lattice(regions.reduced.overview, settings)
-        cause = likeliest_cause(regions.reduced.overview, proposed.phases, settings)
-    return IndexedGrains(sinusoids, accepted, matches, lattices, cause)
+    if found.scan.phases and not (found.grains or found.start.is_early(found.instrument)):
+        # To say what is wrong, or what is there.
+        found.lattices = find_lattice(overview, settings)
+        found.cause = likeliest_cause(overview, phases, settings)
+    return found
 
 
 @stage("map-grains")
 def map_grains(grains: IndexedGrains) -> MappedGrains:
     """Rebuild each grain's shape from its shadows, share the sample, and map the bends.
 
-    For a scan with one beam direction, map that direction over the detector.
+    The crystals that single spectra showed are mapped over the detector.
     """
-    regions = grains.sinusoids.regions
-    proposed, settings = regions.proposed, regions.settings
-    shapes = map_shapes(proposed, grains.accepted, settings)
+    shapes = map_shapes(grains.grains, grains.instrument, grains.settings)
+    centred, rotations = map_rotations(grains.grains, shapes, grains.instrument.sampling)
     profiles = [crystal for match in grains.matches for crystal in match.crystals]
-    beams = map_beams(regions.reduced.overview, profiles, regions.phases, settings.threads)
-    return MappedGrains(grains, shapes, map_rotations(proposed, grains.accepted, shapes), beams)
+    beams = map_beams(grains.overview, profiles, grains.phases, grains.settings.threads)
+    return MappedGrains(grains, centred, shapes, rotations, beams)
 
 
-def _with_phases(opened: OpenedScan, phases: Phases) -> tuple[Scan, Settings]:
-    scan, settings = opened.scan, opened.settings
-    if not phases:
-        return scan, settings
-    given = Configuration(settings).overridden({"phases": phases}, GIVEN_DIRECTLY, Path.cwd())
-    names = given.settings.phases
-    loaded = tuple(dict.fromkeys(map(load_phase, names)))
-    return assemble.with_phases(scan, names, loaded, GIVEN_DIRECTLY), given.settings
+def _with_phases(reduced: ReducedScan, phases: Phases) -> ReducedScan:
+    """A copy, whose scan and settings name those phases."""
+    asked = copy.copy(reduced)
+    if phases:
+        given = Configuration(reduced.settings).overridden(
+            {"phases": phases}, GIVEN_DIRECTLY, Path.cwd()
+        )
+        names, asked.settings = given.settings.phases, given.settings
+        loaded = tuple(dict.fromkeys(map(load_phase, names)))
+        asked.scan = assemble.with_phases(reduced.scan, names, loaded, GIVEN_DIRECTLY)
+    return asked
 
 
-def _search(reduced: ReducedScan, scan: Scan, settings: Settings) -> FoundRegions:
-    overview = reduced.overview
-    lattices: list[Lattice] = [] if scan.phases else find_lattice(overview, settings)
-    phases = scan.phases or tuple(lattice.as_phase() for lattice in lattices[:1])
-    with threads_at_hand(settings.threads):
-        proposed = propose_regions(overview, phases, scan.regions, settings, caller().progress)
-    return FoundRegions(
-        reduced, scan, settings, phases, lattices, proposed, Survey(overview.instrument)
+def _search(reduced: ReducedScan) -> FoundRegions:
+    overview, given = reduced.overview, reduced.scan.phases
+    lattices: list[Lattice] = [] if given else find_lattice(overview, reduced.settings)
+    phases = given or tuple(lattice.as_phase() for lattice in lattices[:1])
+    proposal = _propose(reduced, phases, overview)
+    return FoundRegions(reduced, phases, lattices, proposal, Survey(overview.instrument))
+
+
+def _propose(reduced: ReducedScan, phases: Sequence[Phase], overview: Overview) -> Proposal:
+    return reduced.start.propose(
+        overview, phases, reduced.scan, reduced.settings, caller().progress
     )

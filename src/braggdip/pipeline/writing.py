@@ -5,12 +5,11 @@ from pathlib import Path
 from braggdip._helpers.files import check_output
 from braggdip.pipeline.outputs import MappedGrains
 from braggdip.pipeline.running import caller, stage, stage_run
+from braggdip.pipeline.tables.tabulate import tabulate
 from braggdip.results import write
-from braggdip.results.findings import Findings
 from braggdip.results.identity import identity_of, library_versions
 from braggdip.results.model import Result
 from braggdip.results.report import page
-from braggdip.results.tabulate import tabulate
 from braggdip.schemas.provenance import Provenance, StageRun, Value
 from braggdip.version import __version__
 
@@ -19,7 +18,7 @@ from braggdip.version import __version__
 def write_result(grains: MappedGrains, out: str | Path) -> Result:
     """Write the result as NeXus, whole or not at all, and return it."""
     path = Path(out).absolute()
-    check_output(path, grains.grains.sinusoids.regions.scan.files)
+    check_output(path, grains.scan.files)
     result = result_of(grains, stage_run("write-result"))
     write.write_result(result, path)
     return result
@@ -32,8 +31,7 @@ def write_report(result: Result, out: Path) -> None:
 
 
 def result_of(mapped: MappedGrains, *later_stages: StageRun) -> Result:
-    grains, regions = mapped.grains, mapped.grains.sinusoids.regions
-    scan, settings, opened = regions.scan, regions.settings, regions.reduced.opened
+    scan, settings, opened = mapped.scan, mapped.settings, mapped.opened
     # A CIF that this search did not use is no input of its result.
     unused = set(opened.settings.phases) - set(settings.phases)
     inputs = [file for file in opened.inputs if str(file.path) not in unused]
@@ -49,10 +47,4 @@ def result_of(mapped: MappedGrains, *later_stages: StageRun) -> Result:
         libraries=library_versions(),
         flow_run_id=caller().flow_run_id,
     )
-    overview = regions.reduced.overview
-    findings = Findings(
-        scan, overview.reduction, overview.power.values, regions.phases, grains.lattices,
-        regions.alignment, regions.proposed, grains.sinusoids.traced, grains.matches,
-        grains.accepted, mapped.shapes, mapped.rotations, mapped.beams, grains.cause,
-    )  # fmt: skip
-    return tabulate(findings, provenance)
+    return tabulate(mapped, provenance)

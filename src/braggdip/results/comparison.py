@@ -9,12 +9,12 @@ from scipy.optimize import linear_sum_assignment
 
 from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.errors import InputError
+from braggdip._helpers.text import count_of
 from braggdip.crystal.orientation import nearest_rotation, rotation_angle
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.results.load import read_result
 from braggdip.results.model import ReportedGrain, Result
-from braggdip.results.verdict import count_of
 
 _SAME_CELL = 0.03
 _FAR = 1e6

@@ -10,17 +10,19 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.progress import Progress, silent
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import Reflections, list_reflections
+from braggdip.fitting.region import Region
 from braggdip.instrument.instrument import Instrument
 from braggdip.io.regions import GivenRegion
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
 from braggdip.search.bodies import Seed
 from braggdip.search.gaps import beyond_traces, empty_places, sample_voxels
-from braggdip.search.given import place_given, place_tiles
+from braggdip.search.given import place_given
 from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
-from braggdip.search.region import ProposedRegions, Region
+from braggdip.search.proposal import Proposal
 from braggdip.search.seeds import SearchedVoxels, aperture_radii, rank_places
+from braggdip.search.tiles import place_tiles, with_beam_directions
 
 
 def propose_regions(
@@ -29,17 +31,17 @@ def propose_regions(
     given: Sequence[GivenRegion],
     settings: Settings,
     progress: Progress = silent,
-) -> ProposedRegions:
+) -> Proposal:
     """The regions that were given or, without any, one for each grain."""
     instrument = overview.instrument
     reflections = searchable_reflections(instrument, phases)
+    if instrument.sampling.rank == 1:  # which has no depth to search in, and no sinusoids
+        placed = place_given(overview, [], given, settings) if given else place_tiles(overview)
+        return with_beam_directions(placed, phases, settings)
     if given:
         return place_given(overview, reflections, given, settings)
-    if instrument.sampling.rank == 1:
-        return place_tiles(overview)
     if not reflections:
-        return overview.as_one_region(reflections)
-
+        return overview.proposing([])
     peeler = Peeler(overview, reflections, settings)
     search_everywhere(peeler, overview, progress)
     proposed = regions_of(peeler, overview, progress)
@@ -63,20 +65,18 @@ def search_everywhere(peeler: Peeler, overview: Overview, progress: Progress) ->
         progress(f"Searching: {len(peeler.peeled)} found", overview.explained(peeler.power_left()))
 
 
-def regions_of(peeler: Peeler, overview: Overview, progress: Progress) -> ProposedRegions:
+def regions_of(peeler: Peeler, overview: Overview, progress: Progress) -> Proposal:
     patterns = peeler.revisit(progress) if peeler.peeled else []
-    regions = tuple(
-        Region(f"found {n}", pattern, grain, grain.body)
+    regions = [
+        Region(f"found {n}", pattern, grain)
         for n, (pattern, grain) in enumerate(zip(patterns, peeler.peeled, strict=True))
         if grain.verdict.accepted
+    ]
+    return (
+        overview.proposing(regions, peeler.power_left()).on(peeler.instrument)
+        if regions
+        else overview.proposing([])
     )
-    if not regions:
-        return overview.as_one_region(peeler.phases)
-    left, phases = peeler.power_left(), tuple(peeler.phases)
-    proposed = ProposedRegions(
-        overview.instrument, phases, regions, overview.explained(left), left.values
-    )
-    return proposed.on(peeler.instrument)
 
 
 def searchable_reflections(instrument: Instrument, phases: Sequence[Phase]) -> list[Reflections]:

@@ -1,7 +1,7 @@
 """Carry a search on when more angles have come: known crystals first, then what they leave."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,10 +21,9 @@ from braggdip.schemas import Settings
 from braggdip.search import tuning
 from braggdip.search.apertures import regions_of, search_everywhere
 from braggdip.search.bodies import outline_of
-from braggdip.search.grains import AcceptedGrains
 from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
-from braggdip.search.region import ProposedRegions
+from braggdip.search.proposal import Proposal
 
 
 class ContinuingSearch(Peeler):
@@ -39,11 +38,11 @@ class ContinuingSearch(Peeler):
         self._due: set[int] = set()
         self._searched_on = len(self.whole.signal)
 
-    def first_regions(self, overview: Overview) -> ProposedRegions:
+    def first_regions(self, overview: Overview) -> Proposal:
         search_everywhere(self, overview, silent)
         return self._regions(overview, share=1)
 
-    def more_regions(self, overview: Overview) -> ProposedRegions:
+    def more_regions(self, overview: Overview) -> Proposal:
         """From the overview of a reduction that begins with the spectra that it knows."""
         known, count = len(self.whole.signal), len(overview.reduction.signal)
         overview = overview.on(_corrected(overview.instrument, self.instrument))
@@ -55,23 +54,28 @@ class ContinuingSearch(Peeler):
             self._searched_on = count
         return self._regions(overview, share=tuning.RETRACING * (count - known) / count)
 
-    def learn(self, aligned: ProposedRegions, accepted: AcceptedGrains) -> bool:
-        """Give up the crystals that failed the test. False if the regions are another search's."""
-        if [region.body for region in aligned.regions] != [one.body for one in self.peeled]:
+    def learn(self, judged: Proposal, clearest: Collection[int]) -> bool:
+        """Keep the grains of the `clearest` regions. False if those are another search's."""
+        if judged.power_left is not self.power_left().values or len(judged.regions) != len(
+            self.peeled
+        ):
             return False
-        grains = accepted.by_region
-        if aligned.instrument.same_geometry(self.instrument):
-            for n, grain in enumerate(grains):
-                if grain and grain.is_guide:
-                    self.peeled[n] = replace(self.peeled[n], ub=grain.crystal.ub)
-        kept = set(accepted.regions.tolist())
-        self._keep([n in kept and bool(grain and grain.is_guide) for n, grain in enumerate(grains)])
+        kept = [
+            n in clearest and bool(len(one.grain.body.hull)) for n, one in enumerate(judged.regions)
+        ]
+        for n in (
+            np.flatnonzero(kept).tolist()
+            if judged.instrument.same_geometry(self.instrument)
+            else ()
+        ):
+            self.peeled[n] = replace(self.peeled[n], ub=judged.regions[n].grain.ub)
+        self._keep(kept)
         return bool(self.peeled)
 
     def _working_copy(self, signal: Array) -> Array:
         return copy_into(self._room[: len(signal)], signal, self.settings.threads)
 
-    def _regions(self, overview: Overview, share: float) -> ProposedRegions:
+    def _regions(self, overview: Overview, share: float) -> Proposal:
         """New crystals are fitted and traced again, with a share of those done longest ago."""
         ages = self._traced_on
         oldest = sorted(range(len(ages)), key=ages.__getitem__)[: math.ceil(share * len(ages))]

@@ -12,7 +12,7 @@ from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.acceptance import judge, significance
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import Fit, first_guesses, fit
-from braggdip.fitting.indexing.ambiguity import choose_setting
+from braggdip.fitting.indexing.ambiguity import best_readings
 from braggdip.fitting.indexing.identify import likely_crystals
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.model.body import Body
@@ -99,8 +99,10 @@ class Examiner:
 
         own = self._flattened(traced.body.footprint, len(flattened.signal))
         own = own.with_pulse(rough.pattern.sampling.pulse)
-        crystal, whitened = choose_setting(own, rough.grain).crystal, whiten(own)
-        may_be_quick = not self._is_early and crystal is rough.grain and bool(crystal.phase.sites)
+        crystal, whitened = best_readings(own, rough.grain)[0], whiten(own)
+        may_be_quick = (
+            not self._is_early and rough.grain.is_near(crystal.ub) and crystal.phase.sites
+        )
         found = self._if_clear(traced, own, whitened) if may_be_quick else None
         found = found or self._if_real(fit(own, crystal, Free.GRAIN | pulse), traced.body, whitened)
         return found and tested_for_bend(found, self.rest)

@@ -1,76 +1,47 @@
 """Give each proposed region its verdict, and keep each grain once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.threads import map_in_threads
-from braggdip.fitting.grain import IndexedGrain, TracedDips, index_region, trace_dips
+from braggdip.crystal.reflections import Reflections
+from braggdip.fitting.region import Region, TracedRegion, index_region
+from braggdip.instrument.sampling import Sampling
 from braggdip.schemas import Settings
 from braggdip.search.alignment.geometry import Geometry
 from braggdip.search.known import KnownGrains
-from braggdip.search.region import ProposedRegions
-
-
-@dataclass(frozen=True, eq=False)
-class AcceptedGrains:
-    by_region: tuple[IndexedGrain | None, ...]
-    regions: Array  # [grain] the region in which each is clearest, ascending
-    grain_of_region: Array  # row in `regions`, or −1
-
-    @property
-    def grains(self) -> list[IndexedGrain]:
-        return list(filter(None, (self.by_region[region] for region in self.regions)))
-
-
-def trace_regions(proposed: ProposedRegions, settings: Settings) -> list[TracedDips]:
-    return map_in_threads(
-        lambda region: trace_dips(region.pattern.flattened(), region.guide),
-        proposed.regions,
-        settings.threads,
-    )
 
 
 def index_regions(
-    proposed: ProposedRegions,
-    traced: Sequence[TracedDips],
+    regions: Sequence[TracedRegion],
+    phases: Sequence[Reflections],
     geometry: Geometry | None,
     settings: Settings,
-) -> AcceptedGrains:
-    def grain_of(n: int) -> IndexedGrain | None:
-        region = proposed.regions[n]
-        grain = index_region(
-            region.pattern.flattened(), traced[n], proposed.phases, region.guide, settings
-        )
-        if grain is None or geometry is None:
-            return grain
+) -> list[TracedRegion]:
+    def judged(traced: TracedRegion) -> TracedRegion:
+        region = index_region(traced, phases, settings)
+        if not (region.grain and geometry):
+            return region
         added = geometry.lattice_covariance(
-            region.pattern.sampling.beams, grain.crystal, grain.dips
+            region.pattern.sampling.beams, region.grain, region.located.dips
         )
-        return replace(grain, fit=replace(grain.fit, covariance=grain.fit.covariance + added))
+        return replace(region, grain=region.grain.less_sure_by(added))
 
-    judged = map_in_threads(grain_of, range(len(proposed.regions)), settings.threads)
-    found = {region: grain for region, grain in enumerate(judged) if grain}
-    ranked = sorted(found, key=lambda region: -found[region].verdict.significance)
-    known = KnownGrains([found[n].crystal for n in ranked], proposed.instrument.sampling)
-    owner = np.full(len(judged), -1)
-    for region in ranked:
-        first = ranked[known.first_like(found[region].crystal) or 0]
-        owner[region] = region if first == region else owner[first]
-    # In the order of their regions, which for the user's own is the order that they gave.
-    regions = np.unique(owner[owner >= 0])
-    grain_of_region = np.where(owner < 0, -1, np.searchsorted(regions, owner))
-    return AcceptedGrains(tuple(judged), regions, grain_of_region)
+    return map_in_threads(judged, regions, settings.threads)
 
 
-def disputed(proposed: ProposedRegions, accepted: AcceptedGrains) -> Array:
-    """[region] whether its sinusoids gave another answer than the search."""
-    return np.array(
-        [
-            (region.guide is not None) if grain is None else not grain.is_guide
-            for region, grain in zip(proposed.regions, accepted.by_region, strict=True)
-        ],
-        bool,
+def clearest_regions(regions: Sequence[Region], sampling: Sampling) -> Array:
+    """[region] the one in which its grain is clearest, or −1."""
+    found = [n for n, region in enumerate(regions) if region.grain]
+    found.sort(key=lambda n: -regions[n].grain.verdict.significance)
+    known, clearest = (
+        KnownGrains([regions[n].grain for n in found], sampling),
+        np.full(len(regions), -1),
     )
+    for n in found:
+        first = found[known.first_like(regions[n].grain) or 0]
+        clearest[n] = n if first == n else clearest[first]
+    return clearest

@@ -24,8 +24,8 @@ def find_lattice(overview: Overview, settings: Settings) -> list[Lattice]:
     if overview.instrument.sampling.rank < 3:
         return best
     for probe in overview.probes(_PROBES_PER_APERTURE):
-        model, flattened = trace_unguided(probe)
-        if not len(model.g):
+        model, flattened = trace_unguided(probe.flattened())
+        if not model:
             continue
         blur = model.shape.blur(flattened.sampling.pulse)
         lattices = find_lattices(model.g, max(0.4 * blur, _MIN_ERROR))

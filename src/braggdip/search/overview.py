@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.fit import first_guesses
+from braggdip.fitting.region import Region
 from braggdip.fitting.sinusoids.whitening import typical_dip_width
 from braggdip.instrument.instrument import Instrument
-from braggdip.reduction.pattern import FlattenedPattern, Pattern
+from braggdip.reduction.pattern import Pattern
 from braggdip.reduction.power import dip_power, power_noise
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
-from braggdip.search.region import ProposedRegions, Region
+from braggdip.search.proposal import Proposal
 from braggdip.search.seeds import SearchedVoxels, aperture_radii, rank_places
 
 
@@ -63,18 +63,21 @@ class Overview:
         """The share of the dip signal that is gone from `left`."""
         return float(np.clip(1 - left.values.sum() / self.total_power, 0, 1))
 
-    def as_one_region(self, phases: Sequence[Reflections]) -> ProposedRegions:
-        whole = Region("whole sample", self.pattern)
-        return ProposedRegions(self.instrument, tuple(phases), (whole,), 0.0)
+    def proposing(self, regions: Sequence[Region], left: Patches | None = None) -> Proposal:
+        """With the power that is `left` without their grains. No region stands for the whole."""
+        if not regions:
+            whole = Region("whole sample", self.pattern)
+            return Proposal(self.instrument, [whole], 0.0, self.power.values)
+        explained = self.explained(left) if left else np.nan
+        return Proposal(self.instrument, regions, explained, (left or self.power).values)
 
-    def probes(self, per_aperture: int) -> Iterator[FlattenedPattern]:
+    def probes(self, per_aperture: int) -> Iterator[Pattern]:
         """The whole sample's pattern, then the brightest places in ever finer apertures."""
         instrument = self.instrument
-        yield self.pattern.flattened()
+        yield self.pattern
         for radius in aperture_radii(instrument):
             places = rank_places(instrument, self.power, radius)
             for seed in places[
                 SearchedVoxels(instrument).next_free(places, per_aperture, 3 * radius)
             ]:
-                pattern = self.reduction.pattern(voxels.aperture(instrument, seed, radius))
-                yield pattern.flattened()
+                yield self.reduction.pattern(voxels.aperture(instrument, seed, radius))

@@ -12,7 +12,7 @@ from braggdip._helpers.threads import Item, Outcome, copy_into, map_in_threads
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import fit
-from braggdip.fitting.indexing.ambiguity import choose_setting
+from braggdip.fitting.indexing.ambiguity import best_readings
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.pulse import Pulse
 from braggdip.model.grain import Grain
@@ -173,7 +173,7 @@ class Peeler:
     def _refit(self, index: int, seen: Reduction, pattern: Pattern) -> Grain:
         """`seen` is the signal with that crystal's dips restored."""
         old, flattened = self.peeled[index], pattern.flattened()
-        crystal = choose_setting(flattened, old).crystal
+        crystal = best_readings(flattened, old)[0]
         fitted = fit(flattened, crystal, Free.GRAIN | pulse_of(index, self.settings))
         traced = with_body(seen, fitted, Seed.of(old.body))
         is_real = is_one_grain(fitted, traced.body, seen, is_first=len(self.peeled) == 1)

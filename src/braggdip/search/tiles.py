@@ -1,12 +1,14 @@
-"""For scans with one beam direction: that direction in each region's crystal."""
+"""For scans with one beam direction: tiles across it, and that direction in their crystals."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from braggdip._helpers.arrays import ratio
 from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.phase import Phase
+from braggdip.fitting.region import Region
 from braggdip.fitting.spectra.finalists import is_among
 from braggdip.fitting.spectra.judging import IndexedProfile
 from braggdip.fitting.spectra.matching import match_spectrum
@@ -14,15 +16,39 @@ from braggdip.fitting.spectra.outcome import Match
 from braggdip.io.spectrum import Spectrum
 from braggdip.reduction.pattern import Pattern
 from braggdip.schemas import Settings
-from braggdip.search.region import ProposedRegions
+from braggdip.search import tuning, voxels
+from braggdip.search.overview import Overview
+from braggdip.search.proposal import Proposal
 
 _LARGEST_BATCH = 16
 _SAME_CRYSTAL = np.radians(0.2)
 
 
-def find_beam_directions(
-    proposed: ProposedRegions, phases: Sequence[Phase], settings: Settings
-) -> list[Match]:
+def place_tiles(overview: Overview) -> Proposal:
+    reduction, instrument = overview.reduction, overview.instrument
+    if not instrument.is_image:
+        return overview.proposing([])
+    counts, widest = (
+        float(reduction.levels.mean()) * len(reduction.signal),
+        max(instrument.pixels.shape),
+    )
+    for_counts = min(np.sqrt(tuning.TILE_COUNTS_PER_BIN / counts), widest / 4)
+    step = max(1.0, widest / tuning.MOST_TILES_ACROSS, for_counts) * instrument.pixels.pitch
+    centre, radius = voxels.field_of_view(instrument)
+    offsets = np.arange(-int(radius / step), int(radius / step) + 1) * step
+    across = instrument.poses[0, :2, :3]
+    points = centre + np.stack(np.meshgrid(offsets, offsets), axis=-1).reshape(-1, 2) @ across
+    power = voxels.always_behind(instrument, overview.power, points, floor=1e-12)
+    tiles = [
+        Region(f"tile {n}", reduction.pattern(voxels.aperture(instrument, at, step / 2)), centre=at)
+        for n, at in enumerate(points[power > tuning.EMPTY_TILE * power.max()])
+    ]
+    return overview.proposing(tiles)
+
+
+def with_beam_directions(
+    proposed: Proposal, phases: Sequence[Phase], settings: Settings
+) -> Proposal:
     """Index each region's spectrum by its profile, trying first the crystals found elsewhere."""
     known: list[IndexedProfile] = []
     # Among tiles, the map of the beam's directions looks for further crystals at far less cost.
@@ -39,7 +65,8 @@ def find_beam_directions(
             matches.append(match)
             if match.crystal and _is_new(match.crystal, known):
                 known.append(match.crystal)
-    return matches
+    regions = zip(proposed.regions, matches, strict=True)
+    return replace(proposed, regions=[replace(one, match=match) for one, match in regions])
 
 
 def _spectrum_of(pattern: Pattern) -> Spectrum:

@@ -19,8 +19,9 @@ from braggdip.io.growing import GrowingScan
 from braggdip.io.scan import Scan
 from braggdip.pipeline.kept import KeptCounts
 from braggdip.pipeline.outputs import OpenedScan
-from braggdip.pipeline.provisional import ANGLES_TO_INDEX, ProvisionalAnalysis, marks_of
+from braggdip.pipeline.provisional import ProvisionalAnalysis, marks_of
 from braggdip.pipeline.running import Arguments, Outcome, Runner
+from braggdip.pipeline.start import ANGLES_TO_INDEX
 from braggdip.planning.plan import continue_scan
 from braggdip.results.model import Result
 from braggdip.schemas.progress import Goal, Progress, Step

@@ -1,6 +1,6 @@
 """Refine a UB matrix on the centres of all its dips."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,41 +11,13 @@ from braggdip.fitting.dips.locate import LocatedDips
 from braggdip.fitting.dips.robust import solve_robustly
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.grain import Grain
-from braggdip.model.lattice import LATTICE_PRIOR, SYMMETRIC_PART, TURNS, wavelengths_and_jacobian
+from braggdip.model.lattice import (
+    LATTICE_PRIOR,
+    LatticeFit,
+    wavelengths_and_jacobian,
+)
 
 _DILATION = np.outer(np.eye(3), np.eye(3))
-
-
-@dataclass(frozen=True, eq=False)
-class LatticeFit:
-    ub: Array
-    covariance: Array  # [9, 9] of the flattened E, where the truth is (1 + E) @ ub
-    residual: float  # weighted root mean square, Å
-
-    @property
-    def orientation_error(self) -> float:
-        """The root mean square misorientation from the truth, in degrees."""
-        return float(np.sqrt(np.trace(self.orientation_covariance)))
-
-    @property
-    def orientation_covariance(self) -> Array:
-        """[3, 3] of the rotation vector to the truth, in degrees squared."""
-        return np.degrees(TURNS / 2) @ self.covariance @ np.degrees(TURNS / 2).T
-
-    @property
-    def hydrostatic_error(self) -> float:
-        mean = np.eye(3).ravel() / 3
-        return float(np.sqrt(mean @ self.covariance @ mean))
-
-    @property
-    def deviatoric_errors(self) -> Array:
-        part = SYMMETRIC_PART - np.outer(np.eye(3), np.eye(3)) / 3
-        return np.sqrt(np.diag(part @ self.covariance @ part)).reshape(3, 3)
-
-    @property
-    def strain_errors(self) -> Array:
-        variances = np.diag(SYMMETRIC_PART @ self.covariance @ SYMMETRIC_PART)
-        return np.sqrt(variances).reshape(3, 3)
 
 
 @part_of_kernel
@@ -69,14 +41,14 @@ def _equations(
 
 def fit_lattice(
     crystal: Grain, beams: Array, spectrum: Array, curve: Array, wavelengths: Array, errors: Array
-) -> LatticeFit:
+) -> Grain:
     """Robust least squares on dips, each given as `LocatedDips` gives it."""
     ub, hkl, edges = map(
         np.ascontiguousarray, (crystal.ub, crystal.reflections.hkl, crystal.phase.basis.T)
     )
-    return LatticeFit(
-        *_fit_lattice(ub, hkl, edges, beams, spectrum, curve, wavelengths, errors, LATTICE_PRIOR)
-    )
+    dips = spectrum, curve, wavelengths, errors
+    ub, covariance, residual = _fit_lattice(ub, hkl, edges, beams, *dips, LATTICE_PRIOR)
+    return replace(crystal, ub=ub, fit=LatticeFit(covariance, residual, len(curve)))
 
 
 @kernel
@@ -91,7 +63,7 @@ def _fit_lattice(
     errors: Array,
     prior: Array,
 ) -> tuple[Array, Array, float]:
-    """The fields of `LatticeFit`. The rows of `edges` are those of the phase's cell."""
+    """UB, its covariance and the residual. The rows of `edges` are those of the phase's cell."""
     jacobian, misses = _equations(ub, hkl, beams, spectrum, curve, wavelengths)
     fit = solve_robustly(jacobian, misses, errors, curve, prior, _strain(product(ub, edges)))
     refined = ub.copy()
@@ -119,10 +91,10 @@ def _strain(turned: Array) -> Array:
     return strain
 
 
-def fit_to_dips(crystal: Grain, dips: LocatedDips, sampling: Sampling) -> LatticeFit:
-    fit = fit_lattice(
+def fit_to_dips(crystal: Grain, dips: LocatedDips, sampling: Sampling) -> Grain:
+    fitted = fit_lattice(
         crystal, sampling.beams, dips.spectrum, dips.curve, dips.wavelength, dips.error
     )
     # The model also ignores that the mosaic spread shifts a dip in second order.
     variance = sampling.pulse.centroid_error**2 + crystal.shape.mosaic**4
-    return LatticeFit(fit.ub, fit.covariance + variance * _DILATION, fit.residual)
+    return fitted.less_sure_by(variance * _DILATION)

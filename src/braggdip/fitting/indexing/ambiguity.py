@@ -1,7 +1,7 @@
 """Choose between orientations whose dips fall in the same, or nearly the same, places."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,25 +25,17 @@ _TIED_CHI_SQUARED, _DECISIVE_CHI_SQUARED = 1.0, 25.0
 _DECISIVE_SHARE = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class Choice:
-    crystal: Grain
-    alternatives: tuple[Array, ...] = ()  # UB matrices that fit as well
-
-
-def choose_setting(flattened: FlattenedPattern, crystal: Grain) -> Choice:
-    """It keeps the crystal as given, the same object, unless another fits better."""
+def best_readings(flattened: FlattenedPattern, crystal: Grain) -> list[Grain]:
+    """The orientation and setting that fit best, then those that the dips cannot rule out."""
     sampling, turns = flattened.sampling, [np.eye(3)]
     if others := _other_readings(crystal, sampling):
         # All are refined, or the others would win by that alone.
         own, *others = (fit(flattened, one, Free.LATTICE, 2).grain for one in (crystal, *others))
-        best, *tied = _leading(flattened, [own, *_new(others, [own], sampling)])
-        crystal = crystal if best is own else best
+        crystal, *tied = _leading(flattened, [own, *_new(others, [own], sampling)])
         turns += [one.ub @ np.linalg.inv(crystal.ub) for one in tied]
     twins = [replace(crystal, ub=crystal.ub @ law) for law in symmetry_of(crystal.phase).twin_laws]
     settings = _leading(flattened, [crystal, *twins])
-    ubs = [turn @ one.ub for one in settings for turn in turns]
-    return Choice(settings[0], rivals_of(settings[0], ubs[1:], sampling))
+    return [replace(one, ub=turn @ one.ub) for one in settings for turn in turns]
 
 
 def rivals_of(crystal: Grain, ubs: Sequence[Array], sampling: Sampling) -> tuple[Array, ...]:

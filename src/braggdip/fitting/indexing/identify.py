@@ -2,7 +2,6 @@
 
 import heapq
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -106,5 +105,5 @@ def polish(whitened: WhitenedPattern, crystal: Grain) -> Grain:
     hkl = crystal.reflections.hkl[:_JUDGING_PAIRS]
     for _ in range(2):
         peaks = peaks_along(whitened, hkl, crystal.ub)
-        crystal = replace(crystal, ub=fit_lattice(crystal, whitened.sampling.beams, *peaks).ub)
+        crystal = fit_lattice(crystal, whitened.sampling.beams, *peaks)
     return crystal

@@ -10,7 +10,7 @@ from braggdip.fitting.fit import Fit, first_guesses, fit
 from braggdip.fitting.sinusoids.detect import detect_freely
 from braggdip.fitting.sinusoids.fit import fit_all
 from braggdip.fitting.sinusoids.whitening import whiten
-from braggdip.model.grain import Grain
+from braggdip.model.grain import NO_GRAIN, Grain
 from braggdip.model.lattice import invert
 from braggdip.reduction.pattern import FlattenedPattern
 
@@ -24,10 +24,10 @@ def trace_unguided(flattened: FlattenedPattern) -> tuple[Grain, FlattenedPattern
     sampling = flattened.sampling
     traceable = 2 <= sampling.rank < len(sampling.beams)
     d = detect_freely(whiten(flattened), _MOST, _MIN_SCORE) if traceable else np.zeros((0, 3))
+    if not len(d):
+        return NO_GRAIN, flattened
     power = np.full(len(d), _TYPICAL_POWER)
     model = Grain.of_vectors(invert(d), power, first_guesses(flattened)[0])
-    if not len(d):
-        return model, flattened
     fitted = fit(with_real_weight(flattened, model), model, Free.SHAPE | Free.PULSE)
     model, flattened = fitted.grain, flattened.with_pulse(fitted.pattern.sampling.pulse)
     dips, d = Fit(flattened, model).located.dips, invert(model.g)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from braggdip._helpers.arrays import Array, median
+from braggdip._helpers.text import count_of
 from braggdip.results.model import Result
-from braggdip.results.verdict import count_of
 
 _CLEAR_SIGMAS = 6
 

@@ -6,9 +6,9 @@ from dataclasses import asdict
 import numpy as np
 
 from braggdip._helpers.errors import InputError
-from braggdip.fitting.grain import IndexedGrain
 from braggdip.instrument.instrument import Instrument
 from braggdip.io.scan import Scan
+from braggdip.model.grain import Grain
 from braggdip.schemas import Calibration
 from braggdip.schemas.settings import PulseSettings
 from braggdip.search.alignment.equations import SHIFT, TILT
@@ -16,7 +16,7 @@ from braggdip.search.alignment.procedure import Survey
 
 
 def calibration_of(
-    scan: Scan, instrument: Instrument, alignment: Survey, grains: Sequence[IndexedGrain]
+    scan: Scan, instrument: Instrument, alignment: Survey, grains: Sequence[Grain]
 ) -> Calibration:
     flight, geometry = instrument.flight, alignment.geometry
     if not scan.phases or flight is None or np.isnan(instrument.tilt_deg):
@@ -31,7 +31,7 @@ def calibration_of(
             "no grain was found to calibrate on",
             "Give a flight path within 1% and a tilt within 10° to start from",
         )
-    dilations = np.array([grain.crystal.dilation for grain in grains])
+    dilations = np.array([grain.dilation for grain in grains])
     errors = np.array([grain.fit.hydrostatic_error for grain in grains])
     scale = float(np.average(dilations, weights=errors**-2))
     # Most of a grain's error is the pulse's, which all share.

@@ -36,7 +36,7 @@ def likeliest_cause(
         "shift": replace(near, shift=(-shift, shift)),
         "scale": replace(near, scale=(1 / _WIDEST_SCALE, _WIDEST_SCALE)),
     }
-    probe = next(overview.probes(per_aperture=1))
+    probe = next(overview.probes(per_aperture=1)).flattened()
     found = [
         trial for ranges in wide.values() for trial in trials(probe, instrument, phases, ranges)
     ]

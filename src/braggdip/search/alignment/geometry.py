@@ -13,6 +13,7 @@ from braggdip._helpers.arrays import Array
 from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.locate import LocatedDips, locate
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
+from braggdip.fitting.region import Region
 from braggdip.instrument.goniometer import tilt_lean
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.grain import Grain
@@ -27,7 +28,6 @@ from braggdip.search.alignment.equations import (
     NormalEquations,
     unknowns,
 )
-from braggdip.search.alignment.witness import Witness
 
 _SPREADS = np.array([0.1, 0.01, 10.0])  # of shift, bend and tilt; they hold only what is open
 _BORNE_OUT_SIGMAS = 3.0
@@ -41,7 +41,7 @@ class Geometry:
     """What the dips say. `instrument` has only the corrections that are significant."""
 
     instrument: Instrument
-    witnesses: list[Witness]  # refined on it
+    witnesses: list[Region]  # refined on it
     refined: Array  # [3] shift, bend and tilt, used or not
     errors: Array  # [3] NaN where one was held
     slip_deg: float  # standard deviation of the poses about each axis, used or not
@@ -66,10 +66,10 @@ def _ray_errors(instrument: Instrument) -> Array:
 
 
 def refine_geometry(
-    recorded: Instrument, start: Instrument, witnesses: Sequence[Witness], fixed: Collection[str]
+    recorded: Instrument, start: Instrument, witnesses: Sequence[Region], fixed: Collection[str]
 ) -> Geometry:
     """Locate the dips and solve for the instrument, in turn, until the dips stay in place."""
-    instrument, crystals = start, [witness.crystal for witness in witnesses]
+    instrument, crystals = start, [witness.grain for witness in witnesses]
     for _ in range(tuning.GEOMETRY_ROUNDS):
         grains = _equations(instrument, witnesses, crystals)
         solver = _Solver(recorded, instrument, fixed)
@@ -89,7 +89,7 @@ def refine_geometry(
     on_record = np.abs(refined[TILT] - recorded.tilt_deg) < _BORNE_OUT_SIGMAS * errors[TILT]
     return Geometry(
         instrument,
-        [replace(one, crystal=new) for one, new in zip(witnesses, crystals, strict=True)],
+        [replace(one, grain=new) for one, new in zip(witnesses, crystals, strict=True)],
         np.where(errors > 0, refined, np.nan),
         np.where(errors > 0, errors, np.nan),
         float(np.degrees(slip)),
@@ -108,7 +108,7 @@ def _split_tilt(instrument: Instrument) -> tuple[Array, float]:
 
 
 def _equations(
-    instrument: Instrument, witnesses: Sequence[Witness], crystals: Sequence[Grain]
+    instrument: Instrument, witnesses: Sequence[Region], crystals: Sequence[Grain]
 ) -> list[GrainEquations]:
     patterns = (witness.on(instrument) for witness in witnesses)
     return [

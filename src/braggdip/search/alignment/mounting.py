@@ -11,12 +11,12 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, spread_indices
 from braggdip.fitting.dips.comparison import compare
+from braggdip.fitting.region import Region
 from braggdip.instrument.detector import Mounting, PixelGrid
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.templates import Templates
 from braggdip.reduction.reduced import Reduction
 from braggdip.search import tuning
-from braggdip.search.alignment.witness import Witness
 from braggdip.search.bodies import shadow_centres
 
 _FEWEST_VIEWS, _ENOUGH_VIEWS = 3, 5  # of a shadow: to show the axis's place, and all the rest
@@ -124,12 +124,12 @@ def fit_mounting(
     )
 
 
-def track_of_witness(reduction: Reduction, witness: Witness) -> Array:
+def track_of_witness(reduction: Reduction, witness: Region) -> Array:
     """Its shadow's middle wherever that lies, but rough, since other crystals are in the way."""
     instrument, window = reduction.instrument, reduction.whole_detector()
     views = spread_indices(len(window.values), tuning.TRACKED_VIEWS)
     window.values[np.setdiff1d(np.arange(len(window.values)), views)] = 0
-    flattened, model = witness.on(instrument), witness.crystal
+    flattened, model = witness.on(instrument), witness.grain
     weight = compare(flattened.subset(views), model).weight.mean(axis=0)
     shadow = Templates(model, flattened.sampling, weight).measure(reduction, window)
     track = np.full((len(window.values), 2), np.nan)

@@ -11,7 +11,8 @@ from braggdip.fitting.acceptance import judge
 from braggdip.fitting.dips.comparison import with_real_weight
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import earns_a_course, fit
-from braggdip.fitting.indexing.ambiguity import choose_setting
+from braggdip.fitting.indexing.ambiguity import best_readings
+from braggdip.fitting.region import Region
 from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.grain import median_dilation
@@ -20,13 +21,12 @@ from braggdip.search import tuning
 from braggdip.search.alignment.first_grain import Ranges, short_trials, trials
 from braggdip.search.alignment.geometry import Geometry, refine_geometry
 from braggdip.search.alignment.mounting import MountingFit, fit_mounting, track_of_witness
-from braggdip.search.alignment.witness import Witness, witnesses_of
 from braggdip.search.bodies import shadow_centres
 from braggdip.search.examining import pulse_of
 from braggdip.search.overview import Overview
-from braggdip.search.region import ProposedRegions, Region
+from braggdip.search.proposal import Proposal
 
-Search = Callable[[Overview], ProposedRegions]
+Search = Callable[[Overview], Proposal]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +39,24 @@ class Survey:
 
 
 def align(
-    overview: Overview, proposed: ProposedRegions, search: Search, settings: Settings
-) -> tuple[ProposedRegions, Survey]:
+    overview: Overview,
+    proposed: Proposal,
+    phases: Sequence[Reflections],
+    search: Search,
+    settings: Settings,
+) -> tuple[Proposal, Survey]:
     recorded = overview.instrument
     best = proposed, Survey(recorded)
-    if witnesses := witnesses_of(proposed, tuning.WITNESSES):
+    if witnesses := proposed.with_grains[: tuning.WITNESSES]:
         best = _converge(overview, proposed, proposed.instrument, witnesses, search, settings)
         # A few crystals may show even on a wrong instrument, but they explain little.
         if not best[0].explained < tuning.WELL_EXPLAINED:
             return best
-    first = find_first_grain(overview, proposed.phases, usual_ranges(recorded, settings), settings)
-    if first is None or (witnesses and not _differ(first[0], best[0].instrument, first[1])):
+    first = find_first_grain(overview, phases, usual_ranges(recorded, settings), settings)
+    if first is None or (witnesses and not _differ(first, (best[0].instrument, first[1]))):
         return best
     other = _converge(overview, proposed, first[0], [first[1]], search, settings, must_search=True)
-    is_better = other[0].crystal_count > best[0].crystal_count
+    is_better = len(other[0].with_grains) > len(best[0].with_grains)
     return other if is_better else best
 
 
@@ -71,37 +75,39 @@ def usual_ranges(recorded: Instrument, settings: Settings) -> Ranges:
 
 def find_first_grain(
     overview: Overview, phases: Sequence[Reflections], ranges: Ranges, settings: Settings
-) -> tuple[Instrument, Witness] | None:
+) -> tuple[Instrument, Region] | None:
     """An instrument within the ranges on which a crystal passes the test, and that crystal."""
     recorded = overview.instrument
     if not phases or np.isnan(recorded.tilt_deg):
         return None
     for probe in itertools.islice(overview.probes(per_aperture=1), tuning.FIRST_GRAIN_PROBES):
-        proposed = (one(probe, recorded, phases, ranges) for one in (short_trials, trials))
+        proposed = (
+            one(probe.flattened(), recorded, phases, ranges) for one in (short_trials, trials)
+        )
         for trial in itertools.chain.from_iterable(proposed):
             if trial.significance < tuning.WORTH_TRACING * settings.min_significance:
                 continue
             held = {*settings.fixed, "poses", "pulse"}  # one rough crystal cannot measure those
-            witness = Witness(trial.crystal, probe, None)
+            witness = Region("probe", replace(probe, places=None), trial.crystal)
             geometry = refine_geometry(recorded, trial.instrument, [witness], held)
             (witness,), instrument = geometry.witnesses, geometry.instrument
             free = Free.GRAIN | pulse_of(0, settings)
-            fitted = fit(witness.on(instrument), witness.crystal, free)
+            fitted = fit(witness.on(instrument), witness.grain, free)
             if judge(whiten(fitted.pattern), fitted.grain, fitted.located, settings).accepted:
                 pulse = fitted.pattern.sampling.pulse
-                return replace(instrument, pulse=pulse), replace(witness, crystal=fitted.grain)
+                return replace(instrument, pulse=pulse), replace(witness, grain=fitted.grain)
     return None
 
 
 def _converge(
     overview: Overview,
-    proposed: ProposedRegions,
+    proposed: Proposal,
     instrument: Instrument,
-    witnesses: list[Witness],
+    witnesses: list[Region],
     search: Search,
     settings: Settings,
     must_search: bool = False,
-) -> tuple[ProposedRegions, Survey]:
+) -> tuple[Proposal, Survey]:
     """Measure and search in turn, until the search ran on an instrument that needs little more."""
     searches = 0
     while True:
@@ -110,9 +116,10 @@ def _converge(
         mounting = _mounting(overview, geometry, None if must_search else proposed, settings)
         if mounting:
             instrument = replace(instrument, mounting=mounting.used)
-        settled = not (must_search or _differ(instrument, proposed.instrument, witnesses[0]))
+        now = instrument, geometry.witnesses[0]
+        settled = not (must_search or _differ(now, (proposed.instrument, witnesses[0])))
         before, dilation = (
-            median_dilation(one.crystal for one in some) for some in (witnesses, geometry.witnesses)
+            median_dilation(one.grain for one in some) for some in (witnesses, geometry.witnesses)
         )
         if settled or searches == tuning.MOST_SEARCHES:
             # Bodies and shadows stay where the last search put them.
@@ -121,20 +128,20 @@ def _converge(
             return moved, Survey(overview.instrument, geometry, mounting)
         again = search(replace(overview.on(instrument), dilation=dilation))
         searches, must_search = searches + 1, False
-        if not again.crystal_count:
+        if not again.with_grains:
             return proposed, Survey(overview.instrument)
         proposed, instrument = again, again.instrument
-        witnesses = witnesses_of(proposed, tuning.WITNESSES_WHEN_MISALIGNED)
+        witnesses = proposed.with_grains[: tuning.WITNESSES_WHEN_MISALIGNED]
 
 
 def _geometry_and_pulse(
-    recorded: Instrument, instrument: Instrument, witnesses: list[Witness], settings: Settings
+    recorded: Instrument, instrument: Instrument, witnesses: list[Region], settings: Settings
 ) -> Geometry:
     geometry = refine_geometry(recorded, instrument, witnesses, settings.fixed)
     if "pulse" in settings.fixed:
         return geometry
     instrument, clearest = geometry.instrument, geometry.witnesses[0]
-    pattern, grain = with_real_weight(clearest.on(instrument), clearest.crystal), clearest.crystal
+    pattern, grain = with_real_weight(clearest.on(instrument), clearest.grain), clearest.grain
     if not earns_a_course(pattern, grain):
         return geometry
     # Another pulse has its centroid elsewhere, so all is measured again under it.
@@ -148,13 +155,13 @@ def _geometry_and_pulse(
         [],
     )
     for one in geometry.witnesses:
-        dilated = replace(one.crystal, ub=one.crystal.ub / growth)
-        witnesses.append(replace(one, crystal=fit(one.on(instrument), dilated, Free.GRAIN).grain))
+        dilated = replace(one.grain, ub=one.grain.ub / growth)
+        witnesses.append(replace(one, grain=fit(one.on(instrument), dilated, Free.GRAIN).grain))
     return refine_geometry(recorded, instrument, witnesses, settings.fixed)
 
 
 def _mounting(
-    overview: Overview, geometry: Geometry, searched: ProposedRegions | None, settings: Settings
+    overview: Overview, geometry: Geometry, searched: Proposal | None, settings: Settings
 ) -> MountingFit | None:
     instrument = geometry.instrument
     if not instrument.is_image:
@@ -167,26 +174,31 @@ def _mounting(
     if searched is None or rough is None or not rough.allows(searched.instrument):
         return rough
     # The search's own shadows are free of other crystals, but whole only if it looked in place.
-    shadows = [one.body.shadow for one in searched.regions[: tuning.MOST_BODIES] if one.body]
+    shadows = [one.grain.body.shadow for one in searched.with_grains[: tuning.MOST_BODIES]]
     tracks = [shadow_centres(one.amount, one.corners, instrument.pixels.shape) for one in shadows]
     return fit_mounting(instrument, recorded, tracks, fixed) or rough
 
 
-def _differ(one: Instrument, other: Instrument, witness: Witness) -> bool:
-    """Whether a search on the one would see other dips or other bodies than on the other."""
+def _differ(ours: tuple[Instrument, Region], theirs: tuple[Instrument, Region]) -> bool:
+    """Whether searches on two instruments would see other dips or other bodies.
+
+    Each comes with the same region, whose grain should be the one that fits on it.
+    """
+    one, other = ours[0], theirs[0]
     corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * one.extent
     here, there = (each.pixels.origin + corners @ each.pixels.steps.T for each in (one, other))
     if np.linalg.norm(here - there, axis=1).max() > tuning.SETTLED_PIXELS * one.pixels.pitch:
         return True
-    before = fit(witness.on(other), witness.crystal, Free.LATTICE, 2)
-    after = fit(witness.on(one), witness.crystal, Free.LATTICE, 2)
+    after, before = (
+        fit(region.on(each), region.grain, Free.LATTICE, 2) for each, region in (ours, theirs)
+    )
     weight = after.overlay.weight
     gain = np.vdot(weight, before.overlay.residual**2 - after.overlay.residual**2)
     return bool(abs(gain) > tuning.SETTLED_MISFIT * np.vdot(weight, after.pattern.signal**2))
 
 
-def _moved_to(proposed: ProposedRegions, instrument: Instrument, growth: float) -> ProposedRegions:
-    """The regions on a slightly corrected instrument, with their guides following it.
+def _moved_to(proposed: Proposal, instrument: Instrument, growth: float) -> Proposal:
+    """The regions on a slightly corrected instrument, with their grains following it.
 
     Under another pulse all cells seem larger by `growth`, which may be more than a dip's width.
     """
@@ -194,15 +206,13 @@ def _moved_to(proposed: ProposedRegions, instrument: Instrument, growth: float) 
     if instrument.pulse == before.pulse and instrument.same_geometry(before):
         return proposed
     moved = proposed.on(instrument)
-    return replace(moved, regions=tuple(_with_guide_refined(one, growth) for one in moved.regions))
-
-
-def _with_guide_refined(region: Region, growth: float) -> Region:
-    if region.guide is None:
-        return region
-    flattened = region.pattern.flattened()
-    guide = fit(flattened, replace(region.guide, ub=region.guide.ub / growth), Free.LATTICE).grain
-    # Refined poses may favour the other reading, but a field holds only for its own.
     return replace(
-        region, guide=guide if region.field else choose_setting(flattened, guide).crystal
+        moved, regions=[_refined(one, growth) if one.grain else one for one in moved.regions]
     )
+
+
+def _refined(region: Region, growth: float) -> Region:
+    flattened = region.pattern.flattened()
+    grain = fit(flattened, replace(region.grain, ub=region.grain.ub / growth), Free.LATTICE).grain
+    # Refined poses may favour the other reading, but a field holds only for its own.
+    return replace(region, grain=grain if grain.field else best_readings(flattened, grain)[0])

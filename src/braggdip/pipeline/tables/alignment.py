@@ -19,10 +19,10 @@ _NEGLIGIBLE_DEG = 0.02  # about a goniometer's own step error
 _PULSE = "resolution", "tail", "resolution_exponent", "tail_exponent", "stored", "storage"
 
 
-def alignment_table(alignment: Survey, used: Instrument, pulse_given: bool) -> model.Alignment:
-    rows = [*_dip_rows(alignment, used), *_mounting_rows(alignment, used)]
-    for name in _PULSE if alignment.geometry else ():
-        recorded = getattr(alignment.recorded.pulse, name) if pulse_given else np.nan
+def alignment_table(survey: Survey, used: Instrument, pulse_given: bool) -> model.Alignment:
+    rows = [*_dip_rows(survey, used), *_mounting_rows(survey, used)]
+    for name in _PULSE if survey.geometry else ():
+        recorded = getattr(survey.recorded.pulse, name) if pulse_given else np.nan
         value = getattr(used.pulse, name)
         rows.append((f"pulse.{name}", "", recorded, value, np.nan, value))
     quantity, units, *numbers = zip(*rows, strict=True)
@@ -31,8 +31,8 @@ def alignment_table(alignment: Survey, used: Instrument, pulse_given: bool) -> m
     )
 
 
-def _dip_rows(alignment: Survey, used: Instrument) -> list[_Row]:
-    recorded, geometry, flight = alignment.recorded, alignment.geometry, used.flight
+def _dip_rows(survey: Survey, used: Instrument) -> list[_Row]:
+    recorded, geometry, flight = survey.recorded, survey.geometry, used.flight
     refined, errors = (geometry.refined, geometry.errors) if geometry else np.full((2, 3), np.nan)
     shifts = np.array([0, refined[SHIFT], errors[SHIFT], used.shift])
     rows: list[_Row] = []
@@ -55,10 +55,10 @@ def _dip_rows(alignment: Survey, used: Instrument) -> list[_Row]:
     ]
 
 
-def _mounting_rows(alignment: Survey, used: Instrument) -> list[_Row]:
+def _mounting_rows(survey: Survey, used: Instrument) -> list[_Row]:
     if not used.is_image:
         return []
-    fit = alignment.mounting
+    fit = survey.mounting
     centre, roll = (fit.centre_error, fit.roll_error_deg) if fit else (np.nan, np.nan)
     errors = {"centre_row": centre, "centre_column": centre, "roll_deg": roll}
     units = {"centre_row": "pixels", "centre_column": "pixels", "roll_deg": "deg"}
@@ -71,12 +71,12 @@ def _mounting_rows(alignment: Survey, used: Instrument) -> list[_Row]:
             errors.get(name, np.nan),
             getattr(used.mounting, name),
         )
-        for name, recorded in vars(alignment.recorded.mounting).items()
+        for name, recorded in vars(survey.recorded.mounting).items()
     ]
 
 
-def alignment_warnings(alignment: Survey, used: Instrument) -> list[str]:
-    recorded, geometry, warnings = alignment.recorded, alignment.geometry, []
+def alignment_warnings(survey: Survey, used: Instrument) -> list[str]:
+    recorded, geometry, warnings = survey.recorded, survey.geometry, []
     if geometry and abs(used.tilt_deg - recorded.tilt_deg) > 1e-9:
         against = (
             f"not the recorded {recorded.tilt_deg:.3f}°"
@@ -100,9 +100,9 @@ def alignment_warnings(alignment: Survey, used: Instrument) -> list[str]:
     return warnings + _mounting_warnings(recorded, used)
 
 
-def unchecked_tilt(alignment: Survey, grains: Sequence[model.ReportedGrain]) -> list[str]:
+def unchecked_tilt(survey: Survey, grains: Sequence[model.ReportedGrain]) -> list[str]:
     """A warning if the orientations owe far more to the recorded tilt than to the dips."""
-    if (geometry := alignment.geometry) is None or not geometry.frame_turn.any():
+    if (geometry := survey.geometry) is None or not geometry.frame_turn.any():
         return []
     turn, error = np.degrees(geometry.frame_turn), geometry.errors[TILT]
     own = np.median([grain.orientation_errors for grain in grains])
@@ -110,7 +110,7 @@ def unchecked_tilt(alignment: Survey, grains: Sequence[model.ReportedGrain]) -> 
         return []
     return [
         f"These angles check the tilt of the axis only to {error:.1g}°. An error in the "
-        f"{alignment.recorded.tilt_deg:z.2f}° that was used turns all grains alike about "
+        f"{survey.recorded.tilt_deg:z.2f}° that was used turns all grains alike about "
         f"{direction_label(unit(turn), 2)} in the sample, and is not in the stated errors."
     ]
 

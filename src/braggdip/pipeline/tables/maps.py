@@ -3,14 +3,14 @@
 import numpy as np
 
 from braggdip.model.dips import FWHM_PER_SIGMA
-from braggdip.results.findings import Findings
+from braggdip.pipeline.outputs import MappedGrains
 from braggdip.results.model import BeamMap, GrainMap, Radiographs
 from braggdip.results.precision import to_bits
 
 _TRANSMISSION_BITS, _POWER_BITS = 11, 5
 
 
-def grain_map_of(findings: Findings) -> GrainMap:
+def grain_map_of(findings: MappedGrains) -> GrainMap:
     shapes, rotations = findings.shapes, findings.rotations
     x, y, z = (
         start + shapes.voxel * np.arange(size)
@@ -21,7 +21,7 @@ def grain_map_of(findings: Findings) -> GrainMap:
     return GrainMap(labels, x, y, z, *others)
 
 
-def beam_map_of(findings: Findings) -> BeamMap:
+def beam_map_of(findings: MappedGrains) -> BeamMap:
     grid, crystals = findings.beams.grid, findings.beams.crystals
     cells = np.array([one.cell for one in crystals], int).reshape(-1, 2)
     # A square's crystals follow one another.
@@ -39,10 +39,10 @@ def beam_map_of(findings: Findings) -> BeamMap:
     )
 
 
-def radiographs_of(findings: Findings) -> Radiographs:
-    reduction, whole, left = findings.reduction, findings.dip_power, findings.proposed.power_left
+def radiographs_of(findings: MappedGrains) -> Radiographs:
+    reduction, whole, left = findings.reduction, findings.dip_power, findings.power_left
     through = np.where(reduction.incident_image > 0, 1 - reduction.shade(), np.nan)
     return Radiographs(
         to_bits(through, _TRANSMISSION_BITS),
-        *(to_bits(power, _POWER_BITS) for power in (whole, whole if left is None else left)),
+        *(to_bits(power, _POWER_BITS) for power in (whole, left)),
     )

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from braggdip._helpers.text import direction_label
-from braggdip.results.alignment import alignment_warnings, cause_in_words, unchecked_tilt
-from braggdip.results.findings import Findings
+from braggdip._helpers.text import count_of, direction_label
+from braggdip.pipeline.outputs import MappedGrains
+from braggdip.pipeline.tables.alignment import alignment_warnings, cause_in_words, unchecked_tilt
 from braggdip.results.model import ReportedGrain
-from braggdip.search.grains import disputed
 
 MUCH_UNEXPLAINED = 0.15
 _SUSPECT_DILATION = 0.002
@@ -18,11 +17,7 @@ _SEVERAL_SINUSOIDS = 3
 _LOPSIDED = 3.0  # the error about the worst axis over that about the next
 
 
-def count_of(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def verdict_of(findings: Findings, grains: Sequence[ReportedGrain]) -> str:
+def verdict_of(findings: MappedGrains, grains: Sequence[ReportedGrain]) -> str:
     if not grains:
         return _why_no_grain(findings)
     counts = [(sum(grain.phase == phase for grain in grains), phase) for phase in findings.phases]
@@ -49,14 +44,14 @@ def _weak_turn(grains: Sequence[ReportedGrain]) -> str:
     )
 
 
-def _best_lattice(findings: Findings) -> str:
+def _best_lattice(findings: MappedGrains) -> str:
     lattice = findings.lattices[0]
     edges = ", ".join(dict.fromkeys(f"{edge:.4f}" for edge in lattice.cell[:3]))
     matches = f", like {' or '.join(lattice.matches)}" if lattice.matches else ""
     return f"a {lattice.bravais} lattice of {edges} Å{matches}"
 
 
-def _of_one_direction(findings: Findings) -> str:
+def _of_one_direction(findings: MappedGrains) -> str:
     one_angle = len(findings.instrument.sampling.beams) == 1
     why = "The scan has one angle" if one_angle else "The axis lies along the beam"
     limit = f"{why}, so only a beam direction can be had, not an orientation."
@@ -74,7 +69,7 @@ def _of_one_direction(findings: Findings) -> str:
     return f"The beam is along {direction}. {matches[0].verdict} {limit}"
 
 
-def _why_no_grain(findings: Findings) -> str:
+def _why_no_grain(findings: MappedGrains) -> str:
     sampling, phases = findings.instrument.sampling, findings.scan.phases
     if sampling.rank == 1 and (findings.matches or not phases):
         return _of_one_direction(findings)
@@ -97,7 +92,7 @@ def _why_no_grain(findings: Findings) -> str:
             f"No grain of {names}, but the dips fit {_best_lattice(findings)}. "
             "The likeliest cause is the phase."
         )
-    curves = max((len(curves) for curves in findings.sinusoids), default=0)
+    curves = max((len(region.sinusoids) for region in findings.regions), default=0)
     if curves >= _SEVERAL_SINUSOIDS and phases:
         return (
             f"No grain. The dips trace {curves} sinusoids, but no tilt, time offset or flight path "
@@ -121,10 +116,10 @@ def _why_no_grain(findings: Findings) -> str:
     )
 
 
-def warnings_of(findings: Findings, grains: Sequence[ReportedGrain]) -> tuple[str, ...]:
+def warnings_of(findings: MappedGrains, grains: Sequence[ReportedGrain]) -> tuple[str, ...]:
     instrument = findings.instrument
     warnings = [*findings.scan.warnings, *findings.reduction.warnings, *_disputes(findings)]
-    warnings += alignment_warnings(findings.alignment, instrument)
+    warnings += alignment_warnings(findings.survey, instrument)
     if undecided := sum(profile.ambiguous for profile in findings.profiles.values()):
         warnings.append(
             f"In {count_of(undecided, 'region')} the depths of the dips cannot decide between two "
@@ -162,10 +157,10 @@ def warnings_of(findings: Findings, grains: Sequence[ReportedGrain]) -> tuple[st
             "With two angles, one grain's first spectrum and another's second can pass for a grain "
             "now and then. A third angle rules that out."
         )
-    warnings += unchecked_tilt(findings.alignment, grains)
-    if findings.proposed.explained < 1 - MUCH_UNEXPLAINED:
+    warnings += unchecked_tilt(findings.survey, grains)
+    if findings.explained < 1 - MUCH_UNEXPLAINED:
         warnings.append(
-            f"The grains explain only {findings.proposed.explained:.0%} of the dip signal. "
+            f"The grains explain only {findings.explained:.0%} of the dip signal. "
             "There may be another phase, a powder, or grains too small to find."
         )
     unplaced = sum(math.isnan(grain.volume) for grain in grains)
@@ -191,9 +186,9 @@ def warnings_of(findings: Findings, grains: Sequence[ReportedGrain]) -> tuple[st
     return tuple(warnings)
 
 
-def _disputes(findings: Findings) -> list[str]:
-    doubted = disputed(findings.proposed, findings.accepted)
-    has_grain = findings.accepted.grain_of_region >= 0
+def _disputes(findings: MappedGrains) -> list[str]:
+    doubted = np.array([region.disputed for region in findings.regions])
+    has_grain = findings.grain_of_region >= 0
     warnings = []
     if dropped := int((doubted & ~has_grain).sum()):
         warnings.append(

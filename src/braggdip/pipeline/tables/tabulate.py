@@ -6,22 +6,21 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.spilling import release, room_for
 from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.orientation import cell_of, euler_angles_of, standard_setting, strain_of
-from braggdip.fitting.grain import IndexedGrain
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
 from braggdip.mapping.neighbours import contacts, relations
 from braggdip.model.dips import FWHM_PER_SIGMA
+from braggdip.model.grain import Grain
 from braggdip.model.lattice import STRAIN_PRIOR
+from braggdip.pipeline.outputs import MappedGrains
+from braggdip.pipeline.tables.alignment import alignment_table
+from braggdip.pipeline.tables.maps import beam_map_of, grain_map_of, radiographs_of
+from braggdip.pipeline.tables.verdict import MUCH_UNEXPLAINED, verdict_of, warnings_of
 from braggdip.results import model
-from braggdip.results.alignment import alignment_table
 from braggdip.results.columns import columns_of
-from braggdip.results.findings import Findings
-from braggdip.results.maps import beam_map_of, grain_map_of, radiographs_of
 from braggdip.results.precision import scatter_over_errors, to_bits, within_error
-from braggdip.results.verdict import MUCH_UNEXPLAINED, verdict_of, warnings_of
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import Provenance
 from braggdip.search.alignment.equations import TILT
-from braggdip.search.grains import disputed
 
 # Beyond this a strain says more about its prior than about the grain.
 _LARGEST_STRAIN_ERROR = 0.25 * STRAIN_PRIOR
@@ -42,18 +41,16 @@ _FROM_PROFILE = {
 }
 
 
-def tabulate(findings: Findings, provenance: Provenance) -> model.Result:
+def tabulate(findings: MappedGrains, provenance: Provenance) -> model.Result:
     counts = findings.reduction.counts
     instrument, geometry, settings = (
         findings.instrument,
-        findings.alignment.geometry,
+        findings.survey.geometry,
         provenance.settings,
     )
     # A time offset that had to be corrected shows that the calibration no longer holds.
     calibrated = settings.calibrated and not instrument.shift
-    grains = tuple(
-        _grain(findings, n, one, calibrated) for n, one in enumerate(findings.accepted.grains)
-    )
+    grains = tuple(_grain(findings, n, one, calibrated) for n, one in enumerate(findings.grains))
     leans = np.zeros((len(instrument.poses), 2)) if instrument.slips is None else instrument.slips
     answered = bool(grains or findings.profiles)
     return model.Result(
@@ -77,10 +74,9 @@ def tabulate(findings: Findings, provenance: Provenance) -> model.Result:
         sinusoids=_sinusoids(findings, grains),
         lattices=_lattices(findings),
         quality=model.Quality(
-            explained=findings.proposed.explained,
-            poor=not answered
-            or (bool(grains) and findings.proposed.explained < 1 - MUCH_UNEXPLAINED),
-            recorded_tilt=findings.alignment.recorded.tilt_deg,
+            explained=findings.explained,
+            poor=not answered or (bool(grains) and findings.explained < 1 - MUCH_UNEXPLAINED),
+            recorded_tilt=findings.survey.recorded.tilt_deg,
             refined_tilt=float(geometry.refined[TILT]) if geometry else np.nan,
             refined_tilt_errors=float(geometry.errors[TILT]) if geometry else np.nan,
             used_tilt=instrument.tilt_deg,
@@ -97,21 +93,17 @@ def tabulate(findings: Findings, provenance: Provenance) -> model.Result:
         radiographs=radiographs_of(findings),
         candidates=_candidates(findings),
         beam_map=beam_map_of(findings),
-        alignment=alignment_table(findings.alignment, instrument, settings.pulse is not None),
+        alignment=alignment_table(findings.survey, instrument, settings.pulse is not None),
     )
 
 
 def _grain(
-    findings: Findings, row: int, indexed: IndexedGrain, calibrated: bool
+    findings: MappedGrains, row: int, indexed: Grain, calibrated: bool
 ) -> model.ReportedGrain:
-    phase, fit = indexed.crystal.phase, indexed.fit
-    bend, others = findings.rotations.bends.get(row), indexed.alternative_ubs
-    if bend:
-        fit, sampling = bend.about_mean(fit), findings.instrument.sampling
-        if others and sampling.is_ambiguous:
-            others = sampling.half_turn @ fit.ub, *others[1:]
+    phase, fit = indexed.phase, indexed.fit
+    others, spread = indexed.alternatives, float(findings.rotations.spreads[row])
     alternatives = np.reshape([standard_setting(other, phase) for other in others], (-1, 3, 3))
-    ub = standard_setting(fit.ub, phase)
+    ub = standard_setting(indexed.ub, phase)
     cell = cell_of(ub)
     deviations = np.linalg.cholesky(fit.covariance).T.reshape(9, 3, 3)
     cell_errors = np.linalg.norm(cell_of(ub + deviations @ ub) - cell, axis=0)
@@ -134,22 +126,22 @@ def _grain(
         strain_errors=strain_errors,
         position=findings.shapes.positions[row],
         volume=float(findings.shapes.volumes[row]),
-        mosaic_spread=float(np.degrees(indexed.crystal.shape.mosaic) * FWHM_PER_SIGMA),
+        mosaic_spread=float(np.degrees(indexed.shape.mosaic) * FWHM_PER_SIGMA),
         completeness=indexed.verdict.completeness,
         residual=fit.residual,
         significance=indexed.verdict.significance,
-        dip_count=len(indexed.dips),
+        dip_count=fit.dip_count,
         ambiguous=bool(others),
         alternative_ub_matrix=alternatives[0] if others else ub * np.nan,
-        region=int(findings.accepted.regions[row]),
+        region=int(findings.region_of_grain[row]),
         deviatoric_strain=deviatoric[0],
         deviatoric_strain_errors=deviatoric[1],
         hydrostatic_strain=float(hydrostatic[0]),
         hydrostatic_strain_errors=float(hydrostatic[1]),
         hydrostatic_calibrated=calibrated,
         leaves_view=bool(findings.shapes.leaves_view[row]),
-        orientation_spread=bend.spread_deg if bend else 0.0,
-        rotation_incomplete=bool(bend and findings.instrument.sampling.flatness < NEARLY_FLAT),
+        orientation_spread=spread,
+        rotation_incomplete=bool(spread and findings.instrument.sampling.flatness < NEARLY_FLAT),
         position_errors=findings.shapes.position_errors[row],
         volume_errors=float(findings.shapes.volume_errors[row]),
         further_ub_matrices=alternatives[1:],
@@ -162,20 +154,20 @@ def _if_fixed(strain: Array, errors: Array, has_reference: bool) -> Array:
     return np.where((errors < _LARGEST_STRAIN_ERROR) & has_reference, [strain, errors], np.nan)
 
 
-def _neighbours(findings: Findings) -> model.Neighbours:
+def _neighbours(findings: MappedGrains) -> model.Neighbours:
     pairs, faces = contacts(findings.shapes.labels)
-    angles, twinned = relations(findings.accepted.grains, pairs)
+    angles, twinned = relations(findings.grains, pairs)
     return model.Neighbours(pairs, faces * findings.shapes.voxel**2, angles, twinned)
 
 
-def _regions(findings: Findings) -> model.Regions:
-    regions, grain_of = findings.proposed.regions, findings.accepted.grain_of_region
-    grains = findings.accepted.grains
+def _regions(findings: MappedGrains) -> model.Regions:
+    regions, grain_of = findings.regions, findings.grain_of_region
+    grains = findings.grains
     positions, phases = np.full((len(regions), 3), np.nan), np.full(len(regions), -1)
     for n, region in enumerate(regions):
         if grain_of[n] >= 0:
             positions[n] = findings.shapes.positions[grain_of[n]]
-            phases[n] = findings.phases.index(grains[grain_of[n]].crystal.phase)
+            phases[n] = findings.phases.index(grains[grain_of[n]].phase)
         if region.centre is not None and findings.instrument.pixels.in_mm:
             positions[n] = region.centre
     columns = columns_of(model.Regions)
@@ -185,11 +177,11 @@ def _regions(findings: Findings) -> model.Regions:
         for name, attribute in _FROM_PROFILE.items():
             of_profile[name][n] = getattr(profile, attribute)
     names = np.array([region.name for region in regions], object)
-    doubted = disputed(findings.proposed, findings.accepted)
+    doubted = np.array([region.disputed for region in findings.regions])
     return model.Regions(names, grain_of, phases, positions, disputed=doubted, **of_profile)
 
 
-def _candidates(findings: Findings) -> model.Candidates:
+def _candidates(findings: MappedGrains) -> model.Candidates:
     rows = [
         {"region": region, "phase": findings.phases.index(one.phase), "accepted": accepted}
         | {name: getattr(one, attribute) for name, attribute in _FROM_PROFILE.items()}
@@ -202,15 +194,15 @@ def _candidates(findings: Findings) -> model.Candidates:
     )
 
 
-def _profiles(findings: Findings) -> model.Profiles:
+def _profiles(findings: MappedGrains) -> model.Profiles:
     fitted = np.array([profile.fitted for profile in findings.profiles.values()], np.float32)
     return model.Profiles(
         np.array(list(findings.profiles), int), fitted.reshape(-1, len(findings.instrument.axis))
     )
 
 
-def _patterns(findings: Findings, settings: Settings) -> model.Patterns:
-    regions, reduction = findings.proposed.regions, findings.reduction
+def _patterns(findings: MappedGrains, settings: Settings) -> model.Patterns:
+    regions, reduction = findings.regions, findings.reduction
     shape = 2, len(regions), *reduction.flux.shape
     transmission, errors = room_for(shape, reduction.spare_bytes(settings.memory_gb))
 
@@ -228,12 +220,15 @@ def _patterns(findings: Findings, settings: Settings) -> model.Patterns:
     return model.Patterns(transmission, errors, findings.instrument.axis.edges)
 
 
-def _dips(findings: Findings) -> model.Dips:
-    dips = [one.measurement.dips for one in findings.traced]
-    starts = np.cumsum([0, *map(len, findings.sinusoids)])
+def _dips(findings: MappedGrains) -> model.Dips:
+    dips, curves = (
+        [one.located.dips for one in findings.regions],
+        [one.sinusoids for one in findings.regions],
+    )
+    starts = np.cumsum([0, *map(len, curves)])
     rows = [
-        np.where(curves.of_dip < 0, -1, curves.of_dip + start)
-        for curves, start in zip(findings.sinusoids, starts, strict=False)
+        np.where(one.of_dip < 0, -1, one.of_dip + start)
+        for one, start in zip(curves, starts, strict=False)
     ]
 
     def joined(name: str, bits: int) -> Array:
@@ -252,13 +247,13 @@ def _dips(findings: Findings) -> model.Dips:
     )
 
 
-def _sinusoids(findings: Findings, grains: tuple[model.ReportedGrain, ...]) -> model.Sinusoids:
-    curves, indices = findings.sinusoids, []
-    accepted = findings.accepted
-    for grain, part, row in zip(accepted.by_region, curves, accepted.grain_of_region, strict=True):
-        hkl = np.zeros((len(part), 3), int)
-        if grain:
-            hkl = np.rint(grain.g_of_sinusoid @ np.linalg.inv(grains[row].ub_matrix).T).astype(int)
+def _sinusoids(findings: MappedGrains, grains: tuple[model.ReportedGrain, ...]) -> model.Sinusoids:
+    curves, indices = [one.sinusoids for one in findings.regions], []
+    for region, row in zip(findings.regions, findings.grain_of_region, strict=True):
+        hkl = np.zeros((len(part := region.sinusoids), 3), int)
+        if region.grain:
+            g = region.grain.g_of(part.reflection, part.sign)
+            hkl = np.rint(g @ np.linalg.inv(grains[row].ub_matrix).T).astype(int)
         indices.append(hkl)
     return model.Sinusoids(
         region=np.repeat(np.arange(len(curves)), list(map(len, curves))),
@@ -271,7 +266,7 @@ def _sinusoids(findings: Findings, grains: tuple[model.ReportedGrain, ...]) -> m
     )
 
 
-def _lattices(findings: Findings) -> model.Lattices:
+def _lattices(findings: MappedGrains) -> model.Lattices:
     lattices = findings.lattices
     cells = np.reshape([lattice.cell for lattice in lattices], (-1, 6))
     errors = np.reshape([lattice.cell_errors for lattice in lattices], (-1, 6))
