@@ -1,5 +1,7 @@
 """The orientation inside grains."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -12,8 +14,10 @@ import braggdip
 import braggdip.plots
 from braggdip.crystal.orientation import misorientation, orientation_of, rotations_of
 from braggdip.crystal.symmetry import symmetry_of
+from braggdip.pipeline import stages
 from braggdip.results.report.markdown import result_markdown
 from braggdip.schemas import Summary
+from braggdip.search.bending.straightening import straightened
 from braggdip.simulation.specimen import make_specimen
 
 from helpers import assert_found, opened, random_rotation, read_ang, small
@@ -76,6 +80,19 @@ def test_the_spread_is_told_from_the_mosaic_and_the_errors_hold(twisted):
     assert np.nanmean(grid.misorientation) == pytest.approx(grain.orientation_spread, rel=1e-3)
     per_voxel = np.linalg.norm(true.rotation_gradient, axis=0).mean() * (grid.x[1] - grid.x[0])
     assert np.nanmedian(grid.kernel_misorientation) == pytest.approx(per_voxel, rel=0.4)
+
+
+def test_straightening_sharpens_the_measured_dips_and_draws_none(twisted):
+    reduced = stages.reduce_scan(stages.read_scan(twisted[0].scan))
+    (region,) = stages.find_regions(reduced, "Ni").regions
+    reduction, grain, moved = reduced.reduction, region.grain, region.pattern.signal
+    as_it_lies = reduction.pattern(grain.body.footprint).signal
+    assert moved.std() > 1.1 * as_it_lies.std()
+    assert twisted[0].patterns.transmission[0] == pytest.approx(1 - moved, abs=0.01)
+    empty = replace(reduction, signal=np.zeros_like(reduction.signal))
+    assert not straightened(grain, empty)[0].signal.any()
+    unbent = replace(grain, field=replace(grain.field, turns=0 * grain.field.turns))
+    assert straightened(unbent, reduction)[0].signal == pytest.approx(as_it_lies, abs=0.01)
 
 
 def test_perfect_grains_get_no_field(polycrystal):

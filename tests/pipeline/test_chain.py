@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 
 import braggdip
+from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.instrument.goniometer import rotation_about
 from braggdip.model.grain import NO_GRAIN
 from braggdip.pipeline import stages
 from braggdip.pipeline.outputs import RegionSinusoids
 from braggdip.pipeline.writing import result_of, write_result
+from braggdip.search import peeling
+from braggdip.search.bending.straightening import straightened
 
 from helpers import assert_found, cli, small
 
@@ -68,6 +71,35 @@ def test_the_sinusoids_overrule_a_wrong_crystal_of_the_search(sinusoids, polycry
     assert_found(result, polycrystal[2])
     assert result.regions.disputed.all()
     assert "the search did not see" in result.warnings[0]
+
+
+@pytest.mark.parametrize("bend_deg", [0, 1.5], ids=["perfect", "bent"])
+def test_a_proposal_that_is_turned_before_its_sinusoids_is_not_accepted(
+    tmp_path, monkeypatch, bend_deg
+):
+    """A bent one is turned before its pattern is made, so a drawn pattern would bear it out."""
+    simulation = small(phases=["Ni"], pixels=20, counts=100, mosaic_deg=0.2, bend_deg=bend_deg)
+    truth = braggdip.simulate(tmp_path / "scan.nxs", simulation)
+    turn = rotation_about(np.array([1.0, 2, 3]), 20)
+
+    def turned(grain):
+        return replace(grain, ub=turn @ grain.ub)
+
+    monkeypatch.setattr(
+        peeling, "straightened", lambda grain, rest: straightened(turned(grain), rest)
+    )
+    found = stages.find_regions(reduced_scan(tmp_path / "scan.nxs", "Ni"))
+    (region,) = found.regions
+    assert bool(region.grain.field) == bool(bend_deg)
+    misled = found if bend_deg else with_proposals(found, turned)
+    wanted = orientation_of(truth[0].ub_matrix, truth[0].phase)
+    assert misorientation(misled.regions[0].grain.orientation, wanted, truth[0].phase) > 19
+
+    result = finished(stages.fit_sinusoids(misled))
+    assert result.regions.disputed.all()
+    assert "sinusoids" in result.warnings[0]
+    if result.grains:
+        assert_found(result, truth, 0.2)
 
 
 @pytest.mark.parametrize("seed", range(4))

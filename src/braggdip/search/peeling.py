@@ -23,7 +23,8 @@ from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning
 from braggdip.search.bending.detection import tested_for_bend
-from braggdip.search.bending.procedure import straightened, with_bend
+from braggdip.search.bending.procedure import with_bend
+from braggdip.search.bending.straightening import straightened
 from braggdip.search.bodies import Seed, with_body
 from braggdip.search.examining import Examiner, pulse_of, shows_in_a_disc
 from braggdip.search.known import KnownGrains
@@ -95,8 +96,11 @@ class Peeler:
             for index in batch:
                 if self.peeled[index].field or self.peeled[index].body.looks_bent:
                     self._exchange([self.peeled[index]], [])
-                    if pattern := self._take_out_with_bend(index):
+                    self._fit_bend(index)
+                    if self.peeled[index].field:
+                        pattern, self.peeled[index] = straightened(self.peeled[index], self.rest)
                         keep(index, pattern)
+                    self._exchange([], [self.peeled[index]])
             self._settle(batch)
             release(room)
         return [patterns[index] for index in range(count)]
@@ -117,9 +121,8 @@ class Peeler:
             if candidate.body.looks_bent:
                 self._exchange([], waiting)
                 waiting.clear()
-                self._take_out_with_bend(len(self.peeled) - 1)
-            else:
-                waiting.append(candidate)
+                self._fit_bend(len(self.peeled) - 1)
+            waiting.append(self.peeled[-1])
             adopted.append(self.peeled[-1])
         self._exchange([], waiting)
         self._settle(range(first, len(self.peeled)))
@@ -195,14 +198,11 @@ class Peeler:
             self._exchange([], [self.peeled[index]])
             self._settle([index])
 
-    def _take_out_with_bend(self, index: int) -> Pattern | None:
-        """For a crystal whose dips are in the signal. Gives its pattern if it proves to be bent."""
-        traced = with_bend(self.peeled[index], self.rest, pulse_of(index, self.settings))
-        self.peeled[index], pattern = traced, None
-        self._exchange([], [traced])
-        if traced.field:
-            pattern, self.peeled[index] = straightened(traced, self.rest)
-        return pattern
+    def _fit_bend(self, index: int) -> None:
+        """For a crystal whose dips are in the signal."""
+        self.peeled[index] = with_bend(
+            self.peeled[index], self.rest, pulse_of(index, self.settings)
+        )
 
     def _at_once(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         return map_in_threads(function, items, self.settings.threads)

@@ -4,15 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from braggdip._helpers.arrays import ratio
 from braggdip.crystal.orientation import rotations_of
 from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import fit
 from braggdip.model.body import Body
 from braggdip.model.field import RotationField
 from braggdip.model.grain import Grain
 from braggdip.model.templates import Templates
-from braggdip.reduction.pattern import Pattern
 from braggdip.reduction.reduced import Reduction
 from braggdip.search import tuning, voxels
 from braggdip.search.bending.backprojection import first_field
@@ -43,17 +40,6 @@ def with_bend(grain: Grain, rest: Reduction, pulse: Free) -> Grain:
     radius = np.linalg.norm(field.points - centre, axis=1).max() + 2 * field.step
     templates = Templates(bent, sampling, body.templates.weight)
     return replace(bent, body=trace_body(rest, templates, Seed(body.footprint, centre, radius)))
-
-
-def straightened(grain: Grain, rest: Reduction) -> tuple[Pattern, Grain]:
-    """The pattern of a bent crystal that was taken out, with even dips, and the fit to that."""
-    footprint, shadow, templates = grain.body.footprint, grain.body.shadow, grain.body.templates
-    left = rest.pattern(footprint)
-    sampling = replace(left.sampling, pulse=templates.sampling.pulse)
-    amount = ratio(shadow.amount.sum(axis=(1, 2)), footprint.values.sum(axis=(1, 2))).clip(0.1, 1)
-    plain = Templates(grain, sampling, templates.weight).whole(rest).first * amount[:, None]
-    pattern = replace(left, sampling=sampling, signal=left.signal + plain)
-    return pattern, fit(pattern.flattened(), grain, Free.LATTICE, 2).grain
 
 
 def _ball_around(body: Body, reduction: Reduction) -> RotationField:
