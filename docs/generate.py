@@ -7,7 +7,6 @@ from xml.etree import ElementTree as xml
 from pydantic import BaseModel
 from pydantic_core import PydanticUndefined
 
-from braggdip.model.grain import Grain
 from braggdip.results.columns import ANY, DIMENSIONLESS, Column, columns_of
 from braggdip.results.layout import DEFINITION, FORMAT_VERSION, TABLES
 from braggdip.results.model import IMAGES, MAP_FIELDS, Quality, ReportedGrain
@@ -26,7 +25,7 @@ NX_UNITS = {
 
 
 def stored_columns(table: type) -> dict[str, Column]:
-    return columns_of(table) | (GRAIN_PHASE if table is Grain else {})
+    return columns_of(table) | (GRAIN_PHASE if table is ReportedGrain else {})
 
 
 def shape_of(table: type, column: Column) -> list[str]:
@@ -175,7 +174,7 @@ def result_tables() -> str:
             [f"`{field}`", " × ".join(shape_of(table, column)), column.units or "", column.doc]
             for field, column in stored_columns(table).items()
         ]
-        about = "One row for each grain." if table is Grain else table.__doc__
+        about = "One row for each grain." if table is ReportedGrain else table.__doc__
         sections.append(
             f"### `{name}`\n\n{about}\n\n"
             + markdown_table(["field", "shape", "units", "meaning"], rows)

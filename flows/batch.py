@@ -14,7 +14,7 @@ from braggdip.flows.states import completed, failed
 from braggdip.flows.watching import watched
 from braggdip.schemas import BatchSummary, Settings
 
-_DEFAULT_CONCURRENCY = 2
+_DEFAULT_CONCURRENCY = 2  # one scan can read while another computes
 
 
 @flow(name="process-batch", persist_result=False)

@@ -18,13 +18,13 @@ from braggdip.flows.request import Request
 from braggdip.flows.watching import watched
 from braggdip.schemas import Settings, Summary
 
-MOST_ATTEMPTS = 4
+MOST_ATTEMPTS = 4  # a scan that kills its process must not do so for ever
 _MOST_RESTARTS = 12  # of the service under a run, which is seldom that run's fault
 _DIED, SERVICE_DIED = "Its process died.", "The service was killed."
-_LAG = timedelta(seconds=30)
+_LAG = timedelta(seconds=30)  # for a run that just ended to finish its own bookkeeping
 UNDER_WAY = ["PENDING", "RUNNING", "CANCELLING"]
 _OLDEST = timedelta(days=7)  # older crashes are history, and the sweeps have made up for them
-_PAGE = 100
+_PAGE = 100  # within the server's limit of 200
 
 
 @flow(name="recover", persist_result=False)

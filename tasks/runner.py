@@ -18,7 +18,7 @@ from braggdip.pipeline.running import STAGE_NAMES, Arguments, Outcome, Runner
 from braggdip.tasks.labels import add_tags
 from braggdip.tasks.stages import task_of
 
-_PROGRESS_SECONDS = 2.0
+_PROGRESS_SECONDS = 2.0  # each report is a request to the server
 # Where each long stage starts and ends in the run's progress, in per cent.
 _SPANS = {
     "reduce": (2, 35),

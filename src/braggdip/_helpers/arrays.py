@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+SIGMAS_PER_MEDIAN = 1.483  # a normal noise's standard deviation over the median of its size
 
 
 def unit(vectors: Array) -> Array:

@@ -11,7 +11,7 @@ from pathlib import Path
 from braggdip._helpers.errors import InputError, OutputError
 
 _PARTIAL = ".braggdip-partial"
-_ABANDONED_SECONDS = 24 * 3600
+_ABANDONED_SECONDS = 24 * 3600  # no write takes so long
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 
-_LOOK_SECONDS = 0.25
+_LOOK_SECONDS = 0.25  # prompt, and yet no load
 
 
 def die_with_parent(parent: int, grace_seconds: float = 0) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 
-_NEVER_SPILLED_BYTES = 2**24
+_NEVER_SPILLED_BYTES = 2**24  # less is not worth a file
 
 
 def room_for(shape: tuple[int, ...], spare_bytes: float) -> Array:

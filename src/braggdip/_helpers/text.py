@@ -10,7 +10,7 @@ from pathlib import Path
 
 from braggdip._helpers.errors import InputError
 
-MAX_TEXT_BYTES = 64 * 2**20
+MAX_TEXT_BYTES = 64 * 2**20  # a larger file is data, given by mistake
 
 
 def read_text(path: Path) -> str:

@@ -12,7 +12,7 @@ from braggdip.cli import options as o
 from braggdip.facility.events import DEFAULT_BEAMLINE, SCAN_FINISHED, SCAN_STARTED
 from braggdip.facility.prefect_defaults import set_prefect_defaults
 
-_PORT = 4200
+_PORT = 4200  # Prefect's own default
 
 
 def serve(

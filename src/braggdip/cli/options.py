@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Context, Option
 
 from braggdip._helpers.errors import InputError
+from braggdip.io.limits import MAX_EXPOSURES
 
 if TYPE_CHECKING:
     from braggdip.configuration import Configuration
@@ -37,7 +38,6 @@ BeamlineName = Annotated[
 Port = Annotated[
     int, Option(min=1, max=65535, help="On loopback, if no Prefect server is configured.")
 ]
-_MOST_ANGLES = 20_000
 _SETTING_OF_FLAG = {
     "phases": "phases", "open_beam": "open_beam", "tilt": "tilt_deg", "angles": "angles",
     "flight_path": "flight_path_m", "time_offset": "time_offset_us", "time_bin": "time_bin_us",
@@ -76,12 +76,12 @@ def parse_angles(text: str) -> list[float]:
     try:
         if ":" in text:
             start, stop, step = map(float, text.split(":"))
-            count = min(math.ceil((stop - start) / step), _MOST_ANGLES + 1)
+            count = min(math.ceil((stop - start) / step), MAX_EXPOSURES + 1)
             angles = [start + n * step for n in range(count)]
         else:
             angles = [float(part) for part in text.split(",")]
     except (ValueError, ZeroDivisionError, OverflowError):
         angles = []
-    if not 0 < len(angles) <= _MOST_ANGLES or not all(map(math.isfinite, angles)):
+    if not 0 < len(angles) <= MAX_EXPOSURES or not all(map(math.isfinite, angles)):
         raise InputError(text, "not a set of angles", "Write it like 0:360:10 or 0,41,97")
     return angles

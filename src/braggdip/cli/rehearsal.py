@@ -162,10 +162,8 @@ def demo(
         if found is None or degrees > 1:
             rows.append([n, "missed", "", "", "", ""])
             continue
-        moved, strained = (
-            np.linalg.norm(found.position - true.position),
-            np.abs(found.strain - true.strain).max(),
-        )
+        moved = np.linalg.norm(found.position - true.position)
+        strained = np.abs(found.strain - true.strain).max()
         stated = f"{found.orientation_errors:.4f}"
         rows.append(
             [

@@ -89,10 +89,8 @@ def orient(
     from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
     from braggdip.pipeline.spectrum_file import index_file
 
-    configuration, turns = (
-        o.configuration_of(settings, phases=phase, tilt_deg=tilt),
-        o.parse_angles(angles),
-    )
+    configuration = o.configuration_of(settings, phases=phase, tilt_deg=tilt)
+    turns = o.parse_angles(angles)
     if len(turns) != len(files):
         raise InputError(angles, f"{len(turns)} angles for {len(files)} files", "Give one for each")
     crystal = load_phase(configuration.settings.phases[0])

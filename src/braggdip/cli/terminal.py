@@ -23,7 +23,7 @@ from braggdip.results.report.tables import (
 )
 from braggdip.schemas import BatchSummary, Summary
 
-_WIDTH_OF_A_LOG = 200
+_WIDTH_OF_A_LOG = 200  # columns, so that its lines are not wrapped
 
 
 def _console() -> Console:

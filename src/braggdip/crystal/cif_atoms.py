@@ -16,7 +16,7 @@ from braggdip.crystal.phase import TYPICAL_DISPLACEMENT, Site
 POSITION_TAGS = "atom_site_fract_x", "atom_site_cartn_x"
 _MULTIPLICITY_TAGS = "symmetry_multiplicity", "site_symmetry_multiplicity"
 _U_PER_B = 1 / (8 * np.pi**2)
-_MOST_ATOMS = 20_000
+_MOST_ATOMS = 20_000  # no phase with Bragg dips has so many
 
 
 def read_atoms(block: DataBlock, cell: Sequence[float]) -> list[tuple[Site, float]]:

@@ -17,7 +17,7 @@ with uncached_ufuncs():
     from orix.quaternion import Orientation, Rotation, symmetry
     from orix.vector import Vector3d
 
-_KEY_PIXELS = 160
+_KEY_PIXELS = 160  # about the size at which a key is shown
 _PROPER_GROUPS = "C1", "C2", "D2", "C3", "D3", "C4", "D4", "C6", "D6", "T", "O"
 
 

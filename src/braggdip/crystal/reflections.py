@@ -12,6 +12,8 @@ from braggdip.crystal.phase import Phase
 MAX_FRIEDEL_PAIRS = 2500
 _ABSENT = 1e-6  # of the strongest
 
+MOST_PAIRS = 400  # of the clearest, that a search tries: the rest are too faint or too crowded
+
 
 @dataclass(frozen=True, eq=False)
 class Reflections:

@@ -13,7 +13,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 
 _DEN = gemmi.Op.DEN
-_MOST_OPERATIONS = 192 * 4
+_MOST_OPERATIONS = 192 * 4  # the largest group, in a cell four times its own
 _HALL_NUMBERS = range(1, 531)
 _SUFFIX = re.compile(r"(?:\s*:\s*|\s+|(?<=[a-z]))(s|z|h|r|hr|rh|o1|o2)$|\s*:\s*(1|2)$")
 _ORIGIN_IN_WORDS = re.compile(r"origin\D*([12])")

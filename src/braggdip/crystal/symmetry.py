@@ -12,7 +12,7 @@ from braggdip.crystal.reflections import friedel_pairs, hkl_codes
 
 # A lattice this close to a higher symmetry can be indexed in the wrong setting, with a strain.
 _PSEUDO_SYMMETRY_DEG = 1.0
-_EXACT = 2e-4
+_EXACT = 2e-4  # as far as a cell with four or five digits can be
 # Of equivalent directions, the one nearest to this is reported: in a cubic crystal, x ≥ y ≥ z ≥ 0.
 SECTOR_CENTRE = np.array([3.0, 2.0, 1.0])
 

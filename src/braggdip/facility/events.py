@@ -9,7 +9,7 @@ ENOUGH = "braggdip.scan.enough"
 RESULT_WRITTEN = "braggdip.result.written"
 POOR_QUALITY = "braggdip.result.poor-quality"
 
-HEARTBEAT, HEARTBEAT_SECONDS = "prefect.flow-run.heartbeat", 30
+HEARTBEAT, HEARTBEAT_SECONDS = "prefect.flow-run.heartbeat", 30  # the least that Prefect allows
 OUR_TAG = "braggdip"
 TAG_RESOURCE = {"prefect.resource.id": f"prefect.tag.{OUR_TAG}", "prefect.resource.role": "tag"}
 

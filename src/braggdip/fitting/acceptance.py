@@ -5,15 +5,16 @@ import math
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip._helpers.compiled import kernel, part_of_kernel
+from braggdip._helpers.compiled import kernel
 from braggdip.fitting.dips.locate import DipMeasurement
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern
-from braggdip.model.dips import Optics, Outlines, Scatterers, optics_of, outlines_of
+from braggdip.model.dips import Optics, Scatterers, optics_of, outlines_of
 from braggdip.model.grain import Grain, Verdict
+from braggdip.model.lattice import MAX_STRAIN
 from braggdip.schemas import Settings
 
-MAX_STRAIN = 0.015  # a flight path that is 1% off and a slow pulse's delay both look like strain
-_LEFT_OUT_SHARE, _LEFT_OUT_AT_LEAST = 1 / 3, 2
+_LEFT_OUT_SHARE, _LEFT_OUT_AT_LEAST = 1 / 3, 2  # what a twin shares; and what proposed it
+# Crowding is judged over a few dips' widths, and a share of dips over enough of them to be steady.
 _CELLS_PER_BAND, _CLEAR_DIPS_PER_DIRECTION = 4, 10
 _BEYOND_CHANCE = 4  # directions: in a polycrystal, three grains may each lend one to a false one
 
@@ -47,66 +48,41 @@ def significance(whitened: WhitenedPattern, crystal: Grain) -> float:
     In a short scan it can also share one whole spectrum with each of several crystals. So it is
     no more significant than if four directions, or all that there are, were like their weakest.
     """
-    sampling, (sigmas, by_spectrum) = whitened.sampling, _weighed(whitened, crystal)
+    sampling, (by_reflection, by_spectrum) = whitened.sampling, _weighed(whitened, crystal)
+    ranked = by_reflection[:, np.argsort(-_sigmas(*by_reflection))]
+    left_out = ranked[1].cumsum().searchsorted(_LEFT_OUT_SHARE * ranked[1].sum()) + 1
+    sigmas = _sigmas(*ranked[:, max(left_out, _LEFT_OUT_AT_LEAST) :].sum(axis=1))
     if sampling.is_short:
-        total, variance = (np.bincount(sampling.nearest_spaced, row) for row in by_spectrum)
-        best = np.sort(total / np.sqrt(variance + 1e-30))[-_BEYOND_CHANCE:]
+        by_direction = (np.bincount(sampling.nearest_spaced, row) for row in by_spectrum)
+        best = np.sort(_sigmas(*by_direction))[-_BEYOND_CHANCE:]
         sigmas = min(sigmas, best[0] * math.sqrt(len(best)))
     return float(sigmas / math.sqrt(whitened.redundancy))
 
 
 def sigmas_by_spectrum(whitened: WhitenedPattern, crystal: Grain) -> Array:
     """[spectrum] standard deviations above chance, with all the reflections."""
-    total, variance = _weighed(whitened, crystal)[1]
+    return _sigmas(*_weighed(whitened, crystal)[1])
+
+
+def _sigmas(total: Array, variance: Array) -> Array:
     return total / np.sqrt(variance + 1e-30)
 
 
-def _weighed(whitened: WhitenedPattern, crystal: Grain) -> tuple[float, Array]:
+def _weighed(whitened: WhitenedPattern, crystal: Grain) -> tuple[Array, Array]:
     model, optics = crystal.scatterers(whitened.sampling), optics_of(whitened.sampling)
-    return _significance(model, optics, whitened.strength, whitened.noise, 2 * whitened.width)
+    return _evidence(model, optics, whitened.strength, whitened.noise, 2 * whitened.width)
 
 
 @kernel
-def _significance(
-    model: Scatterers, optics: Optics, strength: Array, noise: Array, cell_bins: float
-) -> tuple[float, Array]:
-    """Also the evidence [2, spectrum] of all reflections."""
-    dips = outlines_of(model, optics)
-    by_reflection, by_spectrum = _evidence(dips, optics, strength, noise, cell_bins, len(model.g))
-    total, variance = by_reflection[0], by_reflection[1]
-    sigmas, whole = np.empty(len(total)), 0.0
-    for r in range(len(total)):
-        sigmas[r], whole = total[r] / math.sqrt(variance[r] + 1e-300), whole + variance[r]
-    left_out = 0.0
-    for count in range(len(total)):
-        if count >= _LEFT_OUT_AT_LEAST and left_out >= _LEFT_OUT_SHARE * whole:
-            break
-        best = 0
-        for r in range(len(total)):
-            best = r if sigmas[r] > sigmas[best] else best
-        left_out += variance[best]
-        sigmas[best], total[best], variance[best] = -np.inf, 0, 0
-    rest, spread = 0.0, 1e-30
-    for r in range(len(total)):
-        rest, spread = rest + total[r], spread + variance[r]
-    return rest / math.sqrt(spread), by_spectrum
-
-
-@part_of_kernel
 def _evidence(
-    dips: Outlines,
-    optics: Optics,
-    strength: Array,
-    noise: Array,
-    cell_bins: float,
-    reflections: int,
+    model: Scatterers, optics: Optics, strength: Array, noise: Array, cell_bins: float
 ) -> tuple[Array, Array]:
     """[2, reflection] and [2, spectrum] the strength at the dips, as expected, and its variance.
 
     `strength` and `noise` are the `WhitenedPattern`'s. Dips in one cell of `cell_bins` are one
     piece of evidence.
     """
-    spectrum, reflection, _, centre, width, area, _ = dips
+    spectrum, reflection, _, centre, width, area, _ = outlines_of(model, optics)
     table, scale = optics.bin_at, optics.steps_per_angstrom
     spectra, columns = len(strength), int(len(noise) / cell_bins) + 1
     bins, expected = np.empty(len(centre), np.int64), np.empty(len(centre))
@@ -125,7 +101,7 @@ def _evidence(
         if squares[band] > 0:
             expected[n] /= 1 + sums[band] ** 2 / squares[band] / (_CELLS_PER_BAND * spectra)
         in_cell[spectrum[n], column] += expected[n]
-    by_reflection, by_spectrum = np.zeros((2, reflections)), np.zeros((2, spectra))
+    by_reflection, by_spectrum = np.zeros((2, len(model.g))), np.zeros((2, spectra))
     for n in range(len(centre)):
         total = expected[n] * strength[spectrum[n], bins[n]]
         variance = expected[n] * in_cell[spectrum[n], int(bins[n] / cell_bins)]

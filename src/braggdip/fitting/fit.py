@@ -89,9 +89,8 @@ def _lattice_step(pattern: FlattenedPattern, grain: Grain) -> Fit:
 
 
 def _profile_steps(start: Fit, weight: Array, free: Free, rounds: int) -> Fit:
-    problem = ProfileProblem(
-        _some_spectra(replace(start.pattern, weight=weight), free), start.grain, free
-    )
+    pattern = _some_spectra(replace(start.pattern, weight=weight), free)
+    problem = ProfileProblem(pattern, start.grain, free)
     values, descent = problem.solve(rounds)
     grain, sampling = problem.changed(values, start.pattern.sampling)
     if Free.PULSE in free and "scale" in descent.names:
@@ -102,11 +101,8 @@ def _profile_steps(start: Fit, weight: Array, free: Free, rounds: int) -> Fit:
 
 def _some_spectra(pattern: FlattenedPattern, free: Free) -> FlattenedPattern:
     most = _SPECTRA * (2 if Free.PULSE in free else 1)
-    return (
-        pattern
-        if pattern.sampling.are_apart
-        else pattern.subset(spread_indices(len(pattern.signal), most))
-    )
+    spectra = spread_indices(len(pattern.signal), most)
+    return pattern if pattern.sampling.are_apart else pattern.subset(spectra)
 
 
 def _with_measured_strengths(fitted: Fit) -> Grain:

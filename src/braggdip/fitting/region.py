@@ -62,15 +62,8 @@ def trace_region(region: Region) -> TracedRegion:
     grain, flattened = (region.grain, flattened) if region.grain else trace_unguided(flattened)
     located = Fit(flattened, grain).located
     sinusoids = fit_all(located.dips, flattened.sampling.beams)
-    return TracedRegion(
-        region.name,
-        region.pattern,
-        region.grain,
-        region.centre,
-        region.match,
-        located=located,
-        sinusoids=sinusoids,
-    )
+    given = region.name, region.pattern, region.grain, region.centre, region.match
+    return TracedRegion(*given, located=located, sinusoids=sinusoids)
 
 
 def index_region(
@@ -91,10 +84,8 @@ def index_region(
             return rejected
         # The dips are labelled in one setting, so if another fits better, neither is sure.
         others = [one.ub for one in best_readings(flattened, grain) if not grain.is_near(one.ub)]
-        return replace(
-            traced,
-            grain=replace(grain, verdict=verdict, alternatives=rivals_of(grain, others, sampling)),
-        )
+        rivals = rivals_of(grain, others, sampling)
+        return replace(traced, grain=replace(grain, verdict=verdict, alternatives=rivals))
 
     rejected = replace(region, grain=NO_GRAIN, disputed=bool(proposal))
     indexed = _indexed(region, flattened, phases)
@@ -119,9 +110,8 @@ def _indexed(
     for one in phases:
         ub, count = index_sinusoids(region.sinusoids, flattened.sampling, one, proposal.dilation)
         if ub is not None:
-            options.append(
-                (count, proposal.phase == one.phase, Grain(one, ub, first_guesses(flattened)[0]))
-            )
+            grain = Grain(one, ub, first_guesses(flattened)[0])
+            options.append((count, proposal.phase == one.phase, grain))
     return max(options, key=lambda option: option[:2])[2] if options else NO_GRAIN
 
 

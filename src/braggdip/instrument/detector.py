@@ -28,12 +28,8 @@ class Mounting:
     def reflections(self) -> list["Mounting"]:
         """The eight ways to lay out the image, by how little they change: itself first."""
         changes = sorted(itertools.product((False, True), repeat=3), key=sum)
-        return [
-            replace(
-                self, transpose=self.transpose ^ t, flip_x=self.flip_x ^ x, flip_y=self.flip_y ^ y
-            )
-            for y, t, x in changes
-        ]
+        t, x, y = self.transpose, self.flip_x, self.flip_y
+        return [replace(self, transpose=t ^ k, flip_x=x ^ i, flip_y=y ^ j) for j, k, i in changes]
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from braggdip._helpers.arrays import Array, unit
 
 X, Y, Z = np.eye(3)
+STEP_ERROR_DEG = 0.02  # what a usual goniometer misses a step by
 
 
 def rotation_about(axis: Array, degrees: ArrayLike) -> Array:

@@ -45,9 +45,8 @@ class Instrument:
     def pixels(self) -> PixelGrid:
         """With a window, they lie `offsets` further on."""
         grid = self.detector.mounted(self.mounting)
-        return replace(grid, shape=self.window[0] if self.window else grid.shape).binned(
-            self.binning
-        )
+        shape = self.window[0] if self.window else grid.shape
+        return replace(grid, shape=shape).binned(self.binning)
 
     @property
     def offsets(self) -> Array:
@@ -117,17 +116,9 @@ class Instrument:
     def reduced(self, kept: Array, binning: int) -> "Instrument":
         """With only some exposures, by a mask or their rows, and with squares of pixels as one."""
         window = self.window and (self.window[0], self.window[1][kept])
-        angles, poses = self.angles_deg[kept], self.poses[kept]
         sweeps, slips = (None if one is None else one[kept] for one in (self.sweeps, self.slips))
-        return replace(
-            self,
-            angles_deg=angles,
-            poses=poses,
-            sweeps=sweeps,
-            slips=slips,
-            binning=binning,
-            window=window,
-        )
+        fewer = replace(self, angles_deg=self.angles_deg[kept], poses=self.poses[kept])
+        return replace(fewer, sweeps=sweeps, slips=slips, binning=binning, window=window)
 
     def _sampling(self, leans: Array | None) -> Sampling:
         beams = beams_in_sample(self.poses)

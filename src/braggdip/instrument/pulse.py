@@ -30,6 +30,5 @@ class Pulse:
 
     def storage_at(self, wavelengths: Array) -> Array:
         """The stored share's decay length, in Å."""
-        return (
-            self.storage * wavelengths * (wavelengths / REFERENCE_WAVELENGTH) ** self.tail_exponent
-        )
+        course = (wavelengths / REFERENCE_WAVELENGTH) ** self.tail_exponent
+        return self.storage * wavelengths * course

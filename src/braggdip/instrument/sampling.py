@@ -13,7 +13,7 @@ from braggdip.instrument.wavelengths import WavelengthAxis
 # Goniometers are seldom aligned better than this, so less spread than it is no information.
 _NO_SPREAD = np.radians(0.1)
 # Three points fit any sinusoid, so it takes as many again to tell a real one from chance.
-_ENOUGH_DIRECTIONS, _WELL_SPACED = 6, np.radians(10)
+ENOUGH_DIRECTIONS, _WELL_SPACED = 6, np.radians(10)
 _MANY_WIDTHS = np.radians(1.5)  # of a usual dip
 
 
@@ -39,9 +39,7 @@ class Sampling:
     axis: WavelengthAxis
     pulse: Pulse = field(default_factory=Pulse)
     mirror_axis: Array | None = None  # along which the beams may as well lean the opposite way
-    sweeps: Array | None = (
-        None  # [spectrum, 3] each beam's change from the exposure's start to its end
-    )
+    sweeps: Array | None = None  # [spectrum, 3] each beam's change during its exposure
     crossings: Crossings | None = None  # where a pattern has one row for each of these rays
     # [spectrum, 3] where each is of another place in a grain: factors on its thickness, its mosaic
     # spread and the size of its cell there.
@@ -65,7 +63,7 @@ class Sampling:
     def spaced(self) -> list[int]:
         """Rows of up to six distinct beams, each as far as can be from those before it."""
         rows = [int(np.abs(self.beams @ self.beams[0]).argmin())]
-        while len(rows) < _ENOUGH_DIRECTIONS:
+        while len(rows) < ENOUGH_DIRECTIONS:
             closeness = np.abs(self.beams @ self.beams[rows].T).max(axis=1)
             if closeness.min() > np.cos(_NO_SPREAD):
                 break
@@ -82,7 +80,7 @@ class Sampling:
         """Whether it has too few well spaced beams to trace sinusoids by themselves."""
         spaced = self.beams[self.spaced]
         closest = np.abs(np.triu(spaced @ spaced.T, 1)).max()
-        return bool(len(spaced) < _ENOUGH_DIRECTIONS or closest > np.cos(_WELL_SPACED))
+        return bool(len(spaced) < ENOUGH_DIRECTIONS or closest > np.cos(_WELL_SPACED))
 
     @cached_property
     def moves_dips(self) -> bool:

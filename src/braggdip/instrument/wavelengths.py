@@ -9,7 +9,7 @@ from braggdip._helpers.arrays import Array
 
 MICROSECONDS_PER_METRE_ANGSTROM = 252.778413  # neutron mass over Planck's constant
 REFERENCE_WAVELENGTH = 2.5  # Å, from which the pulse and the bend of the axis are counted
-_LOOKUP_STEPS_PER_BIN = 8
+_LOOKUP_STEPS_PER_BIN = 8  # so that a look-up errs by a small part of a bin
 
 
 def edges_from_centres(centres: Array) -> Array:

@@ -31,7 +31,7 @@ from braggdip.io.scan import Scan
 from braggdip.io.wavelength_table import picked, wavelengths_by_table
 
 _PLAUSIBLE_WAVELENGTHS = 0.3, 100.0  # Å, for the longest of a scan
-_STILL_DEG, _FAR_ORIGIN_MM = 0.05, 200
+_STILL_DEG, _FAR_ORIGIN_MM = 0.05, 200  # an encoder's jitter; and more than any stage travels
 _NOT_FOR_OPEN_BEAMS = {"angle_path": None, "entry": None}
 _LIKE_SCAN = "Give an open beam that was recorded like the scan"
 _NARROWEST_BAND = 0.02  # of the longest wavelength

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from braggdip._helpers.errors import InputError
 
-MAX_EXPOSURES = 20_000
-MAX_BINS = 200_000
-MIN_BINS = 16
-MAX_PIXELS = 8192**2
+# Far beyond any real scan: a size that exceeds these is a damaged header.
+MAX_EXPOSURES, MAX_BINS, MAX_PIXELS = 20_000, 200_000, 8192**2
+MIN_BINS = 16  # fewer cannot show a dip beside its baseline
+BLOCK_VALUES = 2**22  # that are read at once, which bounds the memory
 
 
 def check_shape(path: Path, exposures: int, bins: int, rows: int, columns: int) -> None:

@@ -13,9 +13,9 @@ from scipy import ndimage
 
 from braggdip._helpers.arrays import Array, ratio, spread_indices
 from braggdip.io.counts import Block, BlockExposure, Exposure
+from braggdip.io.limits import BLOCK_VALUES
 
-_SAMPLED_EXPOSURES, _SMOOTHING_BINS = 3, 15
-_BLOCK_VALUES = 2**22
+_SAMPLED_EXPOSURES, _SMOOTHING_BINS = 3, 15  # a median over these outvotes a dip
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ class _EquivalentBeam(BlockExposure):
         return ratio(counts * np.count_nonzero(counts), counts @ self.spectrum)
 
     def blocks(self) -> Iterator[Block]:
-        step = max(1, _BLOCK_VALUES // self.image.size)
+        step = max(1, BLOCK_VALUES // self.image.size)
         for first in range(0, self.shape[0], step):
             yield Block((first, 0, 0), self.spectrum[first : first + step, None, None] * self.image)
 

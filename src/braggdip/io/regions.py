@@ -10,9 +10,9 @@ from braggdip._helpers.errors import InputError
 from braggdip.instrument.detector import PixelGrid
 from braggdip.io.tables import Table, read_table
 
-MAX_REGIONS = 2000
+MAX_REGIONS = 2000  # each keeps a whole pattern in the result
 _BOX_COLUMNS = "first_row", "last_row", "first_column", "last_column"
-_SAME_ANGLE_DEG = 0.01
+_SAME_ANGLE_DEG = 0.01  # as people round them
 
 
 @dataclass(frozen=True, eq=False)

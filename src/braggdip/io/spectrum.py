@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array, ratio
+from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, ratio
 from braggdip.instrument.wavelengths import WavelengthAxis, edges_from_centres
+from braggdip.io.limits import MIN_BINS
 
-FEWEST_BINS = 16
-_NOISE_BINS = 61
+_NOISE_BINS = 61  # many times a dip, so that the median does not feel one
 _BAD_BIN = 5  # times the error of its neighbours
 # Stated errors are taken as they are unless the scatter contradicts them by more than this.
 _TRUSTED_SCATTER = 0.5, 1.5
@@ -34,8 +34,8 @@ class Spectrum:
             raise ValueError("give one value, and one error if any, for each wavelength")
         rows = np.unique(centres, return_index=True)[1]
         rows = rows[np.isfinite(centres[rows]) & (centres[rows] > 0)]
-        if len(rows) < FEWEST_BINS:
-            raise ValueError(f"a spectrum needs {FEWEST_BINS} or more wavelengths")
+        if len(rows) < MIN_BINS:
+            raise ValueError(f"a spectrum needs {MIN_BINS} or more wavelengths")
         axis = WavelengthAxis(edges_from_centres(centres[rows]))
         return cls.on_bins(axis, values[rows], None if sigmas is None else sigmas[rows])
 
@@ -50,7 +50,7 @@ class Spectrum:
             usable &= np.isfinite(stated) & (stated >= 0)
             usable[usable] = ~_far_noisier(stated[usable] * np.sqrt(axis.widths[usable]))
         variance = np.full(len(axis), np.nan)
-        if usable.sum() < FEWEST_BINS:
+        if usable.sum() < MIN_BINS:
             return cls(axis, variance, variance)
         values, widths = transmission[usable], axis.widths[usable]
         if stated is None:
@@ -98,4 +98,4 @@ def _scatter(values: Array, sigma: Array) -> Array:
     """The noise around each bin over `sigma`, by second differences, which miss what is smooth."""
     expected = np.sqrt(sigma[:-2] ** 2 + 4 * sigma[1:-1] ** 2 + sigma[2:] ** 2)
     roughness = np.pad(np.abs(np.diff(values, 2)) / expected, 1, "edge")
-    return 1.483 * ndimage.median_filter(roughness, min(_NOISE_BINS, len(values)))
+    return SIGMAS_PER_MEDIAN * ndimage.median_filter(roughness, min(_NOISE_BINS, len(values)))

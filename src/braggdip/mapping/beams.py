@@ -30,7 +30,7 @@ _CLEAR, _SIGNIFICANT = 14.0, 6.5  # standard deviations: of a typical cell, and 
 _LEAST_SHARE = 0.25  # of the signal that a cell has left, since any direction fits a little of it
 _FAINTEST = 0.15  # of the cell's first crystal, which no model takes out wholly
 _APART_WIDTHS = 5  # a crystal that is closer to another is its bend along the ray
-_MOST_CRYSTALS, _ROUNDS, _CELLS_AT_ONCE = 3, 3, 256
+_MOST_CRYSTALS, _ROUNDS, _CELLS_AT_ONCE = 3, 3, 256  # which bound the time and the memory
 _MOST_SEARCHES, _PATIENCE, _UNEXPLAINED = 24, 2, 0.1  # the last of the strongest place's signal
 _AROUND = np.indices((5, 5)).reshape(2, -1).T - 2  # dip widths from each known direction
 
@@ -84,13 +84,8 @@ class _Trials:
         across = np.linalg.svd(beams[:, None])[2][:, 1:]
         around = unit(beams[:, None] + self.width * _AROUND @ across).reshape(-1, 3)
         kept = np.unique(np.rint(around / self.width), axis=0, return_index=True)[1]
-        sizes = np.array(
-            [
-                [1, one.mosaic_deg / typical.mosaic_deg, one.scale / typical.scale]
-                for one in profiles
-            ]
-        )
-        self.sizes = sizes[kept // len(_AROUND)]
+        sizes = np.array([[1, one.mosaic_deg, one.scale] for one in profiles])
+        self.sizes = sizes[kept // len(_AROUND)] / [1, typical.mosaic_deg, typical.scale]
         self.starts = Sampling(around[kept], reduction.instrument.axis, pulse, sizes=self.sizes)
         dips = self.flattened(
             self.baselines.coarse.divided(render(self.grain, self.starts).depth, self.weight)

@@ -10,10 +10,10 @@ from braggdip.crystal.symmetry import symmetry_of
 from braggdip.instrument.goniometer import rotation_about
 from braggdip.model.grain import Grain
 
-SIGMA_3_TOLERANCE_DEG = 2.0
+SIGMA_3_TOLERANCE_DEG = 2.0  # far above the errors, and seldom met by chance
 _TWIN_AXES = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
 _SIGMA_3 = np.array([rotation_about(axis, 60) for axis in _TWIN_AXES])
-_CUBIC_ORDER = 24
+_CUBIC_ORDER = 24  # rotations of m-3m
 
 
 def contacts(labels: Array) -> tuple[Array, Array]:
@@ -35,11 +35,7 @@ def relations(grains: Sequence[Grain], pairs: Array) -> tuple[Array, Array]:
     The angle is NaN between phases and beside an ambiguous grain. Such a pair is still flagged if
     one of its readings is a twin, which chance would hardly bring about.
     """
-    options = [
-        np.array([orientation_of(ub, grain.phase) for ub in ubs])
-        for grain in grains
-        for ubs in [(grain.ub, *grain.alternatives)]
-    ]
+    options = [orientation_of(np.array([one.ub, *one.alternatives]), one.phase) for one in grains]
     angles, twinned = np.full(len(pairs), np.nan), np.zeros(len(pairs), bool)
     for n, (first, second) in enumerate(pairs):
         phase, one, other = grains[first].phase, options[first], options[second]

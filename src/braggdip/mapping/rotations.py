@@ -43,10 +43,8 @@ def map_rotations(
             centred[n] = _turned(grain, mean, np.radians(spreads[n]), sampling)
     if not spreads.any():
         return centred, LocalRotations(vectors, errors, zeros, zeros, spreads)
-    from_mean, from_neighbours = (
-        np.linalg.norm(vectors, axis=-1),
-        zeros + _kernel_mean(vectors, labels),
-    )
+    from_mean = np.linalg.norm(vectors, axis=-1)
+    from_neighbours = zeros + _kernel_mean(vectors, labels)
     return centred, LocalRotations(vectors, errors, from_mean, from_neighbours, spreads)
 
 

@@ -18,13 +18,13 @@ from braggdip.schemas import Settings
 from braggdip.search import voxels
 from braggdip.search.bodies import leaves_view, quietened
 
-_PASSES = 3
+_PASSES = 3  # later ones fit mostly noise
 _MAX_SPLIT_VOXELS = 128**3  # below this many, each voxel is split in eight to smooth the edges
 # From and down to these shares of noise, the paths are smoothed of a grain large enough to bear it.
 _NOISY, _QUIET_PATHS, _LARGE_VOXELS = 0.08, 0.12, 4000
 # Between these shares of noise, the blur of what saturation hides grows from nothing to a pixel.
 _BLURRED_NOISE = 0.12, 0.2
-_FILLED, _LEAST_FILLED = 0.5, 0.25
+_FILLED, _LEAST_FILLED = 0.5, 0.25  # a blurred edge lies at half; and the lowest cut of a small one
 _ELLIPSOID_RADII = 1.35  # a box's corners lie this far out on the ellipsoid of its moments
 _BENT_SHARE = 0.75  # a bent grain's dips saturate less
 

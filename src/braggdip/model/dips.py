@@ -19,16 +19,16 @@ from scipy import special
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
+from braggdip._helpers.units import ANGSTROM
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import REFERENCE_WAVELENGTH
 
-FWHM_PER_SIGMA = 2.354820
+FWHM_PER_SIGMA = 2.354820  # √(8 ln 2)
 _BEFORE, _AFTER, _STEPS_PER_SIGMA = 3.2, 6.0, 40  # extent and step of the tabulated profile
 _MAX_SKEW, _SKEW_STEPS = 0.96, 24  # the tail's share of the standard deviation
 _THINNEST, _THICKEST, _STEPS_PER_E_FOLD = -12, 20, 8  # of the tabulated saturation
-_ANGSTROMS_PER_MM = 1e7
-_DEEPEST = 0.97
+_DEEPEST = 0.97  # which keeps the optical thickness finite
 _STORED_LENGTHS = 4  # to which the stored part of the pulse is drawn
 _WORTH_SPLITTING = 0.35  # spacing over width; below it one part draws the same
 _SMOOTH_FLOOR = 1.04  # and above this the three would show as ripples
@@ -123,7 +123,7 @@ def _pulse_table() -> Array:
 @kernel
 def optical_thickness(power: Any, cutoff: Any, wavelength: Any, spread: Any) -> Any:
     """Per mm, at the middle of a dip `spread` Å wide, from |F|²/V² in 1/Å⁴ and 2d in Å."""
-    area = _ANGSTROMS_PER_MM * power * (cutoff * wavelength) ** 2 / 2
+    area = power / ANGSTROM * (cutoff * wavelength) ** 2 / 2
     return area / (spread * math.sqrt(2 * math.pi))
 
 

@@ -66,6 +66,13 @@ class Grain:
     def orientation(self) -> Array:
         return orientation_of(self.ub, self.phase)
 
+    @cached_property
+    def unstraining(self) -> Array:
+        """[9] the change E that undoes its strain, to second order, which a prior can bear."""
+        turned = self.ub @ self.phase.basis.T
+        shrunk = turned @ turned.T - np.eye(3)
+        return (3 / 8 * shrunk @ shrunk - shrunk / 2).ravel()
+
     @property
     def largest_strain(self) -> float:
         turned = self.ub @ self.phase.basis.T
@@ -85,6 +92,11 @@ class Grain:
     def reach(self) -> float:
         """The angle from its mean within which every part of a bent one lies; else 0."""
         return self.field.farthest + FWHM_PER_SIGMA * self.shape.mosaic if self.field else 0.0
+
+    @property
+    def field_error(self) -> float:
+        """Of the turn at a typical place in a bent one, in radians; else 0."""
+        return float(np.median(self.field.errors[self.field.inside])) if self.field else 0.0
 
     def is_near(self, ubs: Array, within: float = _SAME_LATTICE) -> Array:
         """[...] whether UB matrices [..., 3, 3] give nearly its own g for every hkl."""

@@ -12,6 +12,8 @@ from braggdip._helpers.compiled import kernel
 
 # Only what the geometry leaves undetermined feels these priors.
 STRAIN_PRIOR, _ROTATION_PRIOR = 0.005, 0.05
+ELASTIC_STRAIN = 0.003  # as much as a metal bears, or as a tabulated cell may be off
+MAX_STRAIN = 0.015  # a flight path that is 1% off and a slow pulse's delay both look like strain
 _TRANSPOSE = np.eye(9)[np.arange(9).reshape(3, 3).T.ravel()]  # of a flattened matrix
 SYMMETRIC_PART, ANTISYMMETRIC_PART = (np.eye(9) + _TRANSPOSE) / 2, (np.eye(9) - _TRANSPOSE) / 2
 TURNS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # E of a turn about each axis

@@ -47,11 +47,9 @@ class _Parts(NamedTuple):
 def render(grain: Grain, sampling: Sampling) -> Rendering:
     """With `sampling.crossings`, the depth is that on each of those rays through its field."""
     dips = _render(grain.scatterers(sampling), optics_of(sampling))
-    return (
-        dips._replace(depth=_mixed(dips, _parts(grain, sampling, dips)))
-        if sampling.crossings
-        else dips
-    )
+    if not sampling.crossings:
+        return dips
+    return dips._replace(depth=_mixed(dips, _parts(grain, sampling, dips)))
 
 
 def d_of(grain: Grain, dips: Rendering) -> Array:
@@ -150,14 +148,8 @@ def _pulls(dips: Rendering, parts: _Parts, levers: Array, wanted: Array, stiffne
         slope[at] = dips.slope[at] * (one + optical[at]) ** 2
         sharpness[at] = slope[at] ** 2 / (optical[at] + np.float32(_FAINTEST))
     pulls, lines = np.zeros((len(parts.shares), 4, 3)), np.zeros((8, 3 * bins + 2), np.float32)
-    histogram, total, want, stiff, forces, holds = (
-        lines[0],
-        lines[1],
-        lines[2],
-        lines[3],
-        lines[4],
-        lines[5],
-    )
+    histogram, total, want, stiff = lines[0], lines[1], lines[2], lines[3]
+    forces, holds = lines[4], lines[5]
     for ray in range(len(wanted)):
         for b in range(bins):
             lines[6, bins + b], lines[7, bins + b] = wanted[ray, b], stiffness[ray, b]

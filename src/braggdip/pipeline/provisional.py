@@ -7,6 +7,7 @@ import numpy as np
 
 from braggdip._helpers.files import check_output, remove_partials
 from braggdip._helpers.text import count_of
+from braggdip.instrument.sampling import ENOUGH_DIRECTIONS
 from braggdip.io.checksums import digest
 from braggdip.io.scan import Scan
 from braggdip.pipeline import writing
@@ -15,7 +16,7 @@ from braggdip.pipeline.outputs import (
     OpenedScan,
 )
 from braggdip.pipeline.running import Runner, stage_run
-from braggdip.pipeline.start import ANGLES_TO_INDEX, LastAnswer
+from braggdip.pipeline.start import LastAnswer
 from braggdip.results import write
 from braggdip.results.model import Result
 from braggdip.schemas import Settings
@@ -66,7 +67,7 @@ def marks_of(scan: Scan) -> list[str | None]:
 def _marked(result: Result, angles: int) -> Result:
     """With an identity that no final result has."""
     identity = digest("provisional", result.provenance.identity)
-    is_early = not result.grains and len(result.spectra.beam) < ANGLES_TO_INDEX
+    is_early = not result.grains and len(result.spectra.beam) < ENOUGH_DIRECTIONS
     verdict = (
         "No grain yet: that takes two angles, and may take six." if is_early else result.verdict
     )

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from braggdip._helpers.progress import Progress
 from braggdip.crystal.phase import Phase
 from braggdip.instrument.instrument import Instrument
+from braggdip.instrument.sampling import ENOUGH_DIRECTIONS
 from braggdip.io.scan import Scan
 from braggdip.pipeline.cache import reduce_or_recall
 from braggdip.reduction.growing import GrowingReduction
@@ -14,8 +15,6 @@ from braggdip.search.apertures import propose_regions, searchable_reflections
 from braggdip.search.continuing import ContinuingSearch
 from braggdip.search.overview import Overview
 from braggdip.search.proposal import Proposal
-
-ANGLES_TO_INDEX = 6  # with which even a misaligned instrument should give a grain
 
 
 class FreshStart:
@@ -73,7 +72,7 @@ class LastAnswer(FreshStart):
         return self._search.first_regions(overview)
 
     def is_early(self, instrument: Instrument) -> bool:
-        return len(instrument.poses) < ANGLES_TO_INDEX
+        return len(instrument.poses) < ENOUGH_DIRECTIONS
 
     def learn(self, judged: Proposal, clearest: Collection[int]) -> None:
         # What two directions leave in doubt, the third settles only in a fresh search.

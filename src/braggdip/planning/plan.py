@@ -16,7 +16,7 @@ from braggdip.instrument.sampling import visible_directions
 from braggdip.planning import precision
 from braggdip.results.model import Result
 
-BEST_TILT_DEG = 35.264
+BEST_TILT_DEG = 35.264  # sin² = 1/3, at which the beams fall evenly on all three axes
 DEFAULT_DIP_ERROR = 0.001  # Å
 _RIGHT_ANGLE_ERROR = np.radians(0.2)  # about a dip's width
 _CANDIDATE_ANGLES = np.arange(0.0, 360, 2)

@@ -16,7 +16,7 @@ from braggdip.model.lattice import (
 )
 
 CLEAR_PAIRS = 40  # the reflections that are counted on
-_TYPICAL_GRAINS = 12
+_TYPICAL_GRAINS = 12  # orientations, over which the errors hardly differ
 _LEAST_STEP = 0.4  # of an even one
 
 

@@ -45,9 +45,7 @@ class Baseline(NamedTuple):
             bounds = first + _block_starts(axis.edges[lit[first:end]], share, bins)
             centres = np.add.reduceat(moments[:end], bounds) / np.add.reduceat(widths[:end], bounds)
             ours = slice(firsts[first], firsts[end])
-            before = (np.searchsorted(centres, axis.centres[ours]) - 1).clip(
-                0, max(len(centres) - 2, 0)
-            )
+            before = np.searchsorted(centres[1:-1], axis.centres[ours])
             after = np.minimum(before + 1, len(centres) - 1)
             left[ours], right[ours] = before + len(starts), after + len(starts)
             along[ours] = ratio(

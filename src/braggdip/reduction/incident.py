@@ -12,7 +12,7 @@ from braggdip.io.scan import Scan
 from braggdip.reduction.baseline import Baseline
 from braggdip.reduction.masks import bad_pixels, readout_gaps
 
-_STAND_IN_ANGLES = 15
+_STAND_IN_ANGLES = 15  # enough for their median to outvote the dips
 _FAINTEST_SOURCE = 1e-3  # of its peak: a line may run below zero at the ends of the band
 
 

@@ -6,11 +6,11 @@ from scipy import ndimage
 
 from braggdip._helpers.arrays import Array
 
-_OUTLIER_SIGMAS = 6.0
+_OUTLIER_SIGMAS = 6.0  # which no pixel or bin of a million reaches by chance
 # A pixel of unusual gain is harmless, since each is divided by its own baseline.
 _DEAD_SHARE, _HOT_FACTOR = 0.1, 3.0
-_GAP_SHARE, _GAP_REACH = 0.2, 100
-_BEAM_OFF_SHARE = 0.05
+_GAP_SHARE, _GAP_REACH = 0.2, 100  # of the median over so many bins, far more than a gap has
+_BEAM_OFF_SHARE = 0.05  # of a usual exposure: with less it adds only noise
 
 
 def bad_pixels(image: Array) -> tuple[Array, Array]:

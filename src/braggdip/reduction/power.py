@@ -28,10 +28,9 @@ def dip_power(reduction: Reduction, threads: int | None) -> Patches:
 
 def power_noise(reduction: Reduction) -> float:
     """The standard deviation of the sum of `dip_power`."""
+    bins = reduction.signal.shape[-1]
     counts = reduction.levels.mean(axis=-1) * reduction.flux.sum(axis=1)[:, None, None]
-    return float(
-        np.sqrt(ratio(np.array(reduction.signal.shape[-1]), counts.astype(float) ** 2).sum())
-    )
+    return float(np.sqrt(ratio(np.array(bins), counts.astype(float) ** 2).sum()))
 
 
 @kernel

@@ -53,10 +53,8 @@ class Reducer:
         accumulator = Accumulator(self.incident, scan.instrument.axis, self.zoom, count)
 
         def reduce_exposure(n: int) -> None:
-            counts, angle = (
-                scan.exposures[n].binned(self._binning(n)),
-                scan.instrument.angles_deg[n],
-            )
+            counts = scan.exposures[n].binned(self._binning(n))
+            angle = scan.instrument.angles_deg[n]
             if not (scan.normalised or 0 <= counts.min() <= counts.max() < np.inf):
                 raise InputError(
                     scan.path,

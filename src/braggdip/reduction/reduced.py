@@ -111,11 +111,9 @@ class Reduction:
 
     def filtered(self, window: Patches, filters: Drawing) -> Array:
         """[2, view, row, column] two filters on the pixels that a window at their views wants."""
-        corners, wanted, both = (
-            window.corners,
-            window.values,
-            np.zeros((2, *window.values.shape), "f4"),
-        )
+        corners = window.corners
+        wanted = window.values
+        both = np.zeros((2, *window.values.shape), "f4")
         with_idle_threads(
             lambda part: filter_pixels(
                 self.signal, corners, wanted, filters, part.start, part.stop, both

@@ -6,13 +6,12 @@ The open beam is seldom taken through it, so they show in every pixel at every a
 import numpy as np
 
 from braggdip._helpers.arrays import Array, ratio
-from braggdip._helpers.compiled import kernel
 from braggdip.reduction.imprints import SIGNAL_STEP
 
-_FEWEST_ANGLES, _FEWEST_PIXELS = 5, 16
+_FEWEST_ANGLES, _FEWEST_PIXELS = 5, 16  # to outvote the dips; to have some beside them
 _CLEAR_SHARE, _MOST_PIXELS = 0.1, 400  # of the pixels, those that the sample covers least
 _DOMINANT = 3.0  # what stands still there, over what moves and over the noise
-_DEEPEST = 0.9
+_DEEPEST = 0.9  # dividing by less would only magnify the noise
 
 
 def standing_dips(signal: Array, levels: Array, image: Array, spectrum: Array) -> Array | None:
@@ -39,12 +38,9 @@ def standing_dips(signal: Array, levels: Array, image: Array, spectrum: Array) -
     return np.minimum(standing, _DEEPEST) if power > _DOMINANT * max(moving_power, noise) else None
 
 
-@kernel
 def divide_out(signal: Array, standing: Array) -> None:
     """Take a depth [bin] out of `signal` [spectrum, row, column, bin], in place."""
     gain = (1 / (1 - standing)).astype(np.float32)
     offset = (standing / SIGNAL_STEP).astype(np.float32)
-    for pixel in signal.reshape(-1, len(standing)):
-        for b in range(len(standing)):
-            value = (np.float32(pixel[b]) - offset[b]) * gain[b]
-            pixel[b] = np.int16(np.int32(max(value, np.float32(-30000))))
+    for row in signal.reshape(-1, *signal.shape[2:]):  # which bounds the memory
+        row[:] = np.maximum((row - offset) * gain, -30000)

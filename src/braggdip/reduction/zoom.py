@@ -16,7 +16,7 @@ from braggdip.schemas import Settings
 
 # With fewer counts per bin a pixel's own baseline is too noisy to divide by.
 _MIN_COUNTS_PER_BIN = 1.0
-_MIN_PIXELS_ACROSS, _MAX_PIXELS_ACROSS = 8, 128
+_MIN_PIXELS_ACROSS, _MAX_PIXELS_ACROSS = 8, 128  # fewer show no grains, and more cost by the cube
 _BYTES_PER_VALUE = 4  # int16, and the search's working copy
 
 
@@ -75,10 +75,8 @@ def binned_like(instrument: Instrument, images: Array) -> Array:
         binned = Binning(instrument.binning, every).apply(images)
         return np.broadcast_to(binned, (spectra, *binned.shape))
     shape, corners = instrument.window or (instrument.detector.shape, None)
-    zoom, images = (
-        Zoom(shape, instrument.binning, 1, corners),
-        np.broadcast_to(images, (spectra, *every.shape)),
-    )
+    zoom = Zoom(shape, instrument.binning, 1, corners)
+    images = np.broadcast_to(images, (spectra, *every.shape))
     return np.array([zoom.binning(n, every).apply(image) for n, image in enumerate(images)])
 
 

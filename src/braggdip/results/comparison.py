@@ -16,8 +16,8 @@ from braggdip.crystal.symmetry import symmetry_of
 from braggdip.results.load import read_result
 from braggdip.results.model import ReportedGrain, Result
 
-_SAME_CELL = 0.03
-_FAR = 1e6
+_SAME_CELL = 0.03  # more than any strain or misfit
+_FAR = 1e6  # a cost that stands for no match, since the solver needs finite ones
 _WAVELENGTH_SCALE = "flight_path_m", "time_offset_us", "wavelength_shift", "pulse.bend"
 
 

@@ -10,8 +10,8 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.spilling import release
 from braggdip._helpers.threads import map_in_threads
 
-WORTH_PACKING_BYTES = 2**15
-_CHUNK_BYTES, _CHUNKS_AT_ONCE = 2**18, 64
+WORTH_PACKING_BYTES = 2**15  # less gains nothing over a chunk index's own size
+_CHUNK_BYTES, _CHUNKS_AT_ONCE = 2**18, 64  # a chunk fits in a reader's cache of 1 MB
 
 
 class PackedField:

@@ -4,7 +4,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, median, spread_indices
 
-_SPECTRA_TO_JUDGE, _LEAST_SCATTER = 4, 1e-4
+_SPECTRA_TO_JUDGE, _LEAST_SCATTER = 4, 1e-4  # thousands of bins; and a floor for exact data
 
 
 def within_error(values: Array, errors: Array, share: float) -> Array:

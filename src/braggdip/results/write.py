@@ -16,7 +16,7 @@ from braggdip.results.model import IMAGES, MAP_FIELDS, GrainMap, ReportedGrain, 
 from braggdip.results.packing import WORTH_PACKING_BYTES, PackedField
 from braggdip.schemas.provenance import Provenance
 
-_STRUCTURE_BYTES = 2**20
+_STRUCTURE_BYTES = 2**20  # HDF5's own, beside the arrays
 # Marks a field that holds only the row of its values in a list of `large` ones. nexusformat would
 # copy those, and compress them on one thread.
 _STANDS_IN = "stands_in"

@@ -72,11 +72,8 @@ def regions_of(peeler: Peeler, overview: Overview, progress: Progress) -> Propos
         for n, (pattern, grain) in enumerate(zip(patterns, peeler.peeled, strict=True))
         if grain.verdict.accepted
     ]
-    return (
-        overview.proposing(regions, peeler.power_left()).on(peeler.instrument)
-        if regions
-        else overview.proposing([])
-    )
+    proposed = overview.proposing(regions, peeler.power_left())
+    return proposed.on(peeler.instrument) if regions else proposed
 
 
 def searchable_reflections(instrument: Instrument, phases: Sequence[Phase]) -> list[Reflections]:
@@ -106,10 +103,8 @@ def _search_with_aperture(
 def _search_gaps(peeler: Peeler, overview: Overview, sample: Array) -> bool:
     """Whether a crystal showed where the others leave the `sample` empty or badly explained."""
     instrument, known = overview.instrument, len(peeler.peeled)
-    searched, least = (
-        SearchedVoxels(instrument),
-        tuning.GAP_APERTURE_PIXELS * instrument.pixels.pitch,
-    )
+    searched = SearchedVoxels(instrument)
+    least = tuning.GAP_APERTURE_PIXELS * instrument.pixels.pitch
     # A weak grain's hull is blurred, and may cover its neighbours.
     for filled in (attrgetter("body.hull"), attrgetter("body.core")):
         empty, room = empty_places(sample, map(filled, peeler.peeled))

@@ -7,11 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.algebra import median_in_place
-from braggdip._helpers.arrays import Array, ratio
-from braggdip._helpers.compiled import kernel, part_of_kernel
+from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, median, ratio
 from braggdip.fitting.fit import Fit
-from braggdip.instrument.instrument import Instrument
 from braggdip.model.body import Body, Shadow
 from braggdip.model.grain import Grain
 from braggdip.model.templates import Templates
@@ -38,10 +35,8 @@ class Seed(NamedTuple):
 
 def with_body(reduction: Reduction, fitted: Fit, seed: Seed) -> Grain:
     sampling = reduction.instrument.sampling_through(reduction.places_of(seed.footprint))
-    sampling, weight = (
-        sampling.with_pulse(fitted.pattern.sampling.pulse),
-        fitted.overlay.weight.mean(axis=0),
-    )
+    sampling = sampling.with_pulse(fitted.pattern.sampling.pulse)
+    weight = fitted.overlay.weight.mean(axis=0)
     return replace(
         fitted.grain, body=trace_body(reduction, Templates(fitted.grain, sampling, weight), seed)
     )
@@ -61,12 +56,14 @@ def trace_body(reduction: Reduction, templates: Templates, seed: Seed) -> Body:
         if instrument.is_image and depth > 0:
             images = Patches(shadow.corners, quiet)
             points, inside = voxels.shaded_in_ball(instrument, images, centre, radius, 0.15 * depth)
-        hull = _hull(points, inside, centre / pitch)
-        found = hull.level > HULL_LEVEL * depth > 0
-        if (found and (hull.reach + 1.2) * pitch < radius) or radius == widest[1]:
+        hull = points[inside > HULL_LEVEL * inside.max(initial=0)]
+        found = inside.max(initial=0) > HULL_LEVEL * depth > 0
+        if (found and (_farthest(hull, centre / pitch) + 1.2) * pitch < radius) or radius == widest[
+            1
+        ]:
             break
         if found:
-            centre = hull.mean * pitch
+            centre = hull.mean(axis=0) * pitch
         radius = 1.4 * radius + pitch
 
     if not found:
@@ -74,80 +71,14 @@ def trace_body(reduction: Reduction, templates: Templates, seed: Seed) -> Body:
         # Pixels picked for showing the dips would show them even in noise, so the seed's stay.
         shadow, nowhere = shadow.within(voxels.widened(lit)), np.zeros((0, 3), int)
         return Body(shadow, seed.footprint, nowhere, nowhere, centre, radius, templates)
-    footprint, support = _cast(instrument, Patches(shadow.corners, quiet), hull.cells)
-    return Body(
-        shadow=shadow.within(support),
-        footprint=footprint,
-        hull=hull.cells,
-        core=hull.core,
-        centre=hull.middle * pitch,
-        radius=(hull.radius + tuning.BODY_MARGIN_PIXELS) * pitch,
-        traced_with=templates,
-    )
+    footprint, support = voxels.cast_shadow(instrument, Patches(shadow.corners, quiet), hull)
+    core, middle = points[inside > CORE_LEVEL * inside.max()], (hull.min(0) + hull.max(0)) / 2
+    radius = (_farthest(hull, middle) + tuning.BODY_MARGIN_PIXELS) * pitch
+    return Body(shadow.within(support), footprint, hull, core, middle * pitch, radius, templates)
 
 
-class _Hull(NamedTuple):
-    """Lengths are in voxels."""
-
-    cells: Array
-    core: Array
-    level: float  # of the shadow that its darkest voxel is always in
-    mean: Array
-    middle: Array  # of the box around it
-    radius: float  # about that
-    reach: float  # from the centre of the ball in which it was sought
-
-
-@kernel
-def _hull(points: Array, inside: Array, centre: Array) -> _Hull:
-    level, sums = 0.0, np.zeros((2, 3))
-    for value in inside:
-        level = max(level, value)
-    cells, core = (
-        _above(points, inside, HULL_LEVEL * level),
-        _above(points, inside, CORE_LEVEL * level),
-    )
-    for i in range(3 if len(cells) else 0):
-        low = high = cells[0, i]
-        for n in range(len(cells)):
-            low, high = min(low, cells[n, i]), max(high, cells[n, i])
-            sums[0, i] += cells[n, i] / len(cells)
-        sums[1, i] = (low + high) / 2
-    radius, reach = _farthest(cells, sums[1]), _farthest(cells, centre)
-    return _Hull(cells, core, level, sums[0], sums[1], radius, reach)
-
-
-@part_of_kernel
-def _above(points: Array, values: Array, level: float) -> Array:
-    count = 0
-    for value in values:
-        count += value > level
-    chosen, count = np.empty((count, 3), np.int64), 0
-    for n in range(len(points)):
-        if values[n] > level:
-            for i in range(3):
-                chosen[count, i] = points[n, i]
-            count += 1
-    return chosen
-
-
-@part_of_kernel
 def _farthest(cells: Array, centre: Array) -> float:
-    squared = 0.0
-    for n in range(len(cells)):
-        x, y, z = cells[n, 0] - centre[0], cells[n, 1] - centre[1], cells[n, 2] - centre[2]
-        squared = max(squared, x * x + y * y + z * z)
-    return math.sqrt(squared)
-
-
-def outline_of(body: Body, instrument: Instrument) -> tuple[Patches, Array]:
-    """Its footprint at any angles, and the pixels in those windows that its shadow can reach."""
-    return _cast(instrument, voxels.aperture(instrument, body.centre, body.radius), body.hull)
-
-
-def _cast(instrument: Instrument, windows: Patches, hull: Array) -> tuple[Patches, Array]:
-    weights, support = voxels.cast_shadow(instrument, windows, hull * instrument.pixels.pitch)
-    return Patches(windows.corners, weights), support
+    return math.sqrt(np.vecdot(cells - centre, cells - centre).max())
 
 
 def rough_paths(amount: Array) -> Array:
@@ -206,24 +137,11 @@ def quietened(images: Array, share: float = tuning.QUIET_SHADOW) -> tuple[Array,
     return quiet, depth
 
 
-@kernel
 def _noise(images: Array) -> float:
     """From the steps between neighbours in every third image, wherever it was measured."""
-    steps, count = np.empty(images.size), 0
-    for a in range(0, len(images), 3):
-        for y in range(images.shape[1]):
-            for x in range(images.shape[2] - 1):
-                steps[count] = abs(images[a, y, x + 1] - images[a, y, x])
-                count += steps[count] > 0
-    return 1.05 * median_in_place(steps[:count])
+    steps = np.abs(np.diff(images[::3]))
+    return median(steps[steps > 0]) * SIGMAS_PER_MEDIAN / math.sqrt(2) if steps.any() else 0.0
 
 
-@kernel
 def _usual_peak(images: Array) -> float:
-    peaks = np.empty(len(images))
-    for a in range(len(images)):
-        peak = np.float32(-np.inf)
-        for value in images[a].ravel():
-            peak = max(peak, value)
-        peaks[a] = peak
-    return median_in_place(peaks)
+    return median(images.max(axis=(1, 2)))

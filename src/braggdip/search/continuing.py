@@ -18,9 +18,8 @@ from braggdip.reduction.imprints import Drawing
 from braggdip.reduction.pattern import Pattern
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
-from braggdip.search import tuning
+from braggdip.search import tuning, voxels
 from braggdip.search.apertures import regions_of, search_everywhere
-from braggdip.search.bodies import outline_of
 from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
 from braggdip.search.proposal import Proposal
@@ -56,19 +55,13 @@ class ContinuingSearch(Peeler):
 
     def learn(self, judged: Proposal, clearest: Collection[int]) -> bool:
         """Keep the grains of the `clearest` regions. False if those are another search's."""
-        if judged.power_left is not self.power_left().values or len(judged.regions) != len(
-            self.peeled
-        ):
+        grains = [region.grain for region in judged.regions]
+        if judged.power_left is not self.power_left().values or len(grains) != len(self.peeled):
             return False
-        kept = [
-            n in clearest and bool(len(one.grain.body.hull)) for n, one in enumerate(judged.regions)
-        ]
-        for n in (
-            np.flatnonzero(kept).tolist()
-            if judged.instrument.same_geometry(self.instrument)
-            else ()
-        ):
-            self.peeled[n] = replace(self.peeled[n], ub=judged.regions[n].grain.ub)
+        kept = [n in clearest and bool(len(one.body.hull)) for n, one in enumerate(grains)]
+        if judged.instrument.same_geometry(self.instrument):
+            for n in np.flatnonzero(kept).tolist():
+                self.peeled[n] = replace(self.peeled[n], ub=grains[n].ub)
         self._keep(kept)
         return bool(self.peeled)
 
@@ -123,7 +116,8 @@ class _NewViews:
 
     def __init__(self, grain: Grain, fresh: Reduction) -> None:
         self._grain, self._fresh, old = grain, fresh, grain.body.templates
-        footprint, self._support = outline_of(grain.body, fresh.instrument)
+        window = voxels.aperture(fresh.instrument, grain.body.centre, grain.body.radius)
+        footprint, self._support = voxels.cast_shadow(fresh.instrument, window, grain.body.hull)
         sampling = fresh.instrument.sampling_through(fresh.places_of(footprint))
         templates = Templates(old.grain, sampling.with_pulse(old.sampling.pulse), old.weight)
         self._body = replace(NO_BODY, footprint=footprint, traced_with=templates)
@@ -137,20 +131,14 @@ class _NewViews:
 
     def joined(self, rest: Reduction) -> Grain:
         old, new, detector = self._grain.body, self._body, rest.instrument.pixels.shape
-        shadows, footprint = (
-            (old.shadow, new.shadow),
-            _joined([old.footprint, new.footprint], detector),
-        )
+        shadows = (old.shadow, new.shadow)
+        footprint = _joined([old.footprint, new.footprint], detector)
         amount, skew = (
             _joined([Patches(one.corners, getattr(one, name)) for one in shadows], detector)
             for name in ("amount", "skew")
         )
-        shadow = Shadow(
-            amount.corners,
-            amount.values,
-            skew.values,
-            np.r_[old.shadow.likeness, new.shadow.likeness],
-        )
+        likeness = np.r_[old.shadow.likeness, new.shadow.likeness]
+        shadow = Shadow(amount.corners, amount.values, skew.values, likeness)
         # The very beams that each part was drawn with, so that it can be put back exactly.
         beams = np.r_[old.templates.sampling.beams, new.templates.sampling.beams]
         sampling = replace(
@@ -162,10 +150,8 @@ class _NewViews:
             templates.kept = Drawing.by_view(
                 np.r_[before.first, after.first], np.r_[before.second, after.second]
             )
-        return replace(
-            self._grain,
-            body=replace(old, shadow=shadow, footprint=footprint, traced_with=templates),
-        )
+        body = replace(old, shadow=shadow, footprint=footprint, traced_with=templates)
+        return replace(self._grain, body=body)
 
 
 def _can_continue(traced: Grain) -> bool:

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array
+from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array
 from braggdip._helpers.progress import Progress
 from braggdip.fitting.sinusoids.whitening import typical_dip_width
 from braggdip.io.scan import Scan
+from braggdip.model.body import bounds_of
 from braggdip.reduction.incident import IncidentBeam
 from braggdip.reduction.power import dip_power, power_noise
 from braggdip.reduction.reduce import Reducer, assemble_reduction
@@ -17,13 +18,13 @@ from braggdip.reduction.zoom import Zoom, finest_zoom
 from braggdip.schemas import Settings
 
 _WORTHWHILE = 1.5  # times finer
-_SEEN_SIGMAS, _EDGE_SIGMAS = 5.5, 3.0
+_SEEN_SIGMAS, _EDGE_SIGMAS = 5.5, 3.0  # beyond chance in all pixels; and in a few
 _FAINTEST = 0.02  # of the deepest shade, since a sample also scatters onto the pixels around it
 # Coarse pixels around a shadow, whose edge is sharp if its middle is this clear in each.
 _MARGIN, _SHARP_MARGIN, _SHARP_SIGMAS = 2.0, 0.5, 20
 _LOST_SHARE, _LOST_SIGMAS = 0.01, 4  # of the dip signal, which may lie outside the windows
 _DIP_WIDTH_BINS = 2.0  # the standard deviation that a typical dip keeps
-_FEWEST_ANGLES = 4
+_FEWEST_ANGLES = 4  # two to each half that measures the dips' width
 
 
 def reduce_closely(scan: Scan, settings: Settings, progress: Progress) -> Reduction:
@@ -50,17 +51,12 @@ def _closer_zoom(
     margin, merged = _SHARP_MARGIN if is_sharp else _MARGIN, _mergeable_bins(coarse, darkness)
 
     def zoom_on(seen: Array) -> Zoom | None:
-        corners, shape = _windows(
-            seen, margin, coarse.instrument.binning, scan.instrument.pixels.shape
-        )
+        corners, shape = _windows(seen, margin, instrument.binning, scan.instrument.pixels.shape)
         zoom = finest_zoom(scan, incident, settings, shape, merged)
         every = np.zeros((len(scan.exposures), 2), int)
         every[~coarse.counts.beam_off] = corners
-        return (
-            replace(zoom, corners=every)
-            if coarse.instrument.binning >= _WORTHWHILE * zoom.factor
-            else None
-        )
+        is_finer = instrument.binning >= _WORTHWHILE * zoom.factor
+        return replace(zoom, corners=every) if is_finer else None
 
     # The shadow costs nothing to find, and mostly settles that there is nothing to gain.
     shaded = _stands_out(darkness, image > 0)
@@ -74,7 +70,7 @@ def _closer_zoom(
 def _in_sigmas(images: Array, lit: Array) -> Array:
     """Over their own scatter, which also holds any drift of the beam."""
     centred = images - np.median(images[:, lit])
-    return centred / (1.483 * np.median(np.abs(centred[:, lit])) + 1e-30)
+    return centred / (SIGMAS_PER_MEDIAN * np.median(np.abs(centred[:, lit])) + 1e-30)
 
 
 def _stands_out(sigmas: Array, lit: Array) -> Array:
@@ -87,9 +83,7 @@ def _windows(
     seen: Array, margin: float, binning: int, detector: tuple[int, int]
 ) -> tuple[Array, tuple[int, int]]:
     """Corners [spectrum, 2] and shape in raw pixels. A view that shows nothing keeps them all."""
-    lines = [np.asarray(seen.any(axis=axis)) for axis in (2, 1)]
-    first = np.stack([line.argmax(axis=1) for line in lines], axis=1)
-    end = np.stack([line.shape[1] - line[:, ::-1].argmax(axis=1) for line in lines], axis=1)
+    first, end = bounds_of(seen)
     shape = np.ceil(((end - first).max(axis=0) + 2 * margin) * binning).astype(int)
     shape = np.minimum(shape, detector)
     corners = ((first + end) * binning - shape) // 2
@@ -101,10 +95,8 @@ def _holds_the_dips(zoom: Zoom, power: Array, coarse: Reduction) -> bool:
     power = power - np.median(power)  # the open beam's noise gives every pixel some
     lost = power.copy()
     for image, corner in zip(lost, zoom.corners[~coarse.counts.beam_off], strict=True):
-        (top, left), (bottom, right) = (
-            corner // coarse.instrument.binning,
-            -(-(corner + zoom.shape) // coarse.instrument.binning),
-        )
+        top, left = corner // coarse.instrument.binning
+        bottom, right = -(-(corner + zoom.shape) // coarse.instrument.binning)
         image[top:bottom, left:right] = 0
     return bool(lost.sum() < max(_LOST_SHARE * power.sum(), _LOST_SIGMAS * power_noise(coarse)))
 

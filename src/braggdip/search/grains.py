@@ -37,10 +37,8 @@ def clearest_regions(regions: Sequence[Region], sampling: Sampling) -> Array:
     """[region] the one in which its grain is clearest, or −1."""
     found = [n for n, region in enumerate(regions) if region.grain]
     found.sort(key=lambda n: -regions[n].grain.verdict.significance)
-    known, clearest = (
-        KnownGrains([regions[n].grain for n in found], sampling),
-        np.full(len(regions), -1),
-    )
+    known = KnownGrains([regions[n].grain for n in found], sampling)
+    clearest = np.full(len(regions), -1)
     for n in found:
         first = found[known.first_like(regions[n].grain) or 0]
         clearest[n] = n if first == n else clearest[first]

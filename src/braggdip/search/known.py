@@ -11,7 +11,7 @@ from braggdip.model.dips import FWHM_PER_SIGMA
 from braggdip.model.grain import Grain
 
 # Grains are one within this angle, or within so many of their dips' full widths.
-_CLOSEST, _WIDTHS = np.radians(0.2), 1.5
+CLOSEST, _WIDTHS = np.radians(0.2), 1.5
 # A grain is a part of a bent one within so many of its field's reaches, unless more than this share
 # of its hull lies outside. Hulls are blurred: 60 to 75% of a simulated neighbour's does.
 _PART_REACHES, _PART_OUTSIDE = 2.5, 0.5
@@ -31,7 +31,7 @@ class KnownGrains:
     def first_like(self, grain: Grain) -> int | None:
         """The first whose dips cannot be told from that one's."""
         widths = FWHM_PER_SIGMA * np.hypot(self._spreads.clip(grain.whole_spread), self._blur)
-        return next(self._within(grain, np.maximum(_WIDTHS * widths, _CLOSEST)), None)
+        return next(self._within(grain, np.maximum(_WIDTHS * widths, CLOSEST)), None)
 
     def hold(self, grain: Grain) -> bool:
         """Whether it is one of them, or a part of a bent one that its field had blurred."""
@@ -44,9 +44,8 @@ class KnownGrains:
         return self.first_like(grain) is not None
 
     def _within(self, grain: Grain, angles: Array) -> Iterator[int]:
-        images = (self._beams @ grain.orientation @ symmetry_of(grain.phase).rotations).swapaxes(
-            0, 1
-        )
+        turns = grain.orientation @ symmetry_of(grain.phase).rotations
+        images = (self._beams @ turns).swapaxes(0, 1)
         cosines = np.abs(images @ self._directions).max(axis=1).min(axis=0)
         rows = np.flatnonzero(cosines > np.cos(angles)).tolist()
         return (row for row in rows if self.grains[row].phase == grain.phase)

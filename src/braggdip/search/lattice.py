@@ -12,9 +12,9 @@ from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.schemas import Settings
 from braggdip.search.overview import Overview
 
-_PROBES_PER_APERTURE = 3
-_CONVINCING_COMPLETENESS = 0.9
-_MIN_ERROR = 3e-4
+_PROBES_PER_APERTURE = 3  # the brightest place may be a twin or a boundary
+_CONVINCING_COMPLETENESS = 0.9  # which the common cell of two twins does not reach
+_MIN_ERROR = 3e-4  # relative: no dip has exactly the model's centre
 
 
 def find_lattice(overview: Overview, settings: Settings) -> list[Lattice]:
@@ -46,8 +46,6 @@ def _put_to_the_test(
 ) -> tuple[float, float]:
     reflections = list_reflections(lattice.as_phase(), *flattened.sampling.axis.band)
     crystal, sigmas = identify(whiten(flattened), [reflections], shape, dilation=1.0)
-    return (
-        (sigmas, fit(flattened, crystal, Free.LATTICE).located.completeness)
-        if crystal
-        else (0.0, 0.0)
-    )
+    if not crystal:
+        return 0.0, 0.0
+    return sigmas, fit(flattened, crystal, Free.LATTICE).located.completeness

@@ -53,11 +53,8 @@ class Overview:
 
     def on(self, instrument: Instrument) -> "Overview":
         """The same images and spectra, which a corrected instrument only reads differently."""
-        return replace(
-            self,
-            reduction=replace(self.reduction, instrument=instrument),
-            pattern=self.pattern.on(instrument),
-        )
+        reduction = replace(self.reduction, instrument=instrument)
+        return replace(self, reduction=reduction, pattern=self.pattern.on(instrument))
 
     def explained(self, left: Patches) -> float:
         """The share of the dip signal that is gone from `left`."""
@@ -77,7 +74,6 @@ class Overview:
         yield self.pattern
         for radius in aperture_radii(instrument):
             places = rank_places(instrument, self.power, radius)
-            for seed in places[
-                SearchedVoxels(instrument).next_free(places, per_aperture, 3 * radius)
-            ]:
+            rows = SearchedVoxels(instrument).next_free(places, per_aperture, 3 * radius)
+            for seed in places[rows]:
                 yield self.reduction.pattern(voxels.aperture(instrument, seed, radius))

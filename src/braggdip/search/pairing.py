@@ -9,20 +9,18 @@ import numpy as np
 from braggdip._helpers.arrays import unit
 from braggdip.fitting.dips.robust import solve_robustly
 from braggdip.fitting.fit import Fit
+from braggdip.instrument.goniometer import STEP_ERROR_DEG
 from braggdip.model.body import Body
 from braggdip.model.lattice import LATTICE_PRIOR, invert, wavelengths_and_jacobian
 from braggdip.reduction.reduced import Reduction
-from braggdip.search import voxels
+from braggdip.search import tuning, voxels
 from braggdip.search.bodies import rough_paths
 
-_ALONE = (
-    0.8  # of its pattern's signal: a crystal that explains so much has none to be mixed up with
-)
+_ALONE = 0.8  # of its pattern's signal: a crystal that explains so much has no partner to mistake
 _LOOSE = 0.1  # radians and Å: the angle and the time offset are the dips' to tell
-_SIGMAS, _STEP_ERROR = 3.0, np.radians(0.02)  # of that angle; and of a goniometer's step
 # Nine in ten simulated grains keep within these, and one in ten false pairs.
 _SLICE_PIXELS, _SLICE_SHARE, _VOLUME_RATIO = 0.6, 0.04, 1.6
-_ENDS_AND_MIDDLE = 0.03, 0.5, 0.97
+_ENDS_AND_MIDDLE = 0.03, 0.5, 0.97  # quantiles, since the very ends are noise
 
 
 def is_one_grain(fitted: Fit, body: Body, reduction: Reduction, is_first: bool) -> bool:
@@ -56,7 +54,8 @@ def _keeps_the_angle(fitted: Fit) -> bool:
     prior[:9, :9] = LATTICE_PRIOR
     jacobian, misses = np.c_[by_lattice, np.ones(len(g)), by_angle], dips.wavelength - predicted
     found = solve_robustly(jacobian, misses, dips.error, dips.curve, prior, np.zeros(11))
-    return bool(abs(found.change[-1]) < _SIGMAS * np.sqrt(found.covariance[-1, -1]) + _STEP_ERROR)
+    allowed = tuning.BORNE_OUT * np.sqrt(found.covariance[-1, -1]) + np.radians(STEP_ERROR_DEG)
+    return bool(abs(found.change[-1]) < allowed)
 
 
 def _shadows_agree(body: Body, reduction: Reduction) -> bool:

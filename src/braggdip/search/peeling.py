@@ -110,11 +110,8 @@ class Peeler:
         first, adopted, waiting = len(self.peeled), list[Grain | None](), list[Grain]()
         earlier = self._known(self.peeled)
         for candidate in candidates:
-            if (
-                not candidate
-                or earlier.hold(candidate)
-                or self._known(self.peeled[first:]).hold(candidate)
-            ):
+            later = self._known(self.peeled[first:])
+            if not candidate or earlier.hold(candidate) or later.hold(candidate):
                 adopted.append(None)
                 continue
             self.peeled.append(candidate)
@@ -181,9 +178,8 @@ class Peeler:
         traced = with_body(seen, fitted, Seed.of(old.body))
         is_real = is_one_grain(fitted, traced.body, seen, is_first=len(self.peeled) == 1)
         is_real = is_real and shows_in_a_disc(traced, seen, self.settings)
-        return replace(
-            tested_for_bend(traced, seen), verdict=replace(old.verdict, accepted=is_real)
-        )
+        verdict = replace(old.verdict, accepted=is_real)
+        return replace(tested_for_bend(traced, seen), verdict=verdict)
 
     def _extend(self, index: int, seed: Seed) -> None:
         """A known crystal shows outside its body: trace it again in a ball that holds both."""
@@ -200,9 +196,8 @@ class Peeler:
 
     def _fit_bend(self, index: int) -> None:
         """For a crystal whose dips are in the signal."""
-        self.peeled[index] = with_bend(
-            self.peeled[index], self.rest, pulse_of(index, self.settings)
-        )
+        pulse = pulse_of(index, self.settings)
+        self.peeled[index] = with_bend(self.peeled[index], self.rest, pulse)
 
     def _at_once(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         return map_in_threads(function, items, self.settings.threads)

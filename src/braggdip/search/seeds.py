@@ -3,7 +3,6 @@
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip._helpers.compiled import kernel
 from braggdip.instrument.instrument import Instrument
 from braggdip.reduction.reduced import Patches
 from braggdip.search import tuning, voxels
@@ -49,26 +48,12 @@ class SearchedVoxels:
     def next_free(self, points: Array, most: int, apart: float) -> list[int]:
         """The rows of the first points that are free and lie apart from each other."""
         free = np.flatnonzero(~self.taken[self._cells(np.round(points / self.pitch).astype(int))])
-        return free[_first_apart(points[free], most, apart)].tolist()
+        rows: list[int] = []
+        while len(free) and len(rows) < most:
+            rows.append(int(free[0]))
+            offsets = points[free] - points[free[0]]
+            free = free[np.vecdot(offsets, offsets) > apart**2]
+        return rows
 
     def _cells(self, indices: Array) -> tuple[Array, ...]:
         return tuple((indices - self.corner).clip(0, len(self.taken) - 1).T)
-
-
-@kernel
-def _first_apart(points: Array, most: int, apart: float) -> Array:
-    chosen, count = np.empty(max(most, 0), np.int64), 0
-    for n in range(len(points)):
-        if count == len(chosen):
-            break
-        for m in chosen[:count]:
-            x, y, z = (
-                points[n, 0] - points[m, 0],
-                points[n, 1] - points[m, 1],
-                points[n, 2] - points[m, 2],
-            )
-            if x * x + y * y + z * z <= apart * apart:
-                break
-        else:
-            chosen[count], count = n, count + 1
-    return chosen[:count]

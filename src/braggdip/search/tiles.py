@@ -17,21 +17,19 @@ from braggdip.io.spectrum import Spectrum
 from braggdip.reduction.pattern import Pattern
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
+from braggdip.search.known import CLOSEST
 from braggdip.search.overview import Overview
 from braggdip.search.proposal import Proposal
 
-_LARGEST_BATCH = 16
-_SAME_CRYSTAL = np.radians(0.2)
+_LARGEST_BATCH = 16  # its tiles cannot learn from each other
 
 
 def place_tiles(overview: Overview) -> Proposal:
     reduction, instrument = overview.reduction, overview.instrument
     if not instrument.is_image:
         return overview.proposing([])
-    counts, widest = (
-        float(reduction.levels.mean()) * len(reduction.signal),
-        max(instrument.pixels.shape),
-    )
+    counts = float(reduction.levels.mean()) * len(reduction.signal)
+    widest = max(instrument.pixels.shape)
     for_counts = min(np.sqrt(tuning.TILE_COUNTS_PER_BIN / counts), widest / 4)
     step = max(1.0, widest / tuning.MOST_TILES_ACROSS, for_counts) * instrument.pixels.pitch
     centre, radius = voxels.field_of_view(instrument)
@@ -78,4 +76,4 @@ def _spectrum_of(pattern: Pattern) -> Spectrum:
 
 def _is_new(crystal: IndexedProfile, known: Sequence[IndexedProfile]) -> bool:
     others = np.reshape([one.direction for one in known if one.phase == crystal.phase], (-1, 3))
-    return not is_among(crystal.direction, others, crystal.phase, _SAME_CRYSTAL)
+    return not is_among(crystal.direction, others, crystal.phase, CLOSEST)

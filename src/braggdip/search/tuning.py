@@ -41,10 +41,10 @@ QUIET_SHADOW = 0.2  # noise over the shadow's depth, down to which its images ar
 BODY_MARGIN_PIXELS = 2.5  # around a hull, for the blur of its shadow's edge
 LARGE_BODY_PIXELS = 14  # a radius from which a coarse outline first is the quicker way
 
-# Bends. A crystal gets a field if its dips move over its shadow by this many standard deviations,
-# and by this share of their width, below which the flaws of the dips' model would be drawn.
-BEND_SIGMAS, LEAST_BEND_WIDTHS = 5.0, 0.15
-BEND_TEST_VIEWS, SMALLEST_BENT_VOXELS = 12, 60
+# Bends. A crystal gets a field if its dips move over its shadow significantly, and by this share of
+# their width, below which the flaws of the dips' model would be drawn.
+LEAST_BEND_WIDTHS = 0.15
+BEND_TEST_VIEWS, SMALLEST_BENT_VOXELS = 12, 60  # a median's worth; and four pixels across
 FIELD_NODES_ACROSS = 24  # a larger crystal gets nodes of several pixels
 
 # Regions that are placed, not found.
@@ -54,7 +54,7 @@ EMPTY_TILE = 0.03  # of the brightest tile's dip power: beside the sample
 
 # Alignment. How far an instrument may be off and still be corrected unasked.
 TILT_RANGE_DEG, STEEPEST_TILT_DEG = 10.5, 75.0  # nearer to the beam the dips hardly move
-SHIFT_RANGE, SCALE_RANGE = 0.032, 0.015  # of the shortest wavelength; and of every wavelength
+SHIFT_RANGE = 0.032  # of the shortest wavelength
 FIRST_GRAIN_PROBES = 4  # the whole sample, then the brightest place of ever finer apertures
 WELL_EXPLAINED = 0.5  # of the dip signal: with less, another instrument may be the true one
 # Crystals that testify: few to see that all is well, and more to measure each exposure's pose.
@@ -62,10 +62,11 @@ WITNESSES, WITNESSES_WHEN_MISALIGNED = 6, 16
 TRACKED_CRYSTALS, TRACKED_VIEWS = 6, 12  # each view of each costs a pass over the whole detector
 MOST_BODIES = 40  # whose shadows, which the search already has, are tracked too
 STILL_PIXELS = 1.5  # shadows that keep this close to one place show no direction
-GEOMETRY_ROUNDS, COURSE_ROUNDS, MOST_SEARCHES = 8, 25, 3
+GEOMETRY_ROUNDS, COURSE_ROUNDS, MOST_SEARCHES = 8, 25, 3  # bounds, for what does not settle
 # A correction is used if it is this many standard deviations, and moves the dips or the image by
 # more than the model's own flaws do.
 SIGNIFICANT, NEGLIGIBLE_WIDTHS, NEGLIGIBLE_PIXELS = 5.0, 0.05, 0.3
+BORNE_OUT = 3.0  # standard deviations, within which the dips agree with a recorded angle
 # Changes that need no further round: of the dips in their widths, of the image's corners, and of
 # a crystal's misfit over its signal.
 SETTLED_WIDTHS, SETTLED_PIXELS, SETTLED_MISFIT = 0.2, 0.4, 0.02

@@ -1,12 +1,11 @@
 """Move between points of the sample and their images on the detector."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array, scattered_order
+from braggdip._helpers.arrays import Array, ratio, scattered_order
 from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip._helpers.threads import with_idle_threads
 from braggdip.instrument.instrument import Instrument
@@ -32,13 +31,21 @@ def field_of_view(instrument: Instrument) -> tuple[Array, float]:
 
 def voxels_in_ball(centre: Array, radius: float, step: float) -> Array:
     """Indices [n, 3] of the lattice points `index * step` that lie in a ball."""
-    return _in_ball(centre / step, radius / step)
+    centre, radius = centre / step, radius / step
+    corner = np.ceil(centre - radius).astype(int)
+    x, y, z = (np.arange(int(2 * radius) + 1) + (corner - centre)[:, None]) ** 2
+    return np.add(np.argwhere(x[:, None, None] + y[:, None] + z <= radius**2), corner, order="C")
 
 
 def aperture(instrument: Instrument, centre: Array, radius: float) -> Patches:
     """A disc that follows a point of the sample through the rotation."""
-    point, pixels = np.array([centre], float), instrument.pixels
-    return Patches(*_discs(instrument.projections, point, radius / pixels.pitch, *pixels.shape))
+    radius, detector = radius / instrument.pixels.pitch, np.array(instrument.pixels.shape)
+    middles, size = instrument.projections @ np.append(centre, 1), int(2 * radius) + 2
+    shape = np.minimum(size, detector)
+    corners = np.rint(middles - (size - 1) / 2).clip(0, detector - shape).astype(int)
+    y, x = ((corners - middles)[:, n, None] + np.arange(shape[n]) for n in (0, 1))
+    distance = np.sqrt(y[:, :, None] ** 2 + x[:, None] ** 2, dtype=np.float32)
+    return Patches(corners, (np.float32(radius + 0.5) - distance).clip(0, 1))
 
 
 def blurred(images: Array, pixels: float) -> Array:
@@ -54,8 +61,12 @@ def blurred(images: Array, pixels: float) -> Array:
 
 def widened(images: Array) -> Array:
     """The greatest of each pixel and its eight neighbours."""
-    greatest = _greatest_near(np.ascontiguousarray(images, np.float32))
-    return greatest.astype(images.dtype, copy=False)
+    for _ in range(2):  # four times as fast as scipy's filter on such small images
+        greatest = images.copy()
+        np.maximum(greatest[:, 1:], images[:, :-1], out=greatest[:, 1:])
+        np.maximum(greatest[:, :-1], images[:, 1:], out=greatest[:, :-1])
+        images = greatest.mT
+    return np.ascontiguousarray(images)
 
 
 def local_projections(instrument: Instrument, corners: Array) -> Array:
@@ -71,7 +82,7 @@ def always_behind(instrument: Instrument, images: Patches, points: Array, floor:
     It is 0 wherever it would be under `floor`, which saves most of the work.
     """
     views = scattered_order(len(images.corners))[:_MOST_VIEWS]  # so that a miss is met early
-    padded = _padded(np.ascontiguousarray(images.values, np.float32), views)
+    padded = _padded(images.values[views])
     quantiles = np.zeros(len(points), np.float32)
 
     def fill(part: slice) -> None:
@@ -100,30 +111,32 @@ def shaded_in_ball(
     return points, always_behind(instrument, images, points * pitch, floor)
 
 
-def cast_shadow(instrument: Instrument, like: Patches, points: Array) -> tuple[Array, Array]:
-    """In the windows of `like`, weights that draw a body's pattern, and where its shadow may fall.
+def cast_shadow(instrument: Instrument, like: Patches, hull: Array) -> tuple[Patches, Array]:
+    """In the windows of `like`, a body's footprint, and where its shadow may fall.
 
-    The weights go as the number of the points along each ray, up to half of the most.
+    The weights go as the number of its voxels along each ray, up to half of the most.
     """
-    return _cast(local_projections(instrument, like.corners), points, *like.values.shape[1:])
+    matrices = local_projections(instrument, like.corners)
+    padded = _padded(np.zeros_like(like.values))
+    _cast(matrices, hull * instrument.pixels.pitch, padded)
+    paths = padded[:, 1:-1, 1:-1]
+    weights = np.minimum(ratio(2 * paths, paths.max(axis=(1, 2), keepdims=True)), 1)
+    return Patches(like.corners, weights), widened(paths > 0.05)
 
 
 def reconstruct(
     matrices: Array, images: Array, points: Array, density: Array, ceiling: float, order: Array
 ) -> None:
     """One pass of algebraic reconstruction: change `density` [point] to project like `images`."""
-    padded = _padded(images, np.arange(len(images)))
-    _algebraic_pass(padded, matrices, np.ascontiguousarray(points), density, ceiling, order)
+    _algebraic_pass(
+        _padded(images), matrices, np.ascontiguousarray(points), density, ceiling, order
+    )
 
 
-@kernel
-def _padded(images: Array, views: Array) -> Array:
-    """Those views, with a border of one pixel."""
-    padded = np.zeros((len(views), images.shape[1] + 2, images.shape[2] + 2), np.float32)
-    for n, a in enumerate(views):
-        for y in range(images.shape[1]):
-            for x in range(images.shape[2]):
-                padded[n, y + 1, x + 1] = images[a, y, x]
+def _padded(images: Array) -> Array:
+    """With a border of one pixel."""
+    padded = np.zeros(np.add(images.shape, (0, 2, 2)), np.float32)
+    padded[:, 1:-1, 1:-1] = images
     return padded
 
 
@@ -134,52 +147,6 @@ def _place(matrices: Array, a: int, points: Array, n: int) -> tuple[float, float
         matrices[a, 0, 0] * x + matrices[a, 0, 1] * y + matrices[a, 0, 2] * z + matrices[a, 0, 3],
         matrices[a, 1, 0] * x + matrices[a, 1, 1] * y + matrices[a, 1, 2] * z + matrices[a, 1, 3],
     )
-
-
-@kernel
-def _in_ball(centre: Array, radius: float) -> Array:
-    inside, count = np.empty((int(4.2 * (radius + 1) ** 3), 3), np.int64), 0
-    for x in range(math.ceil(centre[0] - radius), math.ceil(centre[0] + radius)):
-        for y in range(math.ceil(centre[1] - radius), math.ceil(centre[1] + radius)):
-            for z in range(math.ceil(centre[2] - radius), math.ceil(centre[2] + radius)):
-                if (x - centre[0]) ** 2 + (y - centre[1]) ** 2 + (z - centre[2]) ** 2 <= radius**2:
-                    inside[count, 0], inside[count, 1], inside[count, 2] = x, y, z
-                    count += 1
-    return inside[:count]
-
-
-@kernel
-def _discs(
-    matrices: Array, point: Array, radius: float, rows: int, columns: int
-) -> tuple[Array, Array]:
-    """The fields of `Patches` around the images of a point [1, 3]. The radius is in pixels."""
-    size = int(2 * radius) + 2
-    corners = np.empty((len(matrices), 2), np.int64)
-    weights = np.empty((len(matrices), min(size, rows), min(size, columns)), np.float32)
-    for a in range(len(matrices)):
-        row, column = _place(matrices, a, point, 0)
-        top = min(max(round(row - (size - 1) / 2), 0), rows - weights.shape[1])
-        left = min(max(round(column - (size - 1) / 2), 0), columns - weights.shape[2])
-        corners[a, 0], corners[a, 1] = top, left
-        for y in range(weights.shape[1]):
-            for x in range(weights.shape[2]):
-                distance = math.sqrt((top + y - row) ** 2 + (left + x - column) ** 2)
-                weights[a, y, x] = min(max(radius + 0.5 - distance, 0.0), 1.0)
-    return corners, weights
-
-
-@kernel
-def _greatest_near(images: Array) -> Array:
-    spectra, rows, columns = images.shape
-    greatest, line = np.empty_like(images), np.empty(columns, np.float32)
-    for a in range(spectra):
-        for y in range(rows):
-            above, below = max(y - 1, 0), min(y + 1, rows - 1)
-            for x in range(columns):
-                line[x] = max(images[a, above, x], images[a, y, x], images[a, below, x])
-            for x in range(columns):
-                greatest[a, y, x] = max(line[max(x - 1, 0)], line[x], line[min(x + 1, columns - 1)])
-    return greatest
 
 
 @part_of_kernel
@@ -213,28 +180,13 @@ def _spread(flat: Array, at: int, columns: int, down: float, right: float, amoun
 
 
 @kernel
-def _cast(matrices: Array, points: Array, rows: int, columns: int) -> tuple[Array, Array]:
-    shape = len(matrices), rows, columns
-    weights, paths = np.empty(shape, np.float32), np.empty(shape, np.float32)
-    for a in range(len(matrices)):
-        padded, longest = np.zeros((rows + 2, columns + 2), np.float32), 1e-30
-        flat = padded.ravel()
+def _cast(matrices: Array, points: Array, padded: Array) -> None:
+    flat, (views, rows, columns) = padded.ravel(), padded.shape
+    for a in range(views):
         for n in range(len(points)):
             row, column = _place(matrices, a, points, n)
-            at, down, right = _cell(row, column, rows + 2, columns + 2)
-            _spread(flat, at, columns + 2, down, right, 1.0)
-        for y in range(rows):
-            for x in range(columns):
-                paths[a, y, x] = padded[y + 1, x + 1]
-                longest = max(longest, paths[a, y, x])
-        for y in range(rows):
-            for x in range(columns):
-                weights[a, y, x] = min(2 * paths[a, y, x] / longest, 1.0)
-    near, support = _greatest_near(paths).ravel(), np.empty(shape, np.bool_)
-    reached = support.ravel()
-    for n in range(len(near)):
-        reached[n] = near[n] > 0.05
-    return weights, support
+            at, down, right = _cell(row, column, rows, columns)
+            _spread(flat, a * rows * columns + at, columns, down, right, 1.0)
 
 
 @kernel

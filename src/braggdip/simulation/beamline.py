@@ -8,18 +8,18 @@ from scipy import signal, stats
 from scipy.spatial.transform import Rotation
 
 from braggdip._helpers.arrays import Array, unit
+from braggdip._helpers.units import ANGSTROM
 from braggdip.crystal.reflections import list_reflections
 from braggdip.instrument.goniometer import tilted_turntable
 from braggdip.instrument.wavelengths import MICROSECONDS_PER_METRE_ANGSTROM, REFERENCE_WAVELENGTH
 from braggdip.schemas import Simulation
 from braggdip.simulation.specimen import TrueGrain, make_specimen
 
-OPEN_BEAM_EXPOSURE = 3.0
+OPEN_BEAM_EXPOSURE = 3.0  # longer than the sample's, as at a beamline
 _LOG_STEP, _LOG_MARGIN = 2.5e-4, 0.06  # of the fine wavelength grid
-_MOSAIC_BLOCKS = 400
-_THICKNESSES, _PULSES = 10, 5
-_RAYS_ACROSS = 56
-_ANGSTROMS_PER_MM = 1e7
+_MOSAIC_BLOCKS = 400  # so many that their dips merge smoothly
+_THICKNESSES, _PULSES = 10, 5  # that are drawn, and between which the rest is interpolated
+_RAYS_ACROSS = 56  # of the detector, so that a coarse pixel averages several
 
 
 class SimulatedBeamline:
@@ -153,7 +153,7 @@ class SimulatedBeamline:
             removal += np.bincount(
                 cell.clip(-1, cells).astype(int) + 1, areas.ravel() * part, cells + 2
             )
-        return removal[1:-1] / np.diff(self._fine_edges) * _ANGSTROMS_PER_MM
+        return removal[1:-1] / np.diff(self._fine_edges) / ANGSTROM
 
     def _pulse(self, wavelength: float) -> Array:
         simulation = self.simulation

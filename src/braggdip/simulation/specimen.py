@@ -11,8 +11,8 @@ from braggdip.crystal.loading import load_phase
 from braggdip.crystal.phase import Phase
 from braggdip.schemas import Simulation
 
-_VOXELS_ACROSS, _SLABS = 64, 30
-_POINTS_AT_ONCE = 10**6
+_VOXELS_ACROSS, _SLABS = 64, 30  # finer than a usual scan resolves
+_POINTS_AT_ONCE = 10**6  # which bounds the memory
 
 
 @dataclass(frozen=True, eq=False)

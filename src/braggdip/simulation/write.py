@@ -16,8 +16,8 @@ from braggdip.schemas import Simulation
 from braggdip.simulation.beamline import OPEN_BEAM_EXPOSURE, SimulatedBeamline
 from braggdip.simulation.specimen import TrueGrain
 
-_DETECTOR_M = 0.05
-_CHUNK_VALUES = 2**19
+_DETECTOR_M = 0.05  # behind the sample, as in imaging
+_CHUNK_VALUES = 2**19  # a megabyte or two, as facilities write them
 _COUNTS, _KEYS = "entry/instrument/detector/data", "entry/instrument/detector/image_key"
 _MONITOR, _ANGLES = "entry/monitor/data", "entry/sample/transformations/rotation_angle"
 _DETECTOR_AXES = "time_of_flight", "y_pixel_offset", "x_pixel_offset"
@@ -101,15 +101,11 @@ def lay_out(file: h5py.File, beamline: SimulatedBeamline, frames: int | None) ->
     """All but the frames. With None there are none yet, and room for any number."""
     simulation = beamline.simulation
     entry = _group(file, "entry", "NXentry")
-    instrument, sample = (
-        _group(entry, "instrument", "NXinstrument"),
-        _group(entry, "sample", "NXsample"),
-    )
+    instrument = _group(entry, "instrument", "NXinstrument")
+    sample = _group(entry, "sample", "NXsample")
     instrument["name"], sample["name"] = "simulated", f"simulated {' and '.join(simulation.phases)}"
-    source, detector = (
-        _group(instrument, "source", "NXsource"),
-        _group(instrument, "detector", "NXdetector"),
-    )
+    source = _group(instrument, "source", "NXsource")
+    detector = _group(instrument, "detector", "NXdetector")
     motors = _group(sample, "transformations", "NXtransformations")
     _group(entry, "monitor", "NXmonitor")
     recorded_path = simulation.flight_path_m / (1 + simulation.flight_path_error)

@@ -12,7 +12,7 @@ from braggdip._helpers.files import remove_partials, write_text
 from braggdip.facility.archive.ledger import Ledger
 from braggdip.io.checksums import digest
 
-_LONGEST_STEM = 40
+_LONGEST_STEM = 40  # characters, so that any name fits a file system
 _SHORTEST_LIFE_SECONDS = 600  # time to be resubmitted, or for one update
 
 

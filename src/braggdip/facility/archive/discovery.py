@@ -17,7 +17,7 @@ from braggdip.io.nexus.entries import nexus_files, read_nexus
 from braggdip.io.readers import installed_readers
 from braggdip.schemas import Settings
 
-_LEAST_ANGLES = 3
+_LEAST_ANGLES = 3  # fewer files at the top are no rotation scan
 
 
 class Finder:

@@ -15,20 +15,20 @@ from braggdip._helpers.files import check_output, fingerprint
 from braggdip.configuration import Configuration, files_named_in
 from braggdip.crystal.loading import load_phase
 from braggdip.facility import events
+from braggdip.instrument.sampling import ENOUGH_DIRECTIONS
 from braggdip.io.growing import GrowingScan
 from braggdip.io.scan import Scan
 from braggdip.pipeline.kept import KeptCounts
 from braggdip.pipeline.outputs import OpenedScan
 from braggdip.pipeline.provisional import ProvisionalAnalysis, marks_of
 from braggdip.pipeline.running import Arguments, Outcome, Runner
-from braggdip.pipeline.start import ANGLES_TO_INDEX
 from braggdip.planning.plan import continue_scan
 from braggdip.results.model import Result
 from braggdip.schemas.progress import Goal, Progress, Step
 from braggdip.schemas.provenance import InputFile
 
 _LOOK_SECONDS = 0.5  # an exposure counts once it has stood unchanged for so long
-_ADVISED_ANGLES = 3
+_ADVISED_ANGLES = 3  # the advice changes with each, so more would be stale
 
 
 class Listener(Protocol):
@@ -144,7 +144,7 @@ class Follower:
         self._kept.note("steps", steps := steps | {str(angles): step.model_dump_json()})
         history = sorted(map(Step.model_validate_json, steps.values()), key=lambda one: one.angles)
         # With fewer angles a small grain may be missing, and yet the signal look explained.
-        table, can_tell = result.alignment, len(result.spectra.beam) >= ANGLES_TO_INDEX
+        table, can_tell = result.alignment, len(result.spectra.beam) >= ENOUGH_DIRECTIONS
         progress = Progress(
             **step.model_dump(),
             scan=self.scan,

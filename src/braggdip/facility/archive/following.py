@@ -15,7 +15,7 @@ from braggdip.schemas import Summary
 from braggdip.schemas.progress import Goal, Progress
 
 Ending = tuple[Summary, Result | None]
-_PATIENCE_SECONDS = 2.0
+_PATIENCE_SECONDS = 2.0  # with a locked ledger, since someone is waiting
 
 
 def follow_to(

@@ -9,7 +9,7 @@ from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.results.load import read_result
 from braggdip.results.model import Result
 
-_SAME_GRAIN_DEG = 2.0
+_SAME_GRAIN_DEG = 2.0  # far more than a drift, and seldom met by chance
 
 
 def describe_movement(earlier_file: Path, result: Result) -> str:

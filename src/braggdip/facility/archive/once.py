@@ -19,7 +19,7 @@ from braggdip.results.load import read_result
 from braggdip.results.model import Result
 from braggdip.schemas import Settings, Summary
 
-_IDENTITY_DIGITS, _LONGEST_STEM_BYTES = 12, 150
+_IDENTITY_DIGITS, _LONGEST_STEM_BYTES = 12, 150  # with suffixes, within a name's 255 bytes
 RESULT_NAME = re.compile(rf".*\.([0-9a-f]{{{_IDENTITY_DIGITS}}}|provisional)\.nxs")
 
 

@@ -10,7 +10,7 @@ from braggdip.facility.archive.ledger import Entry, Ledger
 from braggdip.results.listing import ListedScan, listing_csv, listing_page, report_beside
 
 SUMMARY_NAME, INDEX_NAME = "summary.csv", "index.html"
-_MISTYPED_PATH_LIFE = timedelta(days=7)
+_MISTYPED_PATH_LIFE = timedelta(days=7)  # long enough to be noticed
 
 
 def write_overview(

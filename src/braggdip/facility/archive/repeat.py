@@ -18,7 +18,7 @@ from braggdip.results.load import read_result
 from braggdip.results.model import Result
 from braggdip.schemas import Summary
 
-_MOST_NAMED = 3
+_MOST_NAMED = 3  # so that the error stays a sentence
 
 
 def repeat_run(earlier_file: Path, out: Path | None, run: Runner) -> Summary:

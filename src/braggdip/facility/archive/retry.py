@@ -11,7 +11,7 @@ from braggdip._helpers.files import fingerprint, tree_of
 Outcome = TypeVar("Outcome")
 
 _FIRST_DELAY, _LONGEST_DELAY = 1.0, 60.0  # s
-_GROWTH_SECONDS, _RECENT_SECONDS = 2.0, 120.0
+_GROWTH_SECONDS, _RECENT_SECONDS = 2.0, 120.0  # to see a file grow; after that it is at rest
 
 
 def with_retries(

@@ -9,9 +9,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from braggdip._helpers.orphans import die_with_parent
 
-STOP_SECONDS = 20
-_DRAIN_SECONDS = 3
-_BUSY, _PATIENCE_SECONDS, _PAUSE_SECONDS = 503, 30.0, 0.05
+STOP_SECONDS = 20  # to close its database, before it is killed
+_DRAIN_SECONDS = 3  # an open UI never hangs up by itself
+_BUSY, _PATIENCE_SECONDS, _PAUSE_SECONDS = 503, 30.0, 0.05  # a locked SQLite is soon free again
 
 
 def patient(application: ASGIApp) -> ASGIApp:

@@ -34,7 +34,7 @@ from braggdip.flows.recovery import (
 from braggdip.flows.watching import SERVICE_PID
 from braggdip.io.checksums import digest
 
-_POLL_SECONDS = 1.0
+_POLL_SECONDS = 1.0  # at least; a slow folder is looked at less often
 _logger = logging.getLogger("prefect.braggdip")
 
 

@@ -20,7 +20,7 @@ from braggdip._helpers.files import unwritable
 from braggdip.facility.service.database import check_database
 from braggdip.facility.service.own_server import STOP_SECONDS
 
-_START_SECONDS = 180
+_START_SECONDS = 180  # a first start migrates the database
 
 
 def loopback_api(port: int) -> str:

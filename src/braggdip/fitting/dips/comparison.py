@@ -15,7 +15,7 @@ from braggdip.reduction.pattern import FlattenedPattern
 
 _COVERAGE_SPREAD = 0.3  # expected from angle to angle, relative
 _SETTLED = 0.03  # change of the template's gain that needs no further round
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 6  # a bound that only a pattern without the grain meets
 
 
 class Coverage(NamedTuple):

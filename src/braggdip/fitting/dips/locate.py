@@ -13,8 +13,9 @@ from braggdip.model.render import change_of
 _NEIGHBOUR_DEPTH_ERROR = 0.25  # relative
 _BLEND_ERROR = 0.08  # of the width, where neighbours are as deep as the dip itself
 _SHAPE_ERROR = 0.01  # of the width: no dip has exactly the model's profile
-_MAX_BLEND = 1.5
-_MIN_SIGNAL_TO_NOISE = 2.0
+_MAX_BLEND = 1.5  # neighbours this much deeper set the centre, not the dip itself
+_MIN_SIGNAL_TO_NOISE = 2.0  # below it a shift is no longer linear in the noise
+# A clear dip falls below that share of its depth, or noise reaches it, only now and then.
 _CLEAR_SIGNAL_TO_NOISE, _LEAST_CLEAR_DIPS, _SEEN_SHARE = 3.0, 20, 0.35
 
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from braggdip._helpers.algebra import inverse, median_in_place
-from braggdip._helpers.arrays import Array
+from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
 
-_OUTLIER_SIGMAS = 2.5
+OUTLIER_SIGMAS = 2.5  # a miss that halves the weight, which costs normal errors 5% in efficiency
+FOREIGN_SHARE = 0.3  # of the dips or sinusoids that vote: other grains', and noise
 _LEAST_SCATTER = 0.5  # of the stated errors: a few dips may agree by luck
 
 
@@ -42,9 +43,9 @@ def solve_robustly(
     for _ in range(4):
         for n in range(count):
             weight[n] = abs(left[n])
-        scatter = max(1.483 * median_in_place(weight), _LEAST_SCATTER)
+        scatter = max(SIGMAS_PER_MEDIAN * median_in_place(weight), _LEAST_SCATTER)
         for n in range(count):
-            closeness[n] = 1 / (1 + (left[n] / (_OUTLIER_SIGMAS * scatter)) ** 2)
+            closeness[n] = 1 / (1 + (left[n] / (OUTLIER_SIGMAS * scatter)) ** 2)
             weight[n], left[n] = closeness[n] / scatter**2, rows[size, n]
         normal = _products(rows, weight, prior)
         covariance = inverse(normal)

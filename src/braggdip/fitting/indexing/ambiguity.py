@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip.crystal.orientation import misorientation, strain_of
+from braggdip.crystal.orientation import misorientation
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.profiles import Free
@@ -16,10 +16,10 @@ from braggdip.instrument.sampling import Sampling
 from braggdip.model.grain import Grain
 from braggdip.reduction.pattern import FlattenedPattern
 
-_EXACTLY_FLAT, NEARLY_FLAT = 1e-6, np.radians(3)
-_USUAL_STRAIN = 1e-3
+_EXACTLY_FLAT, NEARLY_FLAT = 1e-6, np.radians(3)  # rounding; and what a strain can hide
+_USUAL_STRAIN = 1e-3  # a reading that needs more is the less likely
 _SAME_WIDTHS = 0.25  # two refinements of one orientation end closer than this
-_TIED_CHI_SQUARED, _DECISIVE_CHI_SQUARED = 1.0, 25.0
+_TIED_CHI_SQUARED, _DECISIVE_CHI_SQUARED = 1.0, 25.0  # one standard deviation, and five
 # The data must also lie this far toward one model, from halfway between the two. A grain that is
 # twinned in itself, or a poor structure model, fails that however good the counts are.
 _DECISIVE_SHARE = 0.3
@@ -84,7 +84,7 @@ def _leading(flattened: FlattenedPattern, options: list[Grain]) -> list[Grain]:
     weight = max((comparison.weight for comparison in comparisons), key=np.sum)
     costs = [
         (weight * comparison.residual**2).sum(dtype=float)
-        + ((strain_of(option.ub, option.phase) / _USUAL_STRAIN) ** 2).sum()
+        + ((option.unstraining / _USUAL_STRAIN) ** 2).sum()
         for option, comparison in zip(options, comparisons, strict=True)
     ]
     costs[0] -= _TIED_CHI_SQUARED

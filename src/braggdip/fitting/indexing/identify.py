@@ -13,19 +13,19 @@ from braggdip.fitting.dips.centres import fit_lattice
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
 from braggdip.fitting.indexing.profiles import ProfileProposer
 from braggdip.fitting.indexing.proposals import propose
-from braggdip.fitting.sinusoids.curves import peaks_along, score_lattices
+from braggdip.fitting.sinusoids.curves import peaks_along, score_curves
 from braggdip.fitting.sinusoids.detect import detect_freely, detect_with_lengths
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern
 from braggdip.model.dips import DipShape
 from braggdip.model.grain import Grain
-from braggdip.model.lattice import invert
+from braggdip.model.lattice import MAX_STRAIN, invert
 
-_SEARCHED_PAIRS, _MAX_SEARCHED_FAMILIES = 16, 10
-_SINUSOIDS, _PROPOSALS, _POLISHED = 14, 24, 2
+_SEARCHED_PAIRS, _MAX_SEARCHED_FAMILIES = 16, 10  # each further length costs a pass
+_SINUSOIDS, _PROPOSALS, _POLISHED = 14, 24, 2  # any three would do, in a sole grain
 _PAIRINGS = 16  # polished at two angles, where several may fit and all but one be false
 _RIVAL_SHARE = 0.7  # of the best proposal's score, below which another is not worth polishing
-_JUDGING_PAIRS = 40
-_TOLERANCE, _WIDE_TOLERANCE = 0.008, 0.015
+_JUDGING_PAIRS = 40  # the clearest: enough to tell a twin from its host
+_TOLERANCE = 0.008  # of a g vector whose length was known: its direction is as rough as its peaks
 
 
 def identify(
@@ -62,7 +62,7 @@ def likely_crystals(
             d = detect_with_lengths(whitened, clearest_lengths(reflections) * scale, _SINUSOIDS)
             yield from _from_sinusoids(whitened, d, reflections, _TOLERANCE, scale)
         if free is not None:
-            yield from _from_sinusoids(whitened, free, reflections, _WIDE_TOLERANCE, scale)
+            yield from _from_sinusoids(whitened, free, reflections, MAX_STRAIN, scale)
         if by_profiles and sampling.is_short:
             found = ProfileProposer(whitened, reflections, shape, dilation).lattices()
             yield from _leaders(*found, _PAIRINGS if len(sampling.spaced) == 2 else _POLISHED)
@@ -97,13 +97,13 @@ def _from_sinusoids(
     if sampling.flatness < NEARLY_FLAT:  # each sinusoid may be its own mirror image
         d = np.stack([d, d @ sampling.half_turn], axis=1).reshape(-1, 3)
     ubs = propose(invert(d) * dilation, reflections, tolerance, _PROPOSALS).ubs / dilation
-    return _leaders(ubs, score_lattices(whitened, reflections.hkl[:_JUDGING_PAIRS], ubs))
+    scores = score_curves(whitened, invert(reflections.hkl[:_JUDGING_PAIRS] @ ubs.mT))
+    return _leaders(ubs, scores.sum(axis=1))
 
 
 def polish(whitened: WhitenedPattern, crystal: Grain) -> Grain:
     """Fit the lattice to the peaks that lie near its clearest sinusoids."""
-    hkl = crystal.reflections.hkl[:_JUDGING_PAIRS]
     for _ in range(2):
-        peaks = peaks_along(whitened, hkl, crystal.ub)
+        peaks = peaks_along(whitened, invert(crystal.g[:_JUDGING_PAIRS]))
         crystal = fit_lattice(crystal, whitened.sampling.beams, *peaks)
     return crystal

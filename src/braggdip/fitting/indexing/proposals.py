@@ -9,11 +9,10 @@ import numpy as np
 from braggdip._helpers.algebra import inverse, product, rotation_near
 from braggdip._helpers.arrays import Array, unit
 from braggdip._helpers.compiled import kernel, part_of_kernel
-from braggdip.crystal.reflections import Reflections
+from braggdip.crystal.reflections import MOST_PAIRS, Reflections
 from braggdip.crystal.symmetry import family_leaders
 
-_MAX_PAIRS = 400  # Friedel pairs to match against
-_MAX_PROPOSALS = 4000
+_MAX_PROPOSALS = 4000  # which bounds the time in a large cell
 # So many will do once one of them explains this share of the vectors.
 _FEW_PROPOSALS, _CONVINCING_SHARE = 100, 0.9
 _STIFFNESS = 0.05  # against strain, in units of one vector's pull
@@ -45,7 +44,7 @@ class TurnFit(NamedTuple):
 
 
 def propose(
-    g: Array, reflections: Reflections, tolerance: float, most: int, pairs: int = _MAX_PAIRS
+    g: Array, reflections: Reflections, tolerance: float, most: int, pairs: int = MOST_PAIRS
 ) -> Proposals:
     """Ways to index g vectors.
 
@@ -73,10 +72,8 @@ def candidates_of(reflections: Reflections, pairs: int) -> tuple[Array, SignedRe
 
 @kernel
 def _propose(g: Array, candidates: SignedReflections, tolerance: float, most: int) -> Proposals:
-    matches, votes = (
-        np.empty((_MAX_PROPOSALS, len(g)), np.int64),
-        np.empty(_MAX_PROPOSALS, np.int64),
-    )
+    matches = np.empty((_MAX_PROPOSALS, len(g)), np.int64)
+    votes = np.empty(_MAX_PROPOSALS, np.int64)
     count = _match_pairs(g, candidates, tolerance, matches, votes)
     ubs, rows, misfits = np.empty((most, 3, 3)), np.empty((most, len(g)), np.int64), np.empty(most)
     kept = 0

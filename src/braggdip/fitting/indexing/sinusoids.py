@@ -11,10 +11,10 @@ from braggdip.instrument.sampling import Sampling
 from braggdip.model.lattice import invert
 
 _SHARP = 0.003  # error of d over its length, up to which a component counts as measured
-_MOST_SHARP, _ENOUGH_SHARP, _MOST_BLURRED = 14, 6, 10
+_MOST_SHARP, _ENOUGH_SHARP, _MOST_BLURRED = 14, 6, 10  # the time goes as their cube
 # The second allows for a strained crystal, or a cell that is 1% off.
 _TOLERANCES = 0.006, 0.016
-_CONVINCING_SHARE = 0.75
+_CONVINCING_SHARE = 0.75  # more than a twin or a near miss indexes
 _UNSEEN = 1e4  # Å², the variance of a component that the beams do not see
 
 

@@ -12,6 +12,7 @@ from braggdip.crystal.orientation import cell_of, strain_of
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import proper_operations
 from braggdip.fitting.lattice.reduce import PrimitiveLattice, primitive_lattices
+from braggdip.model.lattice import ELASTIC_STRAIN
 
 # By the number of the space group that has the lattice's full symmetry.
 _BRAVAIS = {
@@ -20,8 +21,7 @@ _BRAVAIS = {
     139: "tetragonal I", 166: "rhombohedral R", 191: "hexagonal P", 221: "cubic P",
     225: "cubic F", 229: "cubic I",
 }  # fmt: skip
-_ELASTIC_STRAIN = 0.003  # a lattice this near to a symmetry is taken to have it
-_SAME_CELL = 0.01
+_SAME_CELL = 0.01  # as far as alloying or a flight path moves one
 # The more vectors are left over, the more ways there were to pick a few that fit by chance.
 _MIN_SCORE, _OUTLIER_COST = 10.0, 0.5
 
@@ -69,7 +69,7 @@ def _symmetries(primitive: PrimitiveLattice) -> list[Lattice]:
     size = abs(np.linalg.det(primitive.basis)) ** (1 / 3)
     metric = primitive.basis.T @ primitive.basis
     noise = float(np.sqrt(np.trace(metric @ primitive.covariance) / 3))
-    tolerance = max(_ELASTIC_STRAIN, 4 * noise)
+    tolerance = max(ELASTIC_STRAIN, 4 * noise)
     lattices = {}
     for precision in tolerance * size * np.geomspace(12, 1e-3, 16):
         cell = primitive.basis.T.tolist(), [[0.0, 0.0, 0.0]], [1]

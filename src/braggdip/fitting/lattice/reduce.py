@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from braggdip._helpers.arrays import Array, scattered_order, unit
+from braggdip.fitting.dips.robust import FOREIGN_SHARE
 
-MIN_VECTORS = 6
-_PROPOSING, _TRIPLES, _SHORTLIST = 14, 80, 18
+MIN_VECTORS = 6  # three fit any lattice, and as many again test it
+_PROPOSING, _TRIPLES, _SHORTLIST = 14, 80, 18  # which bound the time: it goes as a cube
 _SHORTEST_EDGE, _LONGEST_EDGE = 1.5, 40.0  # Å
 _INDICES = np.array(list(itertools.product(range(-4, 5), repeat=3)))[9**3 // 2 + 1 :]
-_OUTLIER_SHARE = 0.25
-_INDEXED_SIGMAS = 4
+_INDEXED_SIGMAS = 4  # in three dimensions, one true vector in a thousand lies beyond
 # No vector earns more than log(this / volume), so that an outlier which a larger cell happens
 # to explain cannot pay for that cell.
 _LARGEST_VOLUME = 2e4  # Å³
@@ -69,7 +69,7 @@ def _direct_vectors(g: Array, sigma: Array) -> Array:
         products = vectors @ g.T
         spread = slack * np.linalg.norm(vectors, axis=1)[:, None] * sigma
         density = np.exp(-0.5 * ((products - products.round()) / spread) ** 2) / (2.5 * spread)
-        return np.log(_OUTLIER_SHARE + (1 - _OUTLIER_SHARE) * density).sum(axis=1), density > 1
+        return np.log(FOREIGN_SHARE + (1 - FOREIGN_SHARE) * density).sum(axis=1), density > 1
 
     t = t[np.argsort(-votes(t, 3)[0])[:1500]]
     agree = votes(t, 3)[1]

@@ -5,29 +5,24 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern
-from braggdip.instrument.sampling import Sampling
 
 
-def score_curves(d: Array, sampling: Sampling, strength: Array) -> Array:
-    """Standard deviations by which the strength along each curve exceeds chance."""
-    return _scores(np.ascontiguousarray(d), sampling.beams, strength, *sampling.axis.lookup)
+def score_curves(whitened: WhitenedPattern, d: Array) -> Array:
+    """Standard deviations by which the strength along each curve d [..., 3] exceeds chance."""
+    sampling, rows = whitened.sampling, np.ascontiguousarray(d).reshape(-1, 3)
+    return _scores(rows, sampling.beams, whitened.strength, *sampling.axis.lookup).reshape(
+        d.shape[:-1]
+    )
 
 
-def score_lattices(whitened: WhitenedPattern, hkl: Array, ubs: Array) -> Array:
-    """For each UB matrix, the sum of `score_curves` over those reflections."""
-    sampling = whitened.sampling
-    return _lattice_scores(hkl, ubs, sampling.beams, whitened.strength, *sampling.axis.lookup)
-
-
-def peaks_along(
-    whitened: WhitenedPattern, hkl: Array, ub: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The peaks within reach of their curves: spectrum, curve, wavelength and error, as of dips."""
-    sampling = whitened.sampling
-    return _peaks_along(
-        hkl, np.ascontiguousarray(ub), sampling.beams, whitened.strength, whitened.nearest_peak,
-        whitened.peak_error, *sampling.axis.lookup,
-    )  # fmt: skip
+def peaks_along(whitened: WhitenedPattern, d: Array) -> tuple[Array, Array, Array, Array]:
+    """Those near curves d [n, 3]: their spectrum, curve, wavelength and error, as of dips."""
+    signed = whitened.sampling.beams @ d.T
+    bins = whitened.sampling.axis.bin_of(np.abs(signed))
+    peaks = np.take_along_axis(whitened.nearest_peak, bins, 1)
+    spectrum, row = at = np.nonzero((bins >= 0) & (peaks > 0))
+    errors = whitened.peak_error / whitened.strength[spectrum, bins[at]].clip(0.5, 2).astype(float)
+    return spectrum.copy(), 2 * row + (signed[at] > 0), peaks[at], errors
 
 
 @part_of_kernel
@@ -61,53 +56,3 @@ def _scores(d: Array, beams: Array, strength: Array, table: Array, scale: float)
     for n in range(len(d)):
         scores[n] = score_of(d, n, beams, strength, table, scale)
     return scores
-
-
-@part_of_kernel
-def _curves_of(hkl: Array, ub: Array) -> Array:
-    """d [reflection, 3]."""
-    d = np.empty((len(hkl), 3))
-    for n in range(len(hkl)):
-        for i in range(3):
-            d[n, i] = ub[i, 0] * hkl[n, 0] + ub[i, 1] * hkl[n, 1] + ub[i, 2] * hkl[n, 2]
-        scale = -2 / (d[n, 0] ** 2 + d[n, 1] ** 2 + d[n, 2] ** 2)
-        for i in range(3):
-            d[n, i] *= scale
-    return d
-
-
-@kernel
-def _lattice_scores(
-    hkl: Array, ubs: Array, beams: Array, strength: Array, table: Array, scale: float
-) -> Array:
-    totals = np.zeros(len(ubs))
-    for row in range(len(ubs)):
-        d = _curves_of(hkl, ubs[row])
-        for n in range(len(d)):
-            totals[row] += score_of(d, n, beams, strength, table, scale)
-    return totals
-
-
-@kernel
-def _peaks_along(
-    hkl: Array,
-    ub: Array,
-    beams: Array,
-    strength: Array,
-    nearest_peak: Array,
-    peak_error: float,
-    table: Array,
-    scale: float,
-) -> tuple[Array, Array, Array, Array]:
-    d, most, count = _curves_of(hkl, ub), len(hkl) * len(beams), 0
-    labels, values = np.empty((2, most), np.int32), np.empty((2, most))
-    for a in range(len(beams)):
-        for n in range(len(d)):
-            b = bin_of(d, n, beams, a, table, scale)
-            if b >= 0 and nearest_peak[a, b] > 0:
-                signed = beams[a, 0] * d[n, 0] + beams[a, 1] * d[n, 1] + beams[a, 2] * d[n, 2]
-                labels[0, count], labels[1, count] = a, 2 * n + (signed > 0)
-                values[0, count] = nearest_peak[a, b]
-                values[1, count] = peak_error / min(max(strength[a, b], 0.5), 2)
-                count += 1
-    return labels[0, :count], labels[1, :count], values[0, :count], values[1, :count]

@@ -8,16 +8,18 @@ from functools import lru_cache
 
 import numpy as np
 
+from braggdip._helpers.algebra import inverse, product
 from braggdip._helpers.arrays import Array, scattered_order, spread_indices
 from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip._helpers.threads import with_idle_threads
 from braggdip.fitting.sinusoids.curves import bin_of, score_of, strength_along
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern
 from braggdip.instrument.sampling import Sampling
+from braggdip.model.lattice import ELASTIC_STRAIN
 
+# These bound the time in a crowded pattern, and keep a block of curves in the cache.
 _MAX_CANDIDATES, _BLOCK, _BLOCKS_WORTH_SHARING = 20_000, 1024, 8
-_MIN_SCORE = 3.5
-_LENGTH_SPREAD = 0.003  # strain, or a slightly wrong cell
+_MIN_SCORE = 3.5  # low, since indexing tells the real ones from the rest
 _DIRECTION_SPREAD = 0.03  # radians; holds only what the peaks leave undetermined
 _LONGEST_D = 60.0  # Å
 # A sequential test: give up once the evidence falls this far behind this much per angle.
@@ -29,7 +31,7 @@ def detect_with_lengths(whitened: WhitenedPattern, lengths: Array, most: int) ->
     sampling = whitened.sampling
     pairs = _spectrum_groups(sampling, size=2, most=14)
     proposals = _from_pairs(sampling.beams, pairs, whitened.peaks, lengths, 16)
-    return _select(whitened, _survivors(whitened, proposals), most, _MIN_SCORE, _LENGTH_SPREAD)
+    return _select(whitened, _survivors(whitened, proposals), most, _MIN_SCORE, ELASTIC_STRAIN)
 
 
 def detect_freely(whitened: WhitenedPattern, most: int, min_score: float = _MIN_SCORE) -> Array:
@@ -203,7 +205,7 @@ def _take_best(
         table, scale: The wavelength axis's `lookup`.
     """
     found, unclaimed = np.empty((most, 3)), strength.copy()
-    alive, equations = np.ones(len(candidates), np.bool_), np.empty((3, 4))
+    alive, equations = np.ones(len(candidates), np.bool_), np.empty((4, 3))
     for n in range(most):
         best, best_score = -1, min_score
         for row in range(len(candidates)):
@@ -222,7 +224,7 @@ def _take_best(
             _add_equation(equations, start, squared, 1 / (length_spread * squared) ** 2)
             for i in range(3):
                 equations[i, i] += 1 / (_DIRECTION_SPREAD**2 * squared)
-                equations[i, 3] += start[i] / (_DIRECTION_SPREAD**2 * squared)
+                equations[3, i] += start[i] / (_DIRECTION_SPREAD**2 * squared)
             for a, k in enumerate(beams):
                 b = bin_of(found, n, beams, a, table, scale)
                 if b >= 0 and nearest_peak[a, b] > 0:
@@ -230,7 +232,9 @@ def _take_best(
                     peak = nearest_peak[a, b] * np.sign(signed)
                     variance = peak_error**2 + (peak - signed) ** 2 / 2
                     _add_equation(equations, k, peak, min(max(strength[a, b], 0.3), 2) / variance)
-            _solve(equations, found[n])
+            solution = product(equations[3:], inverse(equations))
+            for i in range(3):
+                found[n, i] = solution[0, i]
         for a in range(len(beams)):
             b = bin_of(found, n, beams, a, table, scale)
             for near in range(max(b - reach, 0), min(b + reach + 1, strength.shape[1]) * (b >= 0)):
@@ -240,19 +244,7 @@ def _take_best(
 
 @part_of_kernel
 def _add_equation(equations: Array, row: Array, value: float, weight: float) -> None:
-    """To normal equations [3, 4], whose last column is the right-hand side."""
+    """To normal equations [4, 3], whose last row is the right-hand side."""
     for i in range(3):
         for j in range(4):
-            equations[i, j] += weight * row[i] * (row[j] if j < 3 else value)
-
-
-@part_of_kernel
-def _solve(equations: Array, solution: Array) -> None:
-    """By elimination, since numba takes ten seconds to compile `np.linalg.solve`."""
-    for pivot in range(3):
-        for i in range(3):
-            factor = equations[i, pivot] / equations[pivot, pivot] * (i != pivot)
-            for j in range(4):
-                equations[i, j] -= factor * equations[pivot, j]
-    for i in range(3):
-        solution[i] = equations[i, 3] / equations[i, i]
+            equations[j, i] += weight * row[i] * (row[j] if j < 3 else value)

@@ -1,18 +1,16 @@
 """Fit d to the dips of a sinusoid, with all of its components free."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from braggdip._helpers.algebra import inverse
 from braggdip._helpers.arrays import Array
-from braggdip._helpers.compiled import kernel
 from braggdip.fitting.dips.locate import LocatedDips
+from braggdip.fitting.dips.robust import OUTLIER_SIGMAS
 from braggdip.instrument.sampling import visible_directions
 from braggdip.model.lattice import invert
-
-_OUTLIER_SIGMAS = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +59,7 @@ def fit_sinusoid(
     sigmas = np.ones(len(k)) if errors is None else np.broadcast_to(errors, len(k)).astype(float)
     visible = visible_directions(k)
     within, curve_of = k @ visible.T, np.zeros(len(k), int)
-    (d,), (covariance,), _ = _least_squares(within, measured, sigmas, curve_of, 1, 1)
+    (d,), (covariance,), _ = _least_squares(within, measured, sigmas, curve_of, 1)
     d, covariance = d @ visible, visible.T @ covariance @ visible
     residual = measured - k @ d
     if errors is None:
@@ -77,11 +75,12 @@ def fit_all(dips: LocatedDips, beams: Array) -> FittedSinusoids:
     rank, k = len(visible), (beams @ visible.T)[dips.spectrum]
     count = np.bincount(curve := dips.curve.astype(int))
     # An arc that is too short leaves d undetermined however exact its dips are.
-    normals = _normal_equations(k, dips.wavelength, np.ones(len(k)), curve, len(count))
-    kept = count >= max(rank, 3)
-    kept[kept] = np.linalg.eigvalsh(normals[kept, :rank])[:, 0] > 1e-7 * count[kept]
+    normals, kept = _sums(curve, k[:, :, None] * k[:, None]), count >= 3
+    kept[kept] = np.linalg.eigvalsh(normals[kept])[:, 0] > 1e-7 * count[kept]
     curves, of_dip = np.flatnonzero(kept), np.where(kept, np.cumsum(kept) - 1, -1)[curve]
-    d, covariance, squares = _least_squares(k, dips.wavelength, dips.error, of_dip, len(curves), 3)
+    dips, k, curve = dips.select(used := of_dip >= 0), k[used], of_dip[used]
+    d, covariance, misses = _least_squares(k, dips.wavelength, dips.error, curve, 3)
+    squares = _sums(curve, np.c_[misses, misses / dips.error] ** 2).T
     d, count = d @ visible, count[kept]
     scatter = np.maximum(squares[1] / np.maximum(count - rank, 1), 1)
     return FittedSinusoids(
@@ -96,54 +95,23 @@ def fit_all(dips: LocatedDips, beams: Array) -> FittedSinusoids:
     )
 
 
-@kernel
 def _least_squares(
-    k: Array, wavelengths: Array, errors: Array, curve_of: Array, curves: int, rounds: int
+    k: Array, wavelengths: Array, errors: Array, curve: Array, rounds: int
 ) -> tuple[Array, Array, Array]:
-    """Each curve's d and covariance, and [2, curve] its squared residuals in Å and in errors.
+    """Each curve's d and covariance, and each dip's miss. Later rounds play outliers down.
 
-    Args:
-        k: [dip, rank] the beams, within the directions that they can see. So is d.
-        wavelengths, errors: [dip] Å.
-        curve_of: [dip] or −1.
-        curves: How many there are.
-        rounds: Those after the first play outliers down.
+    The beams `k` [dip, rank], and so d, are within the directions that they can see.
     """
-    rank, weight, misses = k.shape[1], np.empty(len(k)), np.zeros(len(k))
-    d, covariance = np.empty((curves, rank)), np.empty((curves, rank, rank))
+    misses = np.zeros(len(k))
     for _ in range(rounds):
-        for n in range(len(k)):
-            weight[n] = 1 / (errors[n] ** 2 + (misses[n] / _OUTLIER_SIGMAS) ** 2)
-        normals = _normal_equations(k, wavelengths, weight, curve_of, curves)
-        for curve in range(curves):
-            response = inverse(normals[curve])
-            for i in range(rank):
-                d[curve, i] = 0
-                for j in range(rank):
-                    covariance[curve, i, j] = response[i, j]
-                    d[curve, i] += response[i, j] * normals[curve, rank, j]
-        for n, curve in enumerate(curve_of):
-            misses[n] = wavelengths[n]
-            for i in range(rank if curve >= 0 else 0):
-                misses[n] -= k[n, i] * d[curve, i]
-    squares = np.zeros((2, curves))
-    for n, curve in enumerate(curve_of):
-        if curve >= 0:
-            squares[0, curve] += misses[n] ** 2
-            squares[1, curve] += (misses[n] / errors[n]) ** 2
-    return d, covariance, squares
+        weighted = k / (errors**2 + (misses / OUTLIER_SIGMAS) ** 2)[:, None]
+        covariance = np.linalg.inv(_sums(curve, weighted[:, :, None] * k[:, None]))
+        d = np.vecdot(covariance, _sums(curve, weighted * wavelengths[:, None])[:, None])
+        misses = wavelengths - np.vecdot(k, d[curve])
+    return d, covariance, misses
 
 
-@kernel
-def _normal_equations(
-    k: Array, wavelengths: Array, weight: Array, curve_of: Array, curves: int
-) -> Array:
-    """[curve, rank + 1, rank], whose last row is the right-hand side."""
-    rank = k.shape[1]
-    sums = np.zeros((curves, rank + 1, rank))
-    for n, curve in enumerate(curve_of):
-        for j in range(rank if curve >= 0 else 0):
-            sums[curve, rank, j] += weight[n] * k[n, j] * wavelengths[n]
-            for i in range(rank):
-                sums[curve, i, j] += weight[n] * k[n, j] * k[n, i]
-    return sums
+def _sums(curve: Array, values: Array) -> Array:
+    """[curve, ...] of values [dip, ...]."""
+    columns = values.reshape(len(values), math.prod(values.shape[1:])).T
+    return np.transpose([np.bincount(curve, one) for one in columns]).reshape(-1, *values.shape[1:])

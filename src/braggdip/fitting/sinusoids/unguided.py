@@ -14,7 +14,7 @@ from braggdip.model.grain import NO_GRAIN, Grain
 from braggdip.model.lattice import invert
 from braggdip.reduction.pattern import FlattenedPattern
 
-_MOST = 60
+_MOST = 60  # several grains' worth, and far more than a lattice needs
 _MIN_SCORE = 6.0  # of some 10⁵ trials on noise, the best reaches about 5
 _TYPICAL_POWER = 3e-11  # 1/Å⁴
 

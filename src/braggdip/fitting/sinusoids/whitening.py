@@ -14,8 +14,8 @@ from braggdip.reduction.pattern import FlattenedPattern, Pattern
 
 # Capped, so that a whole sinusoid of modest dips outweighs a scrap of deep ones.
 _WEAKEST, _STRONGEST = -2.0, 3.0
-_PEAK_STRENGTH = 1.0
-_PEAKS_PER_SPECTRUM = 48
+_PEAK_STRENGTH = 1.0  # low, since only a whole sinusoid need be significant
+_PEAKS_PER_SPECTRUM = 48  # so that each length finds enough of them below its cut-off
 _NARROWEST, _WIDEST = 0.7, 40.0  # bins
 _UNRELATED_WIDTHS = 4  # by which the beam must turn before the dips are in other places
 
@@ -28,13 +28,6 @@ class WhitenedPattern:
     peaks: Array  # [spectrum, rank] wavelengths of the clearest dips; 0 where there are no more
     nearest_peak: Array  # [spectrum, bin] wavelength of the peak within reach, or 0
     width: float  # of a typical dip, in bins
-
-    def along(self, wavelengths: Array) -> tuple[Array, Array]:
-        """Strength and nearest peak at wavelengths [spectrum, curve]; 0 outside the band."""
-        bins = self.sampling.axis.bin_of(wavelengths)
-        rows = np.arange(len(bins))[:, None]
-        inside = bins >= 0
-        return self.strength[rows, bins] * inside, self.nearest_peak[rows, bins] * inside
 
     @property
     def relative_width(self) -> float:

@@ -12,7 +12,8 @@ from braggdip.crystal.phase import Phase
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import WavelengthAxis
-from braggdip.io.spectrum import FEWEST_BINS, Spectrum
+from braggdip.io.limits import MIN_BINS
+from braggdip.io.spectrum import Spectrum
 from braggdip.model.grain import Grain
 from braggdip.model.render import render
 from braggdip.reduction.baseline import FINE_WIDTHS, Baseline, Baselines
@@ -51,7 +52,7 @@ class Contrast:
     @classmethod
     def _for_width(cls, spectrum: Spectrum, phase: Phase, width: float) -> "Contrast | None":
         measured = spectrum.axis.centres[spectrum.usable]
-        if len(measured) < FEWEST_BINS:
+        if len(measured) < MIN_BINS:
             return None
         dips = np.clip(_CROWDING / (3 * width), _FEWEST_DIPS, _MOST_DIPS)
         shortest = min(wavelength_above(dips, phase), measured[-1] / _LEAST_BAND)
@@ -72,7 +73,7 @@ class Contrast:
         # Bins with next to no signal would swamp a plain mean with their noise.
         trust = usable * shares / (noise + np.median(noise) + 1e-12)
         power = ratio(trust @ (values**2 - noise), trust.sum())
-        if usable.sum() < FEWEST_BINS or power <= 1e-10:
+        if usable.sum() < MIN_BINS or power <= 1e-10:
             return None
         nearby = around.smooth(values**2 - noise, shares).clip(0)
         # The model's error is shared by all the bins of a dip, so it counts once for them all.

@@ -14,18 +14,18 @@ from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.compiled import kernel
 from braggdip._helpers.threads import with_idle_threads
 from braggdip.crystal.phase import Phase
-from braggdip.crystal.reflections import Reflections
+from braggdip.crystal.reflections import MOST_PAIRS, Reflections
 from braggdip.crystal.symmetry import SECTOR_CENTRE, symmetry_of
 from braggdip.fitting.dips.profiles import LARGEST_SCALE_ERROR
 from braggdip.instrument.wavelengths import WavelengthAxis
 
-_SCALES, _CELLS_PER_SCALE = 16, 3
+_SCALES, _CELLS_PER_SCALE = 16, 3  # as many as one line of the processor's cache holds
 _CELL = 2 * LARGEST_SCALE_ERROR / (_SCALES - 1) / _CELLS_PER_SCALE  # in the logarithm of λ
 _MARGIN = round(LARGEST_SCALE_ERROR / _CELL)
+# The step follows the dips' width, within what the time and the weaker dips allow.
 _MOST_DIRECTIONS, _FINEST_STEP, _COARSEST_STEP = 400_000, np.radians(0.12), np.radians(0.5)
-_MOST_PAIRS = 400
 _WIDTHS = 1.5 ** np.arange(8)  # over the narrowest, which is that of backscattering
-_SINES = 4096
+_SINES = 4096  # steps finer than the finest grid
 _WORTH_SHARING = 2000  # directions
 
 
@@ -39,7 +39,7 @@ class DirectionScorer:
         weight: Array,
         width: float,
         reflections: Reflections,
-        pairs: int = _MOST_PAIRS,
+        pairs: int = MOST_PAIRS,
         scale: float | None = None,
     ) -> None:
         """
@@ -54,13 +54,9 @@ class DirectionScorer:
         """
         self._phase = phase = reflections.phase
         wanted = np.clip(0.8 * width, _FINEST_STEP, _COARSEST_STEP)
-        self.step = float(  # between the directions, in radians
-            max(
-                1.25
-                ** np.floor(np.log(wanted) / np.log(1.25)),  # so that like spectra share a grid
-                np.sqrt(2 * np.pi / len(symmetry_of(phase).rotations) / _MOST_DIRECTIONS),
-            )
-        )
+        shared = 1.25 ** np.floor(np.log(wanted) / np.log(1.25))  # so like spectra share a grid
+        finest = np.sqrt(2 * np.pi / len(symmetry_of(phase).rotations) / _MOST_DIRECTIONS)
+        self.step = float(max(shared, finest))  # between the directions, in radians
         shifts = (
             _CELLS_PER_SCALE * np.arange(_SCALES) - _MARGIN if scale is None else np.zeros(1, int)
         )

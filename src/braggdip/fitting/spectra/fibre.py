@@ -11,6 +11,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array, unit
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import Reflections
+from braggdip.fitting.spectra.finalists import FIRST_ROUNDS
 from braggdip.fitting.spectra.judging import Contest
 from braggdip.fitting.spectra.profile_fit import fit_profile
 from braggdip.instrument.goniometer import rotation_about
@@ -19,7 +20,6 @@ from braggdip.model.grain import Grain
 _AXES = 16  # the clearest reflections, whose planes may be the ones that the grains share
 _WORTH_FITTING = 0.6  # of the crystal's correlation, if that explains as much of the signal
 _ON_AXIS_SPREADS = 1.5  # mosaic spreads, within which a spin splits no dip
-_ROUNDS = 6  # as many as a crystal's rivals get
 _SPINS = 13  # a prime, so that a symmetry axis multiplies them
 
 
@@ -54,7 +54,7 @@ def fibre_beside(contest: Contest) -> Fibre | None:
     # A crystal that fits poorly is a poor start too.
     if contest.explained > _WORTH_FITTING > correlations[best] / max(crystal.correlation, 1e-9):
         return None
-    fit = fit_profile(contrast, starts[best], _ROUNDS)
+    fit = fit_profile(contrast, starts[best], FIRST_ROUNDS)
     cosine = abs(fit.model.beam @ unit(phase.reciprocal_basis @ rows[best]))
     angle = float(np.degrees(np.arccos(np.minimum(cosine, 1))))
     is_on_axis = angle < _ON_AXIS_SPREADS * contest.best.mosaic_deg
@@ -67,9 +67,5 @@ def _spun(grain: Grain, axis: Array) -> Grain:
     copies = np.where(np.abs(unit(grain.g) @ axis) < 1 - 1e-9, _SPINS, 1)
     spin, row = np.nonzero(np.arange(_SPINS)[:, None] < copies)
     hkl = np.einsum("ni,nij->nj", grain.g[row], spins[spin]) @ np.linalg.inv(grain.ub).T
-    return replace(
-        grain,
-        reflections=Reflections(
-            grain.phase, hkl, (listed.power / copies)[row], listed.spacing[row]
-        ),
-    )
+    spun = Reflections(grain.phase, hkl, (listed.power / copies)[row], listed.spacing[row])
+    return replace(grain, reflections=spun)

@@ -16,14 +16,14 @@ from braggdip.instrument.pulse import Pulse
 from braggdip.model.dips import DipShape, optical_thickness
 from braggdip.model.grain import Grain
 
-_CANDIDATES, _FINALISTS = 240, 7
-_FIRST_ROUNDS, _LAST_ROUNDS = 6, 20
+_CANDIDATES, _FINALISTS = 240, 7  # those that are drawn, and those that are worth a fit
+FIRST_ROUNDS, _LAST_ROUNDS = 6, 20  # enough to rank a rival, and to settle the leader
 SAME_WIDTHS = 4  # beams closer than this many dip widths are one solution
 
 
 def best_fits(contrast: Contrast, reflections: Reflections) -> list[ProfileFit]:
     """The best direction, then its rivals, each fitted with the same freedom."""
-    roughly = partial(fit_profile, contrast, rounds=_FIRST_ROUNDS)
+    roughly = partial(fit_profile, contrast, rounds=FIRST_ROUNDS)
     fits = map_if_idle(roughly, _starts(contrast, reflections))
     leader = max(fits, key=lambda fit: fit.correlation).model
     # The other settings of the lattice put their dips in the same places, at other depths.

@@ -24,7 +24,7 @@ from braggdip.model.lattice import invert
 # The best of millions of chance matches beats the next ones by about a fifth of a deviation.
 SIGNIFICANT = 5.0
 DECISIVE = 2.0  # lead over another account of the same dips, in the same deviations
-_LEAST_COMPLETENESS = 0.6
+_LEAST_COMPLETENESS = 0.6  # more than the third that a twin shares, with room for blends
 _FEWEST_DIPS = 4  # any three fit some direction and scale
 _PERFECT = 0.999  # no model is better than this correlation, however clean the spectrum
 _DARKEST = 0.05  # by which a spectrum is divided
@@ -147,10 +147,8 @@ def own_model(profile: IndexedProfile) -> Sighting:
 
 def _single_dips(contrast: Contrast, model: Sighting) -> tuple[Array, Array, Array, float]:
     """Wavelengths, hkl and residuals of the dips, each located beside its neighbours."""
-    grain, located = (
-        model.grain,
-        Fit(contrast.pattern(model.beam, model.pulse), model.grain).located,
-    )
+    grain = model.grain
+    located = Fit(contrast.pattern(model.beam, model.pulse), model.grain).located
     dips = located.dips.select(np.argsort(-located.dips.wavelength))
     calculated = np.abs(invert(grain.g[dips.reflection]) @ model.beam)
     hkl = grain.reflections.hkl[dips.reflection] * dips.sign[:, None]

@@ -17,8 +17,8 @@ from braggdip.io.spectrum import Spectrum
 
 WHOLLY_EXPLAINED = 0.8  # of the signal: what is left may be only the model's flaws
 _MOSTLY_EXPLAINED = 0.6  # which a chance match reaches only in a narrow band
-_MOST_DOUBTFUL = 3
-_SEVERAL_DIPS = 3
+_MOST_DOUBTFUL = 3  # more would be no lead to follow
+_SEVERAL_DIPS = 3  # one or two may be resonances or flaws
 _DOUBTFUL = ", but that is doubtful: a wider band or a second angle would tell."
 
 

@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array
+from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array
 from braggdip._helpers.compiled import kernel
 from braggdip.io.spectrum import Spectrum
 
-_HEIGHT_SIGMAS, _PROMINENCE_SIGMAS = 4.5, 3.5
-_SHALLOWEST = 0.005
-_SMOOTHING_BINS = (0.5, 1, 2, 4, 8)
+_HEIGHT_SIGMAS, _PROMINENCE_SIGMAS = 4.5, 3.5  # which thousands of bins seldom reach by chance
+_SHALLOWEST = 0.005  # of the baseline, whose own flaws are as large
+_SMOOTHING_BINS = 0.5, 1, 2, 4, 8  # each is tried, since the dips' width is unknown
 _BASELINE_SHARE = 0.08  # of the spectrum's length
 # A deep dip takes this share of the beam, by so many standard deviations, within so much of its λ.
 _DEEP, _DEEP_SIGMAS, _DEEP_REACH = 0.1, 6.0, 0.025
@@ -28,7 +28,7 @@ def pick_dips(wavelengths: ArrayLike, transmission: ArrayLike) -> Array:
     window = max(31, int(_BASELINE_SHARE * len(x)))
     # Second differences are blind to all that is smooth, and their median to the dips.
     roughness = np.abs(np.diff(y, 2, prepend=y[1], append=y[-2]))
-    noise = ndimage.median_filter(roughness, window) * 1.483 / np.sqrt(6)
+    noise = ndimage.median_filter(roughness, window) * SIGMAS_PER_MEDIAN / np.sqrt(6)
 
     best, best_merit = np.zeros(0), 0.0
     for sigma in _SMOOTHING_BINS:

@@ -51,10 +51,8 @@ def fit_profile(contrast: Contrast, start: Sighting, rounds: int) -> ProfileFit:
     best = fit(contrast.pattern(start.beam, start.pulse), start.grain, free, rounds)
     sampling, descent = best.pattern.sampling, best.descent
     assert descent
-    model, variances = (
-        Sighting(best.grain, sampling.beams[0], sampling.pulse),
-        _variances(contrast, descent),
-    )
+    model = Sighting(best.grain, sampling.beams[0], sampling.pulse)
+    variances = _variances(contrast, descent)
     fitted = contrast.values - best.overlay.residual[0]
     # Once the beam is a few widths off, no dip is near its place, whatever the slopes say.
     turn = np.minimum(

@@ -17,16 +17,15 @@ from braggdip._helpers.compiled import kernel
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import family_leaders, in_sector
-from braggdip.model.lattice import invert
+from braggdip.fitting.dips.robust import FOREIGN_SHARE
+from braggdip.model.lattice import ELASTIC_STRAIN, invert
 
-_VOTING_DIPS, _MOST_DIPS = 7, 60
-_MOST_VOTING_PAIRS, _FINALISTS = 100, 12
+_VOTING_DIPS, _MOST_DIPS = 7, 60  # the longest, which the fewest reflections can explain
+_MOST_VOTING_PAIRS, _FINALISTS = 100, 12  # which bound the time
 _FAINTEST = 0.005  # of the strongest reflection's |F|²
-_FOREIGN_SHARE = 0.3  # dips of other grains, and noise
 _PRECISIONS = 4e-3 * 0.5 ** np.arange(7)  # of a dip's wavelength, relative
 _BLEND_GAPS = 0.0, 0.005, 0.012  # relative: dips closer than one of these were listed as one
-_CELL_ERROR = 0.003
-_VOTING_SCALES = 1 + _CELL_ERROR * np.array([0, 1.3, -1.3])
+_VOTING_SCALES = 1 + ELASTIC_STRAIN * np.array([0, 1.3, -1.3])
 _ODDS = 1e4  # against chance, after allowing for every direction that was tried
 
 
@@ -56,7 +55,7 @@ def index_spectrum(dip_wavelengths: ArrayLike, phase: Phase) -> BeamDirection | 
     visible = np.flatnonzero(reflections.power > _FAINTEST * reflections.power.max(initial=0))
     hkl = reflections.hkl[visible[np.argsort(-reflections.spacing[visible], kind="stable")]]
     d = invert(hkl @ phase.reciprocal_basis.T)
-    cutoffs = np.linalg.norm(d, axis=1) * (1 + 3 * _CELL_ERROR)
+    cutoffs = np.linalg.norm(d, axis=1) * (1 + 3 * ELASTIC_STRAIN)
     reachable = np.searchsorted(-cutoffs, -dips)
     # Over all directions, a reflection's dip lies anywhere below its cut-off with equal chance.
     density = np.r_[np.inf, np.cumsum(1 / cutoffs)][reachable]
@@ -99,7 +98,7 @@ def _votes(dips: Array, d: Array, reachable: Array, leaders: Array) -> Array:
         crossing = np.cross(dips[first] * other - dips[second] * one, normal)
         in_plane = crossing[spans] / area[spans, None]
         rest = 1 - np.vecdot(in_plane, in_plane)
-        solvable = rest > -4 * _CELL_ERROR
+        solvable = rest > -4 * ELASTIC_STRAIN
         lift = unit(normal[spans]) * np.sqrt(rest.clip(0))[:, None]
         votes += [unit((in_plane + side * lift)[solvable]) for side in (1, -1)]
     return np.concatenate(votes)
@@ -145,18 +144,18 @@ def _refine(beam: Array, d: Array, dips: Array, density: Array, gap: float) -> _
         misses = (dips - blends.d @ beam) / sigma
         weight = np.isfinite(density) * (np.abs(misses) < 4) / (sigma**2 * (1 + misses**2 / 4))
         weighted = blends.d.T * weight
-        normal = weighted @ blends.d + np.outer(along, along) / _CELL_ERROR**2 + np.eye(3)
+        normal = weighted @ blends.d + np.outer(along, along) / ELASTIC_STRAIN**2 + np.eye(3)
         covariance = np.linalg.inv(normal)
-        beam = covariance @ (weighted @ dips + along / _CELL_ERROR**2 + beam)
+        beam = covariance @ (weighted @ dips + along / ELASTIC_STRAIN**2 + beam)
 
         blends = _nearest_blends(beam, d, dips, gap)
         sigma = blends.sigma(precision * dips)
         peaks = np.exp(-0.5 * ((dips - blends.d @ beam) / sigma) ** 2)
         odds = blends.members * peaks / (np.sqrt(2 * np.pi) * sigma * density)
-        gains = np.sort(np.log(_FOREIGN_SHARE + (1 - _FOREIGN_SHARE) * odds))
+        gains = np.sort(np.log(FOREIGN_SHARE + (1 - FOREIGN_SHARE) * odds))
         # Two dips fix any direction, so the two that fit best prove nothing.
-        likelihood = gains[:-2].sum() - 0.5 * ((np.linalg.norm(beam) - 1) / _CELL_ERROR) ** 2
-        likelihood -= max(np.log(_CELL_ERROR / np.sqrt(along @ covariance @ along)), 0)
+        likelihood = gains[:-2].sum() - 0.5 * ((np.linalg.norm(beam) - 1) / ELASTIC_STRAIN) ** 2
+        likelihood -= max(np.log(ELASTIC_STRAIN / np.sqrt(along @ covariance @ along)), 0)
         if likelihood > best.likelihood:
             error = np.degrees(np.sqrt(np.trace(covariance) - along @ covariance @ along))
             best = _Fit(float(likelihood), beam, float(error), precision, gap)
@@ -174,17 +173,14 @@ def _support(
         ready = 0
         for n in range(len(dips)):
             while ready < reachable[n]:
-                predicted[ready] = abs(
-                    votes[v, 0] * d[ready, 0]
-                    + votes[v, 1] * d[ready, 1]
-                    + votes[v, 2] * d[ready, 2]
-                )
+                x, y, z = votes[v, 0], votes[v, 1], votes[v, 2]
+                predicted[ready] = abs(x * d[ready, 0] + y * d[ready, 1] + z * d[ready, 2])
                 ready += 1
             miss, sigma = 1e9, precision * dips[n]
             for r in range(ready):
                 miss = min(miss, abs(predicted[r] - dips[n]))
             odds = np.exp(-0.5 * min(miss / sigma, 8) ** 2) / (2.5066 * sigma * density[n])
-            support[v] += np.log(_FOREIGN_SHARE + (1 - _FOREIGN_SHARE) * odds)
+            support[v] += np.log(FOREIGN_SHARE + (1 - FOREIGN_SHARE) * odds)
             if n > _VOTING_DIPS and support[v] < 0:
                 break
     return support

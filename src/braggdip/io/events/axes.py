@@ -8,9 +8,9 @@ from braggdip.io.facilities import EVENT_BANKS
 from braggdip.io.limits import MAX_BINS, MAX_PIXELS, MIN_BINS
 from braggdip.io.nexus import hdf5
 
-_SAMPLED_STRETCHES, _STRETCH = 16, 2**14
-_RELATIVE_BIN_WIDTH = 1e-3
-STRAY_SHARE = 2e-4
+_SAMPLED_STRETCHES, _STRETCH = 16, 2**14  # show the band without reading all events
+_RELATIVE_BIN_WIDTH = 1e-3  # a few bins to the narrowest dip
+STRAY_SHARE = 2e-4  # of the events, whose times must not stretch the band
 
 
 def pixel_numbering(

@@ -13,7 +13,7 @@ from braggdip.io.checksums import digest, rounded
 from braggdip.io.counts import Binning, Exposure
 from braggdip.io.nexus.hdf5 import open_hdf5
 
-_CHUNK_EVENTS = 2**19
+_CHUNK_EVENTS = 2**19  # read at once, which bounds the memory
 
 
 @dataclass(frozen=True, eq=False)

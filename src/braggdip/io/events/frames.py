@@ -14,8 +14,9 @@ from braggdip.io.events.axes import STRAY_SHARE, sample_times
 from braggdip.io.nexus import hdf5
 
 _QUIET_SHARE, _BINS_PER_FRAME = 0.03, 100  # of the usual rate
+# Choppers skip only a few pulses, and a sample of the events shows that as well as all do.
 _LONGEST_STRIDE, _SAMPLED_PULSES, _SAMPLED_EVENTS = 8, 240, 2 * 10**7
-_EVENTS_PER_PULSE = 4000
+_EVENTS_PER_PULSE = 4000  # enough for the shape of its spectrum
 _REPEATING = 5.0  # the variance between the pulses of a stride, over that which chance gives
 
 

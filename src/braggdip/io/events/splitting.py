@@ -11,7 +11,7 @@ from braggdip.io.nexus.transformations import Chain, read_chain
 from braggdip.io.recording import DARK, OPEN_BEAM, SAMPLE, Recording
 from braggdip.schemas import Settings
 
-_SEVERAL_STOPS = 3
+_SEVERAL_STOPS = 3  # fewer may be missed by accident
 
 
 def split_pulses(

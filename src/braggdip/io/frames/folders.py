@@ -29,7 +29,7 @@ _NO_DELAY = (
     "Give their run files, or --time-offset."
 )
 _ANGLE_TABLES = "angles.csv", "angles.txt"
-_RAW_TOLERANCE, _SAME_TIME_BINS = 0.002, 1.5
+_RAW_TOLERANCE, _SAME_TIME_BINS = 0.002, 1.5  # for rounding; and for starts against ends of bins
 
 
 def _is_frame(path: Path) -> bool:
@@ -97,10 +97,8 @@ def read_frame_folder(folder: Path, settings: Settings, edges_us: Array | None =
         are_ends, source = settings.spectra_times == "ends", spectra[0].name
         shutters = read_shutters(spectra[0], next(iter(counts), None), are_ends)
     else:
-        shutters, source = (
-            Shutters(edges_us, [range(len(edges_us) - 1)], None, None),
-            "the run's log",
-        )
+        shutters = Shutters(edges_us, [range(len(edges_us) - 1)], None, None)
+        source = "the run's log"
     frames = sorted(filter(_is_frame, folder.iterdir()), key=natural_order)
     if len(frames) != shutters.frames:
         odd = shutters.frames - len(frames)

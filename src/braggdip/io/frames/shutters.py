@@ -11,7 +11,7 @@ from braggdip._helpers.errors import InputError
 from braggdip.io.limits import MIN_BINS
 from braggdip.io.tables import read_table
 
-_GAP_STEPS = 1.5
+_GAP_STEPS = 1.5  # between no frame missing and one
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.transformations import resting_pose
 from braggdip.io.recording import Recording
 
-_SHORTEST_FLIGHT_MM = 1000
+_SHORTEST_FLIGHT_MM = 1000  # less is a distance from the sample, not from the source
 _NEAREST_PINHOLE_MM = 2000  # nearer ones are slits, which trim the beam but do not form it
 
 

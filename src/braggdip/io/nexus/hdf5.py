@@ -13,8 +13,8 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError, NotReadyError
 from braggdip._helpers.units import Quantity, conversion
 
-MAX_DEPTH = 32
-MAX_METADATA_VALUES = 10**8
+MAX_DEPTH = 32  # of links, beyond which they go round in a circle
+MAX_METADATA_VALUES = 10**8  # more would fill the memory before any count is read
 _HDF4_SIGNATURE = b"\x0e\x03\x13\x01"
 _EXAMPLE_UNITS: dict[Quantity, str] = {"time": "us", "length": "mm", "angle": "deg"}
 _UNIT_SETTINGS = {"time": ", or set time_units", "length": "", "angle": ", or set angle_units"}

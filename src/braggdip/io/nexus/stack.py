@@ -26,8 +26,8 @@ from braggdip.io.normalised import Transmission
 from braggdip.io.recording import DARK, OPEN_BEAM, SAMPLE, Recording
 from braggdip.schemas import Settings
 
-_BRIGHTEST_TRANSMISSION = 1.5
-_MAX_CHUNK_BYTES, _MAX_COMPRESSION = 2**32, 10**5
+_BRIGHTEST_TRANSMISSION = 1.5  # as a median: brighter values are counts
+_MAX_CHUNK_BYTES, _MAX_COMPRESSION = 2**32, 10**5  # HDF5's limit; and a stack that was never filled
 
 
 def read_stack(path: Path, entry: h5py.Group, signal: Signal, settings: Settings) -> Recording:

@@ -11,13 +11,13 @@ import h5py
 from braggdip._helpers.files import fingerprint
 from braggdip.io.checksums import digest
 from braggdip.io.counts import Block, BlockExposure
+from braggdip.io.limits import BLOCK_VALUES
 from braggdip.io.nexus.chunks import chunk_reader
 from braggdip.io.nexus.hdf5 import open_hdf5
 from braggdip.io.nexus.links import holders_of
 from braggdip.io.nexus.live import FrameSignatures
 
 FRAME, TIME, ROW, COLUMN = "frame", "time", "row", "column"
-_BLOCK_VALUES = 2**22
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,6 @@ class StoredExposure(BlockExposure):
         steps = [1 if role == FRAME else n for role, n in zip(self.roles, chunks, strict=True)]
         for dimension in reversed(range(len(steps))):
             if self.roles[dimension] != FRAME:
-                room = max(1, _BLOCK_VALUES // math.prod(steps))
+                room = max(1, BLOCK_VALUES // math.prod(steps))
                 steps[dimension] = min(self.sizes[dimension], steps[dimension] * room)
         return steps

@@ -7,6 +7,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import unit
 from braggdip._helpers.text import direction_label
+from braggdip.instrument.goniometer import STEP_ERROR_DEG
 from braggdip.instrument.instrument import Instrument
 from braggdip.results import model
 from braggdip.search.alignment.diagnosis import Cause
@@ -15,7 +16,6 @@ from braggdip.search.alignment.procedure import Survey
 
 _Row = tuple[Any, ...]  # quantity, unit, recorded, refined, its error, used
 _FAR_MORE = 2.0  # times the grains' errors
-_NEGLIGIBLE_DEG = 0.02  # about a goniometer's own step error
 _PULSE = "resolution", "tail", "resolution_exponent", "tail_exponent", "stored", "storage"
 
 
@@ -106,7 +106,7 @@ def unchecked_tilt(survey: Survey, grains: Sequence[model.ReportedGrain]) -> lis
         return []
     turn, error = np.degrees(geometry.frame_turn), geometry.errors[TILT]
     own = np.median([grain.orientation_errors for grain in grains])
-    if error * np.linalg.norm(turn) < max(_FAR_MORE * own, _NEGLIGIBLE_DEG):
+    if error * np.linalg.norm(turn) < max(_FAR_MORE * own, STEP_ERROR_DEG):
         return []
     return [
         f"These angles check the tilt of the axis only to {error:.1g}°. An error in the "
@@ -117,11 +117,8 @@ def unchecked_tilt(survey: Survey, grains: Sequence[model.ReportedGrain]) -> lis
 
 def _mounting_warnings(recorded: Instrument, used: Instrument) -> list[str]:
     before, now, warnings = recorded.mounting, used.mounting, []
-    changed = [
-        name
-        for name in ("transpose", "flip_x", "flip_y")
-        if getattr(before, name) != getattr(now, name)
-    ]
+    flips = "transpose", "flip_x", "flip_y"
+    changed = [name for name in flips if getattr(before, name) != getattr(now, name)]
     settings = " and ".join(f"{name} = {str(getattr(now, name)).lower()}" for name in changed)
     if before.is_mirrored != now.is_mirrored:
         warnings.append(

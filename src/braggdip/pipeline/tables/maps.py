@@ -7,7 +7,7 @@ from braggdip.pipeline.outputs import MappedGrains
 from braggdip.results.model import BeamMap, GrainMap, Radiographs
 from braggdip.results.precision import to_bits
 
-_TRANSMISSION_BITS, _POWER_BITS = 11, 5
+_TRANSMISSION_BITS, _POWER_BITS = 11, 5  # kept of each value: the rest is noise
 
 
 def grain_map_of(findings: MappedGrains) -> GrainMap:

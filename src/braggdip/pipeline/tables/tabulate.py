@@ -43,11 +43,9 @@ _FROM_PROFILE = {
 
 def tabulate(findings: MappedGrains, provenance: Provenance) -> model.Result:
     counts = findings.reduction.counts
-    instrument, geometry, settings = (
-        findings.instrument,
-        findings.survey.geometry,
-        provenance.settings,
-    )
+    instrument = findings.instrument
+    geometry = findings.survey.geometry
+    settings = provenance.settings
     # A time offset that had to be corrected shows that the calibration no longer holds.
     calibrated = settings.calibrated and not instrument.shift
     grains = tuple(_grain(findings, n, one, calibrated) for n, one in enumerate(findings.grains))
@@ -221,10 +219,8 @@ def _patterns(findings: MappedGrains, settings: Settings) -> model.Patterns:
 
 
 def _dips(findings: MappedGrains) -> model.Dips:
-    dips, curves = (
-        [one.located.dips for one in findings.regions],
-        [one.sinusoids for one in findings.regions],
-    )
+    dips = [one.located.dips for one in findings.regions]
+    curves = [one.sinusoids for one in findings.regions]
     starts = np.cumsum([0, *map(len, curves)])
     rows = [
         np.where(one.of_dip < 0, -1, one.of_dip + start)

@@ -10,10 +10,10 @@ from braggdip.pipeline.outputs import MappedGrains
 from braggdip.pipeline.tables.alignment import alignment_warnings, cause_in_words, unchecked_tilt
 from braggdip.results.model import ReportedGrain
 
-MUCH_UNEXPLAINED = 0.15
-_SUSPECT_DILATION = 0.002
+MUCH_UNEXPLAINED = 0.15  # of the dip signal: more than the model's own flaws leave
+_SUSPECT_DILATION = 0.002  # more than stress gives in all directions at once
 _SUSPECT_WANDER = 0.08  # simulated scans give 0.03 when right, and over 0.13 when mirrored
-_SEVERAL_SINUSOIDS = 3
+_SEVERAL_SINUSOIDS = 3  # one or two may be chance
 _LOPSIDED = 3.0  # the error about the worst axis over that about the next
 
 

@@ -13,6 +13,7 @@ from braggdip._helpers.text import printable
 WAVELENGTH_LABEL, ANGLE_LABEL = "wavelength λ (Å)", "rotation angle φ (°)"
 ACCENT = "#d1495b"
 _FORMATS = ".png", ".pdf", ".svg"
+_ARTIFACT_DPI = 80  # Prefect keeps such a picture in its database, so it must be small
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -24,7 +25,7 @@ def plain(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def data_uri(figure: Figure, dpi: int) -> str:
+def data_uri(figure: Figure, dpi: int = _ARTIFACT_DPI) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=dpi)
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

@@ -10,7 +10,7 @@ from braggdip.results.report.encoding import with_error
 from braggdip.results.strain import STRAIN_COMPONENTS, von_mises
 
 HEADINGS = "step", "grain", "there", "turned (°)", "hydrostatic (10⁻⁶)", "von Mises (10⁻⁶)"
-_MOST_LABELLED = 10
+_MOST_LABELLED = 10  # as many as there are colours
 
 
 def change_rows(comparison: Comparison) -> list[list[object]]:

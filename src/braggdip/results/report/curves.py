@@ -10,7 +10,7 @@ from braggdip.instrument.wavelengths import edges_from_centres
 from braggdip.model.lattice import invert
 from braggdip.results.model import Result
 
-_MARKED_PAIRS = 150
+MARKED_PAIRS, DRAWN_SINUSOIDS = 150, 20  # more would hide the pattern beneath
 
 
 def region_of(result: Result, grain: int | None) -> int:
@@ -69,7 +69,7 @@ def predicted_dips(result: Result, region: int, spectrum: int) -> tuple[Array, A
         return np.zeros(0), np.zeros((0, 3), int)
     grain = result.grains[result.regions.grain[region]]
     shortest, longest = result.patterns.wavelength_edges[[0, -1]].tolist()
-    hkl = list_reflections(grain.phase, shortest, longest).hkl[:_MARKED_PAIRS]
+    hkl = list_reflections(grain.phase, shortest, longest).hkl[:MARKED_PAIRS]
     hkl = np.r_[hkl, -hkl]
     wavelengths = invert(hkl @ grain.ub_matrix.T) @ result.spectra.beam[spectrum]
     seen = np.flatnonzero((wavelengths > shortest) & (wavelengths < longest))

@@ -6,7 +6,7 @@ from braggdip._helpers.arrays import Array, median
 from braggdip._helpers.text import count_of
 from braggdip.results.model import Result
 
-_CLEAR_SIGMAS = 6
+_CLEAR_SIGMAS = 6  # which noise never reaches
 
 
 def what_the_data_show(result: Result) -> tuple[list[str], str]:

@@ -8,14 +8,14 @@ from matplotlib import colormaps
 from matplotlib.colors import hsv_to_rgb, to_hex
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array, spread_indices
+from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, spread_indices
 from braggdip.results.model import ReportedGrain, Result
 from braggdip.results.report import maps
 from braggdip.results.report.canvas import data_uri
 from braggdip.results.report.encoding import decimals_for, packed, rounded, with_error
 from braggdip.results.strain import von_mises
 
-_VIEWS, _MOST_VOXELS = 12, 4e6
+_VIEWS, _MOST_VOXELS = 12, 4e6  # which keeps the page to a few megabytes
 _NOT_AN_OUTLIER, _UNKNOWN = 0.99, "#bbbbbb"
 _NUMBER_SHADES = np.array([(0.65, 0.95), (0.9, 0.7), (0.35, 0.98)])  # saturation and value
 
@@ -144,7 +144,7 @@ def radiographs_data(result: Result) -> dict[str, Any] | None:
         for power in (images.dip_power, images.unexplained)
     )
     # Noise must not be stretched to look like signal.
-    noise = 1.483 * np.median(np.abs(left - np.median(left)))
+    noise = SIGMAS_PER_MEDIAN * np.median(np.abs(left - np.median(left)))
     brightest = max(np.quantile(whole, 0.995), 10 * noise, 1e-12)
     darkest = min(float(np.quantile(through, 0.005)), 0.95)
     shares = (1 - through) / (1 - darkest), whole / brightest, left / brightest

@@ -10,7 +10,7 @@ from braggdip.results.model import BeamMap, Result
 from braggdip.results.report.canvas import new_figure
 from braggdip.results.report.maps import ipf_colours, middle_slices
 
-_NOT_AN_OUTLIER, _ONE_CRYSTAL_DEG = 0.99, 4
+_NOT_AN_OUTLIER, _ONE_CRYSTAL_DEG = 0.99, 4  # so that strays do not set a colour scale
 
 
 def has_local_orientation(result: Result) -> bool:

@@ -18,7 +18,7 @@ from braggdip.results.report.canvas import new_figure, plain
 from braggdip.results.report.curves import hkl_label
 from braggdip.results.strain import STRAIN_COMPONENTS
 
-_POLE_FAMILIES = 3
+_POLE_FAMILIES = 3  # a row of the figure
 
 
 def grain_map(result: Result, direction: str | None = "y") -> Figure:

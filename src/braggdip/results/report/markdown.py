@@ -12,8 +12,7 @@ if TYPE_CHECKING:  # a run that only waits or fails loads none of the science
     from braggdip.results.model import Result
     from braggdip.results.spectrum import IndexedFile
 
-_MOST_ROWS, _LONGEST_CELL = 200, 500
-_DPI = 80
+_MOST_ROWS, _LONGEST_CELL = 200, 500  # so that the UI stays quick and legible
 _PROFILE = "The measured and the fitted profile"
 _URGENCY = "failed", "done", "due", "skipped"
 
@@ -41,14 +40,14 @@ def result_markdown(result: "Result", summary: Summary) -> str:
     parts = [f"# {escaped(title)}", f"**{escaped(result.verdict)}**", escaped(summary.movement)]
     parts.append("\n".join(f"- ⚠ {escaped(warning)}" for warning in result.warnings))
     if (region := clearest_profile(result)) is None:
-        parts.append(f"![The pattern with its fitted sinusoids]({data_uri(pattern(result), _DPI)})")
+        parts.append(f"![The pattern with its fitted sinusoids]({data_uri(pattern(result))})")
     else:
-        parts.append(f"![{_PROFILE}]({data_uri(profile_of_region(result, region), _DPI)})")
+        parts.append(f"![{_PROFILE}]({data_uri(profile_of_region(result, region))})")
     parts.append(table(DIRECTION_HEADINGS, direction_rows(result)))
     if result.grain_map.grain.size:
-        parts.append(f"![Slices of the grain map]({data_uri(grain_map(result, None), _DPI)})")
+        parts.append(f"![Slices of the grain map]({data_uri(grain_map(result, None))})")
     if has_local_orientation(result):
-        parts.append(f"![Inside the grains]({data_uri(local_orientation(result), _DPI)})")
+        parts.append(f"![Inside the grains]({data_uri(local_orientation(result))})")
     rows = [row[NARROW] for row in grain_rows(result)]
     parts += [table(GRAIN_HEADINGS[NARROW], rows), f"Result: {escaped(summary.result)}"]
     return "\n\n".join(filter(None, parts))
@@ -60,7 +59,7 @@ def spectrum_markdown(found: "IndexedFile") -> str:
 
     parts = [f"# {escaped(found.path.name)}", *map(escaped, found.in_words())]
     if found.spectrum:
-        parts.append(f"![{_PROFILE}]({data_uri(profile_of_file(found), _DPI)})")
+        parts.append(f"![{_PROFILE}]({data_uri(profile_of_file(found))})")
     return "\n\n".join(parts)
 
 

@@ -16,7 +16,7 @@ from braggdip.results.report.canvas import ACCENT, ANGLE_LABEL, WAVELENGTH_LABEL
 from braggdip.results.report.fitted import FittedSpectra
 from braggdip.results.report.profiles import clearest_profile, profile_of_region
 
-_SINUSOIDS, _LABELS, _ROWS = 20, 30, 400
+_LABELS, _ROWS = 30, 400  # as many as the figure has room and pixels for
 
 
 def pattern(result: Result, grain: int | None = None) -> Figure:
@@ -35,7 +35,7 @@ def pattern(result: Result, grain: int | None = None) -> Figure:
     )
     figure.colorbar(image, label="depth of the dips", pad=0.01)
     angles, beams = curves.smooth_path(result, 240)
-    rows = curves.deepest_sinusoids(result, region, _SINUSOIDS)
+    rows = curves.deepest_sinusoids(result, region, curves.DRAWN_SINUSOIDS)
     labels = [curves.hkl_label(hkl) for hkl in result.sinusoids.hkl[rows]]
     band = wavelength_edges[0], wavelength_edges[-1]
     _draw_sinusoids(axes, angles, beams @ result.sinusoids.d[rows].T, labels, band)
@@ -94,7 +94,7 @@ def expected_pattern(plan: Plan) -> Figure:
     figure = new_figure(9, 5.2)
     axes = figure.add_subplot()
     _, ub = typical_grains(plan.phase)[0]
-    hkl = list_reflections(plan.phase, *plan.band).hkl[:_SINUSOIDS]
+    hkl = list_reflections(plan.phase, *plan.band).hkl[: curves.DRAWN_SINUSOIDS]
     hkl = np.r_[hkl, -hkl]
     angles = np.linspace(min(plan.angles_deg.min(), 0), max(plan.angles_deg.max(), 360), 361)
     wavelengths = beams_in_sample(tilted_turntable(angles, plan.tilt_deg)) @ invert(hkl @ ub.T).T

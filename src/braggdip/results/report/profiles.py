@@ -19,7 +19,7 @@ from braggdip.results.report.canvas import ACCENT, WAVELENGTH_LABEL, new_figure,
 from braggdip.results.report.curves import hkl_label
 from braggdip.results.spectrum import IndexedFile
 
-_LABELS_ACROSS, _ROW = 75, 0.17
+_LABELS_ACROSS, _ROW = 75, 0.17  # the room that a label takes on the axes
 _COLOURS = "#00798c", "#b36b00"  # of two crystals' dips
 
 

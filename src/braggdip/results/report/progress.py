@@ -10,8 +10,6 @@ from braggdip.schemas.progress import Progress, Step
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DPI = 80
-
 
 def advice_in_words(progress: Progress) -> str:
     if progress.enough:
@@ -23,7 +21,7 @@ def advice_in_words(progress: Progress) -> str:
 def progress_markdown(progress: Progress, result: Result) -> str:
     from braggdip.results.report.canvas import data_uri
 
-    picture = data_uri(course(progress.history), _DPI)
+    picture = data_uri(course(progress.history))
     steps = [
         [
             one.angles,

@@ -15,8 +15,9 @@ from braggdip.results.report import curves
 from braggdip.results.report.encoding import packed, rounded
 from braggdip.results.report.fitted import FittedSpectra
 
+# These keep the page small enough for a browser, and each dip in sight.
 _MOST_VALUES, _FEWEST_BINS, _MOST_BINS = 12e6, 400, 4000
-_SINUSOIDS, _LABELLED_PAIRS, _RESIDUALS_IN_ALL = 20, 150, 50_000
+_RESIDUALS_IN_ALL = 50_000
 _MASKED, _FINEST_STEP, _COARSEST_STEP = 255, 1 / 170, 1 / 16  # a byte spans 0 to 1.5 at least
 
 
@@ -39,7 +40,7 @@ def spectra_data(result: Result) -> dict[str, Any]:
         base = _levels(
             np.ones_like(measured[shown]) if model is None else model[shown], merged, step
         )
-        rows = curves.deepest_sinusoids(result, region, _SINUSOIDS)
+        rows = curves.deepest_sinusoids(result, region, curves.DRAWN_SINUSOIDS)
         wavelengths, misses = curves.dip_residuals(result, region)
         some = spread_indices(len(misses), residuals)
         return {
@@ -61,7 +62,7 @@ def spectra_data(result: Result) -> dict[str, Any]:
         "angles": rounded(result.spectra.rotation_angle[shown], 3),
         "beams": rounded(result.spectra.beam[shown], 6),
         "path": {"angles": rounded(angles, 3), "beams": rounded(beams, 5)},
-        "reflections": [one.hkl[:_LABELLED_PAIRS].tolist() for one in listed],
+        "reflections": [one.hkl[: curves.MARKED_PAIRS].tolist() for one in listed],
         "regions": map_in_threads(data_of, regions, result.provenance.settings.threads),
     }
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from braggdip.crystal.reflections import Reflections
+from braggdip.model.lattice import MAX_STRAIN
 from braggdip.schemas import Settings
 from braggdip.search import tuning
 from braggdip.search.alignment.first_grain import trials
@@ -44,11 +45,10 @@ def likeliest_cause(
     if best is None or best.significance < _CONVINCING * settings.min_significance:
         return None
     # The one that is furthest off, for what the usual ranges allow.
+    there, scale = best.instrument, best.crystal.dilation
     causes = {
-        Cause("tilt", best.instrument.tilt_deg): (best.instrument.tilt_deg - tilt)
-        / tuning.TILT_RANGE_DEG,
-        Cause("shift", best.instrument.shift): best.instrument.shift
-        / (tuning.SHIFT_RANGE * instrument.axis.band[0]),
-        Cause("scale", best.crystal.dilation): (best.crystal.dilation - 1) / tuning.SCALE_RANGE,
+        Cause("tilt", there.tilt_deg): (there.tilt_deg - tilt) / tuning.TILT_RANGE_DEG,
+        Cause("shift", there.shift): there.shift / (tuning.SHIFT_RANGE * instrument.axis.band[0]),
+        Cause("scale", scale): (scale - 1) / MAX_STRAIN,
     }
     return max(causes, key=lambda cause: abs(causes[cause]))

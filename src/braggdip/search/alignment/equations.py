@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip.crystal.orientation import strain_of
 from braggdip.fitting.dips.locate import LocatedDips
 from braggdip.fitting.dips.robust import Solution, solve_robustly
 from braggdip.instrument.goniometer import tilt_lean
@@ -45,14 +44,10 @@ class GrainEquations:
         curve = (dips.wavelength - REFERENCE_WAVELENGTH) ** 2
         by_tilt = by_lean @ tilt_lean(instrument.poses)
         # Each dip feels the common unknowns, and the leans of its own exposure alone.
-        self.by_instrument = np.c_[-np.ones(len(g)), -curve, by_tilt, by_lean]
-        self.columns = np.tile(np.arange(COMMON + 2), (len(g), 1))
+        felt = min(self.size, COMMON + 2)
+        self.by_instrument = np.c_[-np.ones(len(g)), -curve, by_tilt, by_lean][:, :felt]
+        self.columns = np.tile(np.arange(felt), (len(g), 1))
         self.columns[:, COMMON:] += 2 * dips.spectrum[:, None]
-        if self.size == COMMON:
-            self.by_instrument, self.columns = (
-                self.by_instrument[:, :COMMON],
-                self.columns[:, :COMMON],
-            )
 
     def turned(self, half_turn: Array) -> "GrainEquations":
         """The same dips, as those of the opposite reflections of the crystal turned by 180°."""
@@ -66,8 +61,7 @@ class GrainEquations:
 
     def solve(self, change: Array) -> Solution:
         """The change of its lattice, given that of the instrument."""
-        unstrained = strain_of(self.crystal.ub, self.crystal.phase).ravel()
-        misses = self.misses - self.moved_by(change)
+        misses, unstrained = self.misses - self.moved_by(change), self.crystal.unstraining
         return solve_robustly(
             self.by_lattice, misses, self.dips.error, self.dips.curve, LATTICE_PRIOR, unstrained
         )
@@ -87,8 +81,7 @@ class GrainEquations:
         products = self.by_instrument[:, :, None] * (self.by_instrument.T * weight).T[:, None]
         cells = self.columns[:, :, None] * self.size + self.columns[:, None]
         normal = np.bincount(cells.ravel(), products.ravel(), self.size**2).reshape(self.size, -1)
-        unstrained = strain_of(self.crystal.ub, self.crystal.phase).ravel()
-        pull = (self.by_lattice.T * weight) @ self.misses + LATTICE_PRIOR @ unstrained
+        pull = (self.by_lattice.T * weight) @ self.misses + LATTICE_PRIOR @ self.crystal.unstraining
         absorbed = np.linalg.solve(own, shared).T
         return normal - absorbed @ shared, self._sums(weight * self.misses) - absorbed @ pull
 

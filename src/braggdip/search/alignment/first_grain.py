@@ -16,23 +16,26 @@ from scipy import ndimage
 
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
+from braggdip.fitting.dips.robust import FOREIGN_SHARE
 from braggdip.fitting.fit import first_guesses
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
 from braggdip.fitting.indexing.identify import clearest_lengths, identify, likely_crystals
 from braggdip.fitting.indexing.profiles import ProfileProposer
-from braggdip.fitting.sinusoids.curves import score_curves
+from braggdip.fitting.sinusoids.curves import peaks_along, score_curves
 from braggdip.fitting.sinusoids.detect import detect_freely
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.instrument.goniometer import rotation_axis
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.grain import Grain
+from braggdip.model.lattice import ELASTIC_STRAIN
 from braggdip.reduction.pattern import FlattenedPattern
+from braggdip.search import tuning
 
 _TRACING_TILT = 45.0  # any inclined axis lets A and R be free
-_CURVES, _MIN_SCORE, _FEWEST_CURVES, _FEWEST_PEAKS = 30, 5.0, 3, 5
-_FOREIGN_SHARE = 0.4
-_TILT_STEP, _SCALE_STEP = 0.25, 0.003  # degrees, and relative: what `identify` can make up for
-_TRIALS, _SHIFTS = 4, 24
+# Three sinusoids fix the tilt, the shift and the scale, and five peaks more than fix a sinusoid.
+_CURVES, _FEWEST_CURVES, _FEWEST_PEAKS = 30, 3, 5
+_TILT_STEP = 0.25  # degrees, which `identify` can make up for, as it can for a strain in the scale
+_TRIALS, _SHIFTS = 4, 24  # each costs a search for a crystal, or for sinusoids
 _PROFILE_SHIFTS = 5  # a change of the scale makes up for what lies between them
 
 
@@ -65,16 +68,13 @@ def trials(
     probe: FlattenedPattern, instrument: Instrument, phases: Sequence[Reflections], ranges: Ranges
 ) -> Iterator[Trial]:
     """The clearest crystal on each of the likeliest instruments."""
-    curves = (
-        _trace(probe, instrument, ranges) if len(probe.sampling.beams) >= _FEWEST_PEAKS else None
-    )
-    if curves is None:
+    if len(probe.signal) < _FEWEST_PEAKS or (curves := _trace(probe, instrument, ranges)) is None:
         return
     dip_width = _width_in_angstrom(probe)
     grid = (
         _steps(ranges.tilt_deg, _TILT_STEP),
         _steps(ranges.shift, dip_width),
-        np.exp(_steps(tuple(np.log(ranges.scale)), _SCALE_STEP)),
+        np.exp(_steps(tuple(np.log(ranges.scale)), ELASTIC_STRAIN)),
     )
     lengths = np.concatenate([clearest_lengths(one) for one in phases])
     support = _support(curves, _axis_in_sample(instrument), lengths, *grid)
@@ -140,7 +140,7 @@ def _steps(limits: tuple[float, ...], step: float) -> Array:
 
 
 def _width_in_angstrom(probe: FlattenedPattern) -> float:
-    return probe.width * float(np.median(probe.sampling.axis.widths))
+    return probe.width * probe.sampling.axis.usual_width
 
 
 def _axis_in_sample(instrument: Instrument) -> Array:
@@ -155,8 +155,8 @@ def _trace(probe: FlattenedPattern, instrument: Instrument, ranges: Ranges) -> _
     )
     for shift in shifts.tolist():
         whitened = whiten(replace(probe, sampling=replace(inclined, shift=shift).sampling))
-        d = detect_freely(whitened, _CURVES, _MIN_SCORE)
-        scores = score_curves(d, whitened.sampling, whitened.strength)
+        d = detect_freely(whitened, _CURVES, tuning.SIGNIFICANT)
+        scores = score_curves(whitened, d)
         found.append((scores @ scores, shift, whitened, d))
     _, shift, whitened, d = max(found, key=lambda one: one[0])
     fits = list(filter(None, (_fit_peaks(whitened, one, shift) for one in d)))
@@ -166,15 +166,12 @@ def _trace(probe: FlattenedPattern, instrument: Instrument, ranges: Ranges) -> _
 def _fit_peaks(
     whitened: WhitenedPattern, d: Array, shift: float
 ) -> tuple[Array, Array, Array] | None:
-    signed = whitened.sampling.beams @ d
-    strength, peaks = (values[:, 0] for values in whitened.along(np.abs(signed)[:, None]))
-    seen = peaks > 0
-    if seen.sum() < _FEWEST_PEAKS:
+    spectrum, curve, peaks, errors = peaks_along(whitened, d[None])
+    if len(peaks) < _FEWEST_PEAKS:
         return None
-    misses = (peaks - np.abs(signed))[seen]
-    root_weight = 1 / np.hypot(whitened.peak_error / strength[seen].clip(0.5, 2), misses / 2)
-    design = whitened.sampling.beams[seen] * (np.sign(signed[seen]) * root_weight)[:, None]
-    targets = np.c_[peaks[seen] - shift, np.ones(seen.sum())] * root_weight[:, None]
+    beams = whitened.sampling.beams[spectrum] * (2 * curve - 1)[:, None]
+    root_weight = 1 / np.hypot(errors, (peaks - beams @ d) / 2)[:, None]
+    design, targets = beams * root_weight, np.c_[peaks - shift, np.ones(len(peaks))] * root_weight
     covariance = np.linalg.inv(design.T @ design + np.eye(3))
     solution = np.linalg.lstsq(design, targets)[0]
     left = targets - design @ solution
@@ -195,7 +192,7 @@ def _support(
     level_error = np.sqrt(curves.covariance @ axis @ axis) * sine
     swing_error = np.sqrt(np.einsum("ci,cij,cj->c", radial, curves.covariance, radial)) * cosine
     # The grid's own steps blur the ellipses.
-    blur = lengths.max() * np.hypot(np.radians(_TILT_STEP), _SCALE_STEP) / 4
+    blur = lengths.max() * np.hypot(np.radians(_TILT_STEP), ELASTIC_STRAIN) / 4
     level_error, swing_error = np.hypot(level_error, blur), np.hypot(swing_error, blur)
     misfit = np.einsum("st,ctu,su->sc", terms, curves.misfit, terms)
     arcs_meet = np.exp(-0.5 * (misfit - misfit.min(axis=0)) / 4)
@@ -213,5 +210,5 @@ def _support(
         peaks = np.exp(-0.5 * (level.astype(np.float32) - (high + low) / 2) ** 2 / variance)
         density = (allowed * peaks / np.sqrt(2 * np.pi * variance)).sum(axis=1)
         odds = density / allowed.sum(axis=1).clip(1) * lengths.max() * arcs_meet
-        support[n] = np.log(_FOREIGN_SHARE + (1 - _FOREIGN_SHARE) * odds).sum(axis=-1).T
+        support[n] = np.log(FOREIGN_SHARE + (1 - FOREIGN_SHARE) * odds).sum(axis=-1).T
     return support

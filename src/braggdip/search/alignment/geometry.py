@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip.fitting.dips.comparison import compare
-from braggdip.fitting.dips.locate import LocatedDips, locate
+from braggdip.fitting.dips.locate import LocatedDips
+from braggdip.fitting.fit import Fit
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
 from braggdip.fitting.region import Region
 from braggdip.instrument.goniometer import tilt_lean
@@ -30,9 +30,8 @@ from braggdip.search.alignment.equations import (
 )
 
 _SPREADS = np.array([0.1, 0.01, 10.0])  # of shift, bend and tilt; they hold only what is open
-_BORNE_OUT_SIGMAS = 3.0
 _BETTER_FIT = 0.02  # relative, of the dips' residuals
-_LOOSEST_SLIP = np.radians(0.3)
+_LOOSEST_SLIP = np.radians(0.3)  # beyond it the dips would not have been located
 _PLACE_ERROR_PIXELS = 0.25  # between the middle of a grain's footprint and that of its dips
 
 
@@ -86,7 +85,7 @@ def refine_geometry(
         if _widths_moved(grains, change) < tuning.SETTLED_WIDTHS:
             break
     errors = np.sqrt(np.diag(covariance)[:COMMON])
-    on_record = np.abs(refined[TILT] - recorded.tilt_deg) < _BORNE_OUT_SIGMAS * errors[TILT]
+    on_record = np.abs(refined[TILT] - recorded.tilt_deg) < tuning.BORNE_OUT * errors[TILT]
     return Geometry(
         instrument,
         [replace(one, grain=new) for one, new in zip(witnesses, crystals, strict=True)],
@@ -110,15 +109,10 @@ def _split_tilt(instrument: Instrument) -> tuple[Array, float]:
 def _equations(
     instrument: Instrument, witnesses: Sequence[Region], crystals: Sequence[Grain]
 ) -> list[GrainEquations]:
-    patterns = (witness.on(instrument) for witness in witnesses)
+    fits = (Fit(one.on(instrument), its) for one, its in zip(witnesses, crystals, strict=True))
     return [
-        GrainEquations(
-            instrument,
-            pattern.sampling.beams,
-            crystal,
-            locate(compare(pattern, crystal)).dips,
-        )
-        for pattern, crystal in zip(patterns, crystals, strict=True)
+        GrainEquations(instrument, one.pattern.sampling.beams, one.grain, one.located.dips)
+        for one in fits
     ]
 
 
@@ -173,7 +167,9 @@ class _Solver:
     ) -> tuple[Array, Array, Array, float]:
         """The change to make; the best change and its covariance; and the slips' spread."""
         equations, spread = self._weighted(grains), self.spread.copy()
-        spread[COMMON:] = slip = self._slip_spread(equations)
+        slip = self._slip_spread(equations)
+        # What the errors of a field leave in its straightened dips differs from angle to angle too.
+        spread[COMMON:] = slip * (slip > min(one.crystal.field_error for one in grains))
 
         def matters(which: int | slice) -> bool:
             held = spread.copy()

@@ -142,10 +142,8 @@ def track_of_witness(reduction: Reduction, witness: Region) -> Array:
 def _forms(instrument: Instrument, grids: Sequence[PixelGrid], track: Array) -> Array:
     """One crystal's part of a `_Misfit` on each grid, with its place in the sample left free."""
     seen = np.isfinite(track[:, 0])
-    raw, poses = (
-        track[seen] * instrument.binning + (instrument.binning - 1) / 2,
-        instrument.poses[seen],
-    )
+    raw = track[seen] * instrument.binning + (instrument.binning - 1) / 2
+    poses = instrument.poses[seen]
     places = np.array([grid.origin + raw @ grid.steps.T for grid in grids])
     terms = np.empty((*places.shape, 5))
     terms[..., 0], terms[..., 1] = places, places[..., ::-1] * [-1, 1]

@@ -16,6 +16,7 @@ from braggdip.fitting.region import Region
 from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.grain import median_dilation
+from braggdip.model.lattice import MAX_STRAIN
 from braggdip.schemas import Settings
 from braggdip.search import tuning
 from braggdip.search.alignment.first_grain import Ranges, short_trials, trials
@@ -63,14 +64,12 @@ def align(
 def usual_ranges(recorded: Instrument, settings: Settings) -> Ranges:
     """How far off an instrument may be and still be corrected unasked."""
     tilt, reach = recorded.tilt_deg, tuning.TILT_RANGE_DEG * ("tilt" not in settings.fixed)
-    tilts = (
-        max(tilt - reach, -tuning.STEEPEST_TILT_DEG),
-        min(tilt + reach, tuning.STEEPEST_TILT_DEG),
-    )
+    steepest = tuning.STEEPEST_TILT_DEG
+    tilts = max(tilt - reach, -steepest), min(tilt + reach, steepest)
     if reach and not recorded.tilt_recorded:
-        tilts = 0, tuning.STEEPEST_TILT_DEG
+        tilts = 0, steepest
     shift = tuning.SHIFT_RANGE * recorded.axis.band[0] * ("time_offset" not in settings.fixed)
-    return Ranges(tilts, (-shift, shift), (1 - tuning.SCALE_RANGE, 1 + tuning.SCALE_RANGE))
+    return Ranges(tilts, (-shift, shift), (1 - MAX_STRAIN, 1 + MAX_STRAIN))
 
 
 def find_first_grain(
@@ -147,13 +146,10 @@ def _geometry_and_pulse(
     # Another pulse has its centroid elsewhere, so all is measured again under it.
     fitted = fit(pattern, grain, Free.SHAPE | Free.PULSE | Free.COURSE, tuning.COURSE_ROUNDS)
     sampling, growth = fitted.pattern.sampling, fitted.grain.dilation / grain.dilation
-    shift = (sampling.axis.band[0] - instrument.axis.band[0]) * (
-        "time_offset" not in settings.fixed
-    )
-    instrument, witnesses = (
-        replace(instrument, pulse=sampling.pulse, shift=instrument.shift + shift),
-        [],
-    )
+    is_free = "time_offset" not in settings.fixed
+    shift = (sampling.axis.band[0] - instrument.axis.band[0]) * is_free
+    instrument = replace(instrument, pulse=sampling.pulse, shift=instrument.shift + shift)
+    witnesses = []
     for one in geometry.witnesses:
         dilated = replace(one.grain, ub=one.grain.ub / growth)
         witnesses.append(replace(one, grain=fit(one.on(instrument), dilated, Free.GRAIN).grain))

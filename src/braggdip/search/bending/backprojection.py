@@ -20,8 +20,8 @@ from braggdip.reduction.reduced import Reduction
 from braggdip.search import voxels
 
 _STEPS = 10  # of the lean, to each side
-_REACH_WIDTHS, _WIDEST_REACH = 5, np.radians(4)
-_VIEWS = 18
+_REACH_WIDTHS, _WIDEST_REACH = 5, np.radians(4)  # the blurred dips show only the middle
+_VIEWS = 18  # a rough field needs no more
 _FAINT = 0.15  # of a typical ray's best match: a lean that shows less is not there
 _PRESENT = 0.4  # of the clearest nodes' match, from which a node is in the crystal
 

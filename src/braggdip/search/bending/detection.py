@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from braggdip._helpers.algebra import median_in_place
-from braggdip._helpers.arrays import Array, ratio, spread_indices
-from braggdip._helpers.compiled import kernel
+from braggdip._helpers.arrays import Array, median, ratio, spread_indices
 from braggdip.model.body import Body
 from braggdip.model.grain import Grain
 from braggdip.model.render import change_of, d_of, render
@@ -43,7 +41,7 @@ def _looks_bent(body: Body, reduction: Reduction) -> bool:
     fan = instrument.pixels.steps / instrument.fan_distance
     for its in [0 * fan, fan, fan * [[1], [-1]]][: 1 + 2 * instrument.has_fan]:
         variance, error = _shared_variance(one, other, amount, its)
-        if not variance > max(least**2, tuning.BEND_SIGMAS * error):
+        if not variance > max(least**2, tuning.SIGNIFICANT * error):
             return False
     return True
 
@@ -57,10 +55,8 @@ def _lean_filters(templates: Templates, reduction: Reduction, views: Array) -> A
     halves = np.arange(len(dips.centre)) % 2 == np.arange(2)[:, None, None]
     moves = np.ascontiguousarray(np.concatenate(halves * levers))
     slopes = change_of(dips, moves).reshape(2, 2, *weight.shape)
-    taps, own = (
-        slopes - reduction.baselines.fine.smooth(slopes, weight),
-        templates.whole(reduction).first[views],
-    )
+    taps = slopes - reduction.baselines.fine.smooth(slopes, weight)
+    own = templates.whole(reduction).first[views]
     taps *= weight
     taps -= ratio(np.vecdot(taps, own), np.vecdot(own, own))[..., None] * own
     normal = taps.swapaxes(1, 2) @ slopes.swapaxes(1, 2).mT
@@ -68,7 +64,6 @@ def _lean_filters(templates: Templates, reduction: Reduction, views: Array) -> A
     return np.ascontiguousarray((np.linalg.inv(normal) @ taps.swapaxes(1, 2)).swapaxes(1, 2))
 
 
-@kernel
 def _shared_variance(one: Array, other: Array, amount: Array, fan: Array) -> tuple[float, float]:
     """The covariance of two measures of the lean, and its error from one that can only be chance.
 
@@ -77,20 +72,11 @@ def _shared_variance(one: Array, other: Array, amount: Array, fan: Array) -> tup
         amount: [view, row, column].
         fan: [2, 2] the lean that the rays gain with each row and column.
     """
-    variances, chance = np.zeros(len(amount)), np.zeros(len(amount))
-    for a in range(len(amount)):
-        norm = px = py = qx = qy = alike = crossed = 0.0
-        for y in range(amount.shape[1]):
-            for x in range(amount.shape[2]):
-                share = amount[a, y, x]
-                fan_x, fan_y = fan[0, 0] * y + fan[0, 1] * x, fan[1, 0] * y + fan[1, 1] * x
-                ux, uy = one[0, a, y, x] - share * fan_x, one[1, a, y, x] - share * fan_y
-                vx, vy = other[0, a, y, x] - share * fan_x, other[1, a, y, x] - share * fan_y
-                px, py, qx, qy = px + share * ux, py + share * uy, qx + share * vx, qy + share * vy
-                alike, crossed = alike + ux * vx + uy * vy, crossed + ux * vy - uy * vx
-                norm += share * share
-        if norm > 0:  # about the mean lean
-            variances[a] = (alike - (px * qx + py * qy) / norm) / norm
-            chance[a] = abs(crossed - (px * qy - py * qx) / norm) / norm
+    by_fan = np.tensordot(fan, np.indices(amount.shape[1:]), 1)[:, None] * amount
+    shares = ratio(amount, (amount**2).sum(axis=(1, 2), keepdims=True, dtype=float))
+    # As complex numbers, about the mean lean.
+    u, v = (x + 1j * y for x, y in (one - by_fan, other - by_fan))
+    u -= amount * (shares * u).sum(axis=(1, 2), keepdims=True)
+    products = (u.conj() * v).sum(axis=(1, 2)) * (shares**2).sum(axis=(1, 2))
     # The median, since a subgrain's dips fall on the crystal's own at a few angles.
-    return median_in_place(variances), 1.9 * median_in_place(chance) / np.sqrt(len(chance))
+    return median(products.real), 1.9 * median(np.abs(products.imag)) / np.sqrt(len(products))

@@ -30,9 +30,8 @@ def with_bend(grain: Grain, rest: Reduction, pulse: Free) -> Grain:
     bent, sampling = fit_field(rest, start, sampling, Free.SHAPE | pulse)
     field = bent.field
     assert field
-    if not grain.field and field.spread < tuning.LEAST_BEND_WIDTHS * bent.shape.blur(
-        sampling.pulse
-    ):
+    least = tuning.LEAST_BEND_WIDTHS * bent.shape.blur(sampling.pulse)
+    if not grain.field and field.spread < least:
         return as_it_is
     centred = replace(field, turns=field.turns - field.mean, smear=field.spread / np.sqrt(3))
     bent = replace(bent, ub=rotations_of(field.mean) @ bent.ub, field=centred)

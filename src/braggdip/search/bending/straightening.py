@@ -25,17 +25,13 @@ def straightened(grain: Grain, reduction: Reduction) -> tuple[Pattern, Grain]:
     field, footprint = grain.field, grain.body.footprint
     assert field
     pattern = reduction.pattern(footprint)
-    sampling, axis = (
-        pattern.sampling.with_pulse(grain.body.templates.sampling.pulse),
-        pattern.sampling.axis,
-    )
+    sampling = pattern.sampling.with_pulse(grain.body.templates.sampling.pulse)
+    axis = pattern.sampling.axis
 
     def straighten(view: int) -> Array:
         """Gives the rays' counts, and those times the variance of the leans along each."""
-        rays, dips = (
-            Rays(reduction, field, np.array([view])),
-            render(grain, sampling.subset((view,))),
-        )
+        rays = Rays(reduction, field, np.array([view]))
+        dips = render(grain, sampling.subset((view,)))
         if not (len(rays) and len(dips.centre)):
             return np.zeros(2)
         weights, image = np.zeros(rays.of_pixel.shape, np.float32), footprint.values[view]
