@@ -43,6 +43,12 @@ def test_the_patterns_errors_are_those_of_counting(analyse):
     assert np.std((patterns.transmission - 1) / patterns.errors) == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_traces_no_sinusoid(analyse, seed):
+    result, _ = analyse(phase=(), grains=0, seed=seed)
+    assert not len(result.sinusoids.region)
+
+
 def test_without_an_open_beam(analyse):
     def drop_open_beam(entry):
         entry["instrument/detector/image_key"][0] = 3

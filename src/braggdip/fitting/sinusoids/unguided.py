@@ -7,6 +7,7 @@ import numpy as np
 from braggdip.fitting.dips.comparison import with_real_weight
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import Fit, first_guesses, fit
+from braggdip.fitting.sinusoids.curves import score_curves
 from braggdip.fitting.sinusoids.detect import detect_freely
 from braggdip.fitting.sinusoids.fit import fit_all
 from braggdip.fitting.sinusoids.whitening import whiten
@@ -15,16 +16,18 @@ from braggdip.model.lattice import invert
 from braggdip.reduction.pattern import FlattenedPattern
 
 _MOST = 60  # several grains' worth, and far more than a lattice needs
-_MIN_SCORE = 6.0  # of some 10⁵ trials on noise, the best reaches about 5
+# The best curve through simulated noise scores 5 to 6.7, whatever the number of angles.
+_MIN_SCORE, _MIN_BEST_SCORE = 6.0, 7.0
 _TYPICAL_POWER = 3e-11  # 1/Å⁴
 
 
 def trace_unguided(flattened: FlattenedPattern) -> tuple[Grain, FlattenedPattern]:
     """A reflection for each sinusoid that stands above chance, and the pulse that fits them."""
     sampling = flattened.sampling
-    traceable = 2 <= sampling.rank < len(sampling.beams)
-    d = detect_freely(whiten(flattened), _MOST, _MIN_SCORE) if traceable else np.zeros((0, 3))
-    if not len(d):
+    if not 2 <= sampling.rank < len(sampling.beams):
+        return NO_GRAIN, flattened
+    d = detect_freely(whitened := whiten(flattened), _MOST, _MIN_SCORE)
+    if not (score_curves(whitened, d) > _MIN_BEST_SCORE).any():
         return NO_GRAIN, flattened
     power = np.full(len(d), _TYPICAL_POWER)
     model = Grain.of_vectors(invert(d), power, first_guesses(flattened)[0])
