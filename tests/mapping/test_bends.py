@@ -12,11 +12,13 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 import braggdip
 import braggdip.plots
+from braggdip._helpers.arrays import spread_indices
 from braggdip.crystal.orientation import misorientation, orientation_of, rotations_of
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.pipeline import stages
 from braggdip.results.report.markdown import result_markdown
 from braggdip.schemas import Summary
+from braggdip.search.bending import detection
 from braggdip.search.bending.straightening import straightened
 from braggdip.simulation.specimen import make_specimen
 
@@ -109,6 +111,20 @@ def test_perfect_grains_get_no_field(polycrystal):
 def test_neither_noise_nor_a_fan_nor_a_wide_mosaic_is_drawn_as_a_bend(analyse, changes):
     result, _ = analyse(**NICKEL | changes)
     assert [grain.orientation_spread for grain in result.grains] == [0]
+
+
+def test_a_bend_that_only_the_first_few_views_show_is_none(tmp_path):
+    scan = NICKEL | {"angles_deg": list(np.arange(0, 360, 7.5))}
+    reduced = []
+    for name, bend in (("perfect", 0), ("bent", 0.8)):
+        braggdip.simulate(tmp_path / name, small(**scan, bend_deg=bend), [random_rotation(1)])
+        reduced.append(stages.reduce_scan(stages.read_scan(tmp_path / name)))
+    grain = stages.find_regions(reduced[0], "Ni").regions[0].grain
+    perfect, bent = (one.reduction for one in reduced)
+    fluke, few = replace(perfect, signal=perfect.signal.copy()), spread_indices(48, 12)
+    fluke.signal[few] = bent.signal[few]
+    verdicts = [detection.tested_for_bend(grain, one).body.looks_bent for one in (bent, fluke)]
+    assert verdicts == [True, False]
 
 
 def test_dendrites_show_in_the_field_of_one_grain(analyse):

@@ -44,7 +44,6 @@ LARGE_BODY_PIXELS = 14  # a radius from which a coarse outline first is the quic
 # Bends. A crystal gets a field if its dips move over its shadow significantly, and by this share of
 # their width, below which the flaws of the dips' model would be drawn.
 LEAST_BEND_WIDTHS = 0.15
-BEND_TEST_VIEWS, SMALLEST_BENT_VOXELS = 12, 60  # a median's worth; and four pixels across
 FIELD_NODES_ACROSS = 24  # a larger crystal gets nodes of several pixels
 
 # Regions that are placed, not found.

@@ -14,21 +14,26 @@ from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.search import tuning
 
 _RIDGE = 0.02  # a few dips may leave one lean undetermined
+_SMALLEST_VOXELS = 60  # four pixels across
+# A few views are quick, but tell their own error so poorly that a perfect grain in some hundreds
+# passes on them.
+_VIEWS = 12, 48
 
 
 def tested_for_bend(grain: Grain, reduction: Reduction) -> Grain:
-    return replace(grain, body=replace(grain.body, looks_bent=_looks_bent(grain.body, reduction)))
+    tests = (_looks_bent(grain.body, reduction, most) for most in _VIEWS)
+    return replace(grain, body=replace(grain.body, looks_bent=all(tests)))
 
 
-def _looks_bent(body: Body, reduction: Reduction) -> bool:
+def _looks_bent(body: Body, reduction: Reduction, most_views: int) -> bool:
     """Two halves of the reflections each measure every pixel's lean, and only a real one agrees.
 
     Noise and other grains' dips move the halves independently.
     """
     instrument, templates = reduction.instrument, body.templates
-    if len(body.hull) < tuning.SMALLEST_BENT_VOXELS or instrument.sampling.rank < 2:
+    if len(body.hull) < _SMALLEST_VOXELS or instrument.sampling.rank < 2:
         return False
-    views = spread_indices(len(reduction.signal), tuning.BEND_TEST_VIEWS)
+    views = spread_indices(len(reduction.signal), most_views)
     amount = body.shadow.amount[views].clip(0)
     window = Patches(body.shadow.corners[views], amount)
     one, other = (
