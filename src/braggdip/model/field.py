@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array, unit
+from braggdip._helpers.arrays import Array
+from braggdip._helpers.compiled import kernel
 from braggdip.instrument.sampling import Crossings
 
 _RIM = 0.1  # the filling of the nodes just outside, which cover the shadow's edge
@@ -57,9 +58,7 @@ class RotationField:
 
     def beams_in(self, crossings: Crossings) -> Array:
         """[part, 3] each ray's direction, as a crystal of the mean orientation would need it."""
-        turn = self.turns[self.inside][crossings.nodes]
-        swing = np.cross(crossings.beams, turn)
-        return unit(crossings.beams + swing + np.cross(swing, turn) / 2)
+        return _turned_back(crossings.beams, self.turns[self.inside].take(crossings.nodes, 0))
 
     def on(self, inside: Array) -> "RotationField":
         """On a mask [x, y, z] and a faint rim around it, and cropped to those."""
@@ -92,3 +91,15 @@ def extended(values: Array, known: Array) -> Array:
     """Values [x, y, z, ...] with each cell outside a mask taking that of the nearest inside."""
     nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
     return values[tuple(nearest)]
+
+
+@kernel
+def _turned_back(beams: Array, turns: Array) -> Array:
+    """[n, 3] to second order in the turns."""
+    turned = np.empty_like(beams)
+    for n in range(len(beams)):
+        k, w = (beams[n, 0], beams[n, 1], beams[n, 2]), (turns[n, 0], turns[n, 1], turns[n, 2])
+        along, square = k[0] * w[0] + k[1] * w[1] + k[2] * w[2], w[0] ** 2 + w[1] ** 2 + w[2] ** 2
+        for i, p, q in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            turned[n, i] = k[i] + k[p] * w[q] - k[q] * w[p] + (along * w[i] - square * k[i]) / 2
+    return turned

@@ -166,15 +166,15 @@ def _pulls(dips: Rendering, parts: _Parts, levers: Array, wanted: Array, stiffne
                     force += slope[np.uint64(at) + b] * want[lag + b]
                     hold += sharpness[np.uint64(at) + b] * stiff[lag + b]
                 forces[lag], holds[lag] = force, hold
-            for part in range(parts.starts[ray], parts.starts[ray + 1]):
-                whole, beyond = _lag(parts, dip, part, bins)
-                n = whole - least
-                pull = forces[n] + beyond * (forces[n + 1] - forces[n])
-                held = holds[n] + beyond * (holds[n + 1] - holds[n])
-                for j in range(3):
-                    pulls[part, 3, j] += pull * levers[dip, j]
-                    for i in range(3):
-                        pulls[part, i, j] += held * levers[dip, i] * levers[dip, j]
+            lever = levers[dip, 0], levers[dip, 1], levers[dip, 2]
+            for part in range(np.uint64(parts.starts[ray]), np.uint64(parts.starts[ray + 1])):
+                n, beyond = _lag(parts, dip, part, bins)
+                near, far = np.uint64(n - least), np.uint64(n - least + 1)
+                pull = forces[near] + beyond * (forces[far] - forces[near])
+                held = holds[near] + beyond * (holds[far] - holds[near])
+                for i, size in enumerate((held * lever[0], held * lever[1], held * lever[2], pull)):
+                    for j in range(3):
+                        pulls[part, i, j] += size * lever[j]
     return pulls
 
 
@@ -193,18 +193,17 @@ def _along(
     """Fill `total` with a dip's `optical` thickness along a ray, and give its range of lags."""
     bins = (len(histogram) - 2) // 3
     least, end = 2 * bins, 0
-    for part in range(parts.starts[ray], parts.starts[ray + 1]):
+    for part in range(np.uint64(parts.starts[ray]), np.uint64(parts.starts[ray + 1])):
         lag, beyond = _lag(parts, dip, part, bins)
-        histogram[lag] += parts.shares[part] * (1 - beyond)
-        histogram[lag + 1] += parts.shares[part] * beyond
+        histogram[np.uint64(lag)] += parts.shares[part] * (1 - beyond)
+        histogram[np.uint64(lag + 1)] += parts.shares[part] * beyond
         least, end = min(least, lag), max(end, lag + 2)
-    for b in range(end - least + len(optical) - 1):
+    for b in range(np.uint64(end - least + len(optical) - 1)):
         total[b] = 0
-    for lag in range(least, end):
-        share, histogram[lag] = histogram[lag], 0
-        if share:
-            for b in range(len(optical)):
-                total[np.uint64(lag - least + b)] += share * optical[b]
+    for lag in range(np.uint64(end - least)):
+        share, histogram[np.uint64(least) + lag] = histogram[np.uint64(least) + lag], 0
+        for b in range(np.uint64(len(optical) if share else 0)):
+            total[lag + b] += share * optical[b]
     return least, end
 
 
