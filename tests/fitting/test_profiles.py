@@ -42,7 +42,7 @@ def test_a_crystal_of_each_laue_class_gives_its_direction_spread_and_scale(seed)
     found = indexed(sample)
     assert degrees_between(found.direction, sample.beam, sample.phase) < 4 * found.error_deg < 0.2
     assert found.mosaic_deg == pytest.approx(sample.mosaic_deg, rel=0.2)
-    assert found.scale == pytest.approx(sample.scale, abs=3e-4)
+    assert abs(found.scale - sample.scale) < min(4 * found.scale_error, 5e-4)
     assert found.correlation > max(0.9, found.rival_correlation)
     assert not found.ambiguous
     calculated = invert(found.hkl @ sample.phase.reciprocal_basis.T) @ found.direction

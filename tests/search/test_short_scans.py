@@ -70,7 +70,8 @@ def test_every_orientation_that_fits_is_given(analyse, tmp_path, angles, tilt, c
 
 
 def test_two_angles_pair_no_grain_s_spectrum_with_another_s(analyse):
-    result, truth = analyse(**GRAINS | {"pixels": 28}, grains=12, angles_deg=[0, 70], seed=1)
+    """This sample has five false pairs that the judge alone would pass."""
+    result, truth = analyse(**GRAINS | {"pixels": 28}, grains=12, angles_deg=[0, 70], seed=2)
     turns = orientation_of(np.array([true.ub_matrix for true in truth]), truth[0].phase)
     assert len(result.grains) >= 9
     for grain in result.grains:
