@@ -68,11 +68,10 @@ def moments_of(shadow: Shadow, instrument: Instrument, near: Array) -> Moments:
     """What the angles leave open is taken from a ball, around the point `near` [3]."""
     matrices = voxels.local_projections(instrument, shadow.corners)
     turns, paths = matrices[:, :, :3] * instrument.pixels.pitch, rough_paths(shadow.amount)
-    cells, mass = np.indices(paths.shape[1:]), paths.sum(axis=(1, 2))
+    cells, mass = np.indices(paths.shape[1:], float).reshape(2, -1), paths.sum(axis=(1, 2))
     seen = mass > 0.5 * max(np.median(mass), 0)
-    shares, turns = paths[seen] / mass[seen, None, None], turns[seen]
-    middles = np.einsum("ayx,cyx->ac", shares, cells)
-    squares = np.einsum("ayx,cyx,dyx->acd", shares, cells, cells)
+    shares, turns = paths.reshape(len(mass), -1)[seen] / mass[seen, None], turns[seen]
+    middles, squares = np.inner(shares, cells), np.inner(shares, cells[:, None] * cells)
     squares -= middles[:, :, None] * middles[:, None] + np.eye(2) / 12  # a pixel's own
     usual = max(float(np.trace(squares, axis1=1, axis2=2).sum() / max(2 * len(squares), 1)), 1 / 12)
 

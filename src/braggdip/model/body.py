@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from braggdip._helpers.arrays import Array
+from braggdip._helpers.compiled import kernel
 from braggdip.reduction.reduced import Patches
 
 if TYPE_CHECKING:
@@ -29,15 +29,8 @@ class Shadow:
 
     def within(self, support: Array) -> "Shadow":
         """Zero outside a mask [spectrum, row, column], and cropped to it."""
-        first, end = bounds_of(support)
-        shape = (end - first).max(axis=0, initial=1, where=np.any(support, axis=(1, 2))[:, None])
-        first = np.minimum(first, support.shape[1:] - shape)
-        at = np.arange(len(first)), *first.T
-        amount, skew = (
-            sliding_window_view(np.where(support, one, np.float32(0)), tuple(shape), (1, 2))[at]
-            for one in (self.amount, self.skew)
-        )
-        return replace(self, corners=self.corners + first, amount=amount, skew=skew)
+        corners, amount, skew = _cropped(self.corners, self.amount, self.skew, support)
+        return replace(self, corners=corners, amount=amount, skew=skew)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +57,28 @@ _NONE = np.zeros((0, 3), int)  # of anything
 NO_BODY = Body(Shadow(_NONE, _NONE, _NONE, _NONE), Patches(_NONE, _NONE), _NONE, _NONE, _NONE, 0.0)
 
 
-def bounds_of(masks: Array) -> tuple[Array, Array]:
-    """[view, 2] the first row and column in each mask, and the ends. An empty one spans all."""
-    lines = [np.asarray(masks.any(axis=axis)) for axis in (2, 1)]
-    first = np.stack([line.argmax(axis=1) for line in lines], axis=1)
-    return first, np.stack([line.shape[1] - line[:, ::-1].argmax(axis=1) for line in lines], axis=1)
+@kernel
+def _cropped(
+    corners: Array, amount: Array, skew: Array, support: Array
+) -> tuple[Array, Array, Array]:
+    """`Shadow.within`."""
+    spectra, rows, columns = support.shape
+    starts, height, width = np.zeros((spectra, 2), np.int64), 1, 1
+    for a in range(spectra):
+        top, left, bottom, right = rows, columns, 0, 0
+        for y in range(rows):
+            for x in range(columns):
+                if support[a, y, x]:
+                    top, left, bottom, right = min(top, y), min(left, x), y + 1, max(right, x + 1)
+        starts[a, 0], starts[a, 1] = top, left
+        height, width = max(height, bottom - top), max(width, right - left)
+    both = np.zeros((2, spectra, height, width), np.float32)
+    for a in range(spectra):
+        top, left = min(starts[a, 0], rows - height), min(starts[a, 1], columns - width)
+        starts[a, 0], starts[a, 1] = corners[a, 0] + top, corners[a, 1] + left
+        for y in range(height):
+            for x in range(width):
+                if support[a, top + y, left + x]:
+                    both[0, a, y, x] = amount[a, top + y, left + x]
+                    both[1, a, y, x] = skew[a, top + y, left + x]
+    return starts, both[0], both[1]

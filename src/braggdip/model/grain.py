@@ -109,7 +109,7 @@ class Grain:
 
     def g_of(self, reflection: Array, sign: Array) -> Array:
         """[n, 3] of signed rows in its reflections."""
-        return self.g[reflection] * sign[:, None]
+        return self.g.take(reflection, 0) * sign[:, None]
 
     def scatterers(self, sampling: Sampling) -> Scatterers:
         shape, power, sizes = self.shape, self.reflections.power, sampling.sizes

@@ -67,7 +67,7 @@ class Baseline(NamedTuple):
     def divided(self, signal: Array, weights: Array) -> Array:
         """A dip signal [..., bin] whose transmission is divided by its baseline; 0 where masked."""
         rows = self._rows(signal).copy()
-        divide_by_baseline(rows, self._rows(weights), self, np.ones_like(rows))
+        divide_by_baseline(rows, self._rows(weights), self, np.zeros_like(rows[:1]))
         return rows.reshape(signal.shape)
 
     def _rows(self, values: Array) -> Array:
@@ -105,7 +105,7 @@ def divide_by_baseline(signal: Array, weights: Array, baseline: Baseline, gain: 
     (starts, left, right, share), one, half = baseline, np.float32(1), np.float32(0.5)
     line = np.empty(len(share), np.float32)
     for a in range(len(signal)):
-        dips, weight, factor = signal[a], weights[a % len(weights)], gain[a]
+        dips, weight, factor = signal[a], weights[a % len(weights)], gain[a % len(gain)]
         levels = _levels(dips, weight, starts)
         for b in range(len(share)):
             lower, upper = levels[np.uint64(left[b])], levels[np.uint64(right[b])]

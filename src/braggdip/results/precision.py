@@ -22,6 +22,7 @@ def scatter_over_errors(values: Array, errors: Array) -> float:
 
 
 def to_bits(values: Array, bits: int) -> Array:
-    """With so many significant binary digits."""
-    mantissa, exponent = np.frexp(values)
-    return np.ldexp(np.rint(mantissa * 2**bits), exponent - bits)
+    """With so many significant binary digits, by Veltkamp's split."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        scaled = values * (2.0 ** (np.finfo(values.dtype).nmant + 1 - bits) + 1)
+        return np.where(np.isfinite(scaled), scaled - (scaled - values), values)

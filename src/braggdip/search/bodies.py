@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from braggdip._helpers.algebra import median_in_place
 from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, median, ratio
+from braggdip._helpers.compiled import kernel
 from braggdip.fitting.fit import Fit
 from braggdip.model.body import Body, Shadow
 from braggdip.model.grain import Grain
@@ -137,10 +139,16 @@ def quietened(images: Array, share: float = tuning.QUIET_SHADOW) -> tuple[Array,
     return quiet, depth
 
 
+@kernel
 def _noise(images: Array) -> float:
     """From the steps between neighbours in every third image, wherever it was measured."""
-    steps = np.abs(np.diff(images[::3]))
-    return median(steps[steps > 0]) * SIGMAS_PER_MEDIAN / math.sqrt(2) if steps.any() else 0.0
+    steps, count = np.empty(images.size), 0
+    for a in range(0, len(images), 3):
+        for y in range(images.shape[1]):
+            for x in range(images.shape[2] - 1):
+                steps[count] = abs(images[a, y, x + 1] - images[a, y, x])
+                count += steps[count] > 0
+    return median_in_place(steps[:count]) * SIGMAS_PER_MEDIAN / math.sqrt(2)
 
 
 def _usual_peak(images: Array) -> float:

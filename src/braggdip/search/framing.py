@@ -9,7 +9,6 @@ from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array
 from braggdip._helpers.progress import Progress
 from braggdip.fitting.sinusoids.whitening import typical_dip_width
 from braggdip.io.scan import Scan
-from braggdip.model.body import bounds_of
 from braggdip.reduction.incident import IncidentBeam
 from braggdip.reduction.power import dip_power, power_noise
 from braggdip.reduction.reduce import Reducer, assemble_reduction
@@ -83,7 +82,7 @@ def _windows(
     seen: Array, margin: float, binning: int, detector: tuple[int, int]
 ) -> tuple[Array, tuple[int, int]]:
     """Corners [spectrum, 2] and shape in raw pixels. A view that shows nothing keeps them all."""
-    first, end = bounds_of(seen)
+    first, end = _bounds_of(seen)
     shape = np.ceil(((end - first).max(axis=0) + 2 * margin) * binning).astype(int)
     shape = np.minimum(shape, detector)
     corners = ((first + end) * binning - shape) // 2
@@ -109,3 +108,10 @@ def _mergeable_bins(coarse: Reduction, darkness: Array) -> int:
     # Both halves of the angles must show it, so that noise cannot.
     width = min(typical_dip_width(coarse.pattern(pixel, views[half::2].copy())) for half in (0, 1))
     return max(int(width / _DIP_WIDTH_BINS), 1)
+
+
+def _bounds_of(masks: Array) -> tuple[Array, Array]:
+    """[view, 2] the first row and column in each mask, and the ends. An empty one spans all."""
+    lines = [np.asarray(masks.any(axis=axis)) for axis in (2, 1)]
+    first = np.stack([line.argmax(axis=1) for line in lines], axis=1)
+    return first, np.stack([line.shape[1] - line[:, ::-1].argmax(axis=1) for line in lines], axis=1)

@@ -1,5 +1,6 @@
 """Move between points of the sample and their images on the detector."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -31,21 +32,13 @@ def field_of_view(instrument: Instrument) -> tuple[Array, float]:
 
 def voxels_in_ball(centre: Array, radius: float, step: float) -> Array:
     """Indices [n, 3] of the lattice points `index * step` that lie in a ball."""
-    centre, radius = centre / step, radius / step
-    corner = np.ceil(centre - radius).astype(int)
-    x, y, z = (np.arange(int(2 * radius) + 1) + (corner - centre)[:, None]) ** 2
-    return np.add(np.argwhere(x[:, None, None] + y[:, None] + z <= radius**2), corner, order="C")
+    return _in_ball(centre / step, radius / step)
 
 
 def aperture(instrument: Instrument, centre: Array, radius: float) -> Patches:
     """A disc that follows a point of the sample through the rotation."""
-    radius, detector = radius / instrument.pixels.pitch, np.array(instrument.pixels.shape)
-    middles, size = instrument.projections @ np.append(centre, 1), int(2 * radius) + 2
-    shape = np.minimum(size, detector)
-    corners = np.rint(middles - (size - 1) / 2).clip(0, detector - shape).astype(int)
-    y, x = ((corners - middles)[:, n, None] + np.arange(shape[n]) for n in (0, 1))
-    distance = np.sqrt(y[:, :, None] ** 2 + x[:, None] ** 2, dtype=np.float32)
-    return Patches(corners, (np.float32(radius + 0.5) - distance).clip(0, 1))
+    point, pixels = np.array([centre], float), instrument.pixels
+    return Patches(*_discs(instrument.projections, point, radius / pixels.pitch, *pixels.shape))
 
 
 def blurred(images: Array, pixels: float) -> Array:
@@ -257,3 +250,35 @@ def _algebraic_pass(
         for n in range(len(points)):
             step = _sample(projected, cells[n], columns, places[n, 0], places[n, 1])
             density[n] = min(max(density[n] + step, 0), ceiling)
+
+
+@kernel
+def _in_ball(centre: Array, radius: float) -> Array:
+    inside, count = np.empty((int(4.2 * (radius + 1) ** 3), 3), np.int64), 0
+    for x in range(math.ceil(centre[0] - radius), math.ceil(centre[0] + radius)):
+        for y in range(math.ceil(centre[1] - radius), math.ceil(centre[1] + radius)):
+            for z in range(math.ceil(centre[2] - radius), math.ceil(centre[2] + radius)):
+                if (x - centre[0]) ** 2 + (y - centre[1]) ** 2 + (z - centre[2]) ** 2 <= radius**2:
+                    inside[count, 0], inside[count, 1], inside[count, 2] = x, y, z
+                    count += 1
+    return inside[:count]
+
+
+@kernel
+def _discs(
+    matrices: Array, point: Array, radius: float, rows: int, columns: int
+) -> tuple[Array, Array]:
+    """The fields of `Patches` around the images of a point [1, 3]. The radius is in pixels."""
+    size = int(2 * radius) + 2
+    corners = np.empty((len(matrices), 2), np.int64)
+    weights = np.empty((len(matrices), min(size, rows), min(size, columns)), np.float32)
+    for a in range(len(matrices)):
+        row, column = _place(matrices, a, point, 0)
+        top = min(max(round(row - (size - 1) / 2), 0), rows - weights.shape[1])
+        left = min(max(round(column - (size - 1) / 2), 0), columns - weights.shape[2])
+        corners[a, 0], corners[a, 1] = top, left
+        for y in range(weights.shape[1]):
+            for x in range(weights.shape[2]):
+                distance = math.sqrt((top + y - row) ** 2 + (left + x - column) ** 2)
+                weights[a, y, x] = min(max(radius + 0.5 - distance, 0.0), 1.0)
+    return corners, weights

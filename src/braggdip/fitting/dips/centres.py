@@ -23,7 +23,7 @@ def fit_lattice(
 ) -> Grain:
     """Robust least squares on dips, each given as `LocatedDips` gives it."""
     g, ub = crystal.g_of(curve // 2, curve % 2 * 2 - 1), crystal.ub
-    predicted, jacobian = wavelengths_and_jacobian(g, beams[spectrum])
+    predicted, jacobian = wavelengths_and_jacobian(g, beams.take(spectrum, 0))
     fit = solve_robustly(
         jacobian, wavelengths - predicted, errors, curve, LATTICE_PRIOR, crystal.unstraining
     )

@@ -17,12 +17,8 @@ def score_curves(whitened: WhitenedPattern, d: Array) -> Array:
 
 def peaks_along(whitened: WhitenedPattern, d: Array) -> tuple[Array, Array, Array, Array]:
     """Those near curves d [n, 3]: their spectrum, curve, wavelength and error, as of dips."""
-    signed = whitened.sampling.beams @ d.T
-    bins = whitened.sampling.axis.bin_of(np.abs(signed))
-    peaks = np.take_along_axis(whitened.nearest_peak, bins, 1)
-    spectrum, row = at = np.nonzero((bins >= 0) & (peaks > 0))
-    errors = whitened.peak_error / whitened.strength[spectrum, bins[at]].clip(0.5, 2).astype(float)
-    return spectrum.copy(), 2 * row + (signed[at] > 0), peaks[at], errors
+    sampling, peaks = whitened.sampling, (whitened.nearest_peak, whitened.peak_error)
+    return _peaks_along(d, sampling.beams, whitened.strength, *peaks, *sampling.axis.lookup)
 
 
 @part_of_kernel
@@ -56,3 +52,27 @@ def _scores(d: Array, beams: Array, strength: Array, table: Array, scale: float)
     for n in range(len(d)):
         scores[n] = score_of(d, n, beams, strength, table, scale)
     return scores
+
+
+@kernel
+def _peaks_along(
+    d: Array,
+    beams: Array,
+    strength: Array,
+    nearest_peak: Array,
+    peak_error: float,
+    table: Array,
+    scale: float,
+) -> tuple[Array, Array, Array, Array]:
+    most, count = len(d) * len(beams), 0
+    labels, values = np.empty((2, most), np.int32), np.empty((2, most))
+    for a in range(len(beams)):
+        for n in range(len(d)):
+            b = bin_of(d, n, beams, a, table, scale)
+            if b >= 0 and nearest_peak[a, b] > 0:
+                signed = beams[a, 0] * d[n, 0] + beams[a, 1] * d[n, 1] + beams[a, 2] * d[n, 2]
+                labels[0, count], labels[1, count] = a, 2 * n + (signed > 0)
+                values[0, count] = nearest_peak[a, b]
+                values[1, count] = peak_error / min(max(strength[a, b], 0.5), 2)
+                count += 1
+    return labels[0, :count], labels[1, :count], values[0, :count], values[1, :count]

@@ -113,5 +113,6 @@ def _least_squares(
 
 def _sums(curve: Array, values: Array) -> Array:
     """[curve, ...] of values [dip, ...]."""
-    columns = values.reshape(len(values), math.prod(values.shape[1:])).T
-    return np.transpose([np.bincount(curve, one) for one in columns]).reshape(-1, *values.shape[1:])
+    size = math.prod(values.shape[1:])
+    cells = curve[:, None] * size + np.arange(size)
+    return np.bincount(cells.ravel(), values.ravel()).reshape(-1, *values.shape[1:])

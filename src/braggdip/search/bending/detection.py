@@ -64,7 +64,7 @@ def _lean_filters(templates: Templates, reduction: Reduction, views: Array) -> A
     own = templates.whole(reduction).first[views]
     taps *= weight
     taps -= ratio(np.vecdot(taps, own), np.vecdot(own, own))[..., None] * own
-    normal = taps.swapaxes(1, 2) @ slopes.swapaxes(1, 2).mT
+    normal = np.moveaxis(np.vecdot(taps[:, :, None], slopes[:, None]), 3, 1)
     normal += (_RIDGE * np.linalg.trace(normal)[..., None, None] + 1e-9) * np.eye(2)
     return np.ascontiguousarray((np.linalg.inv(normal) @ taps.swapaxes(1, 2)).swapaxes(1, 2))
 
