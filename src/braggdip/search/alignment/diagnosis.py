@@ -37,15 +37,15 @@ def likeliest_cause(
         "shift": replace(near, shift=(-shift, shift)),
         "scale": replace(near, scale=(1 / _WIDEST_SCALE, _WIDEST_SCALE)),
     }
-    probe = next(overview.probes(per_aperture=1)).flattened()
-    found = [
-        trial for ranges in wide.values() for trial in trials(probe, instrument, phases, ranges)
-    ]
+    probe = next(overview.probes(per_aperture=1))
+    flattened = probe.flattened()
+    found = [one for each in wide.values() for one in trials(flattened, instrument, phases, each)]
     best = max(found, key=lambda trial: trial.significance, default=None)
     if best is None or best.significance < _CONVINCING * settings.min_significance:
         return None
+    there, witness = best.refined(probe, instrument, settings.fixed)
+    scale = witness.grain.dilation
     # The one that is furthest off, for what the usual ranges allow.
-    there, scale = best.instrument, best.crystal.dilation
     causes = {
         Cause("tilt", there.tilt_deg): (there.tilt_deg - tilt) / tuning.TILT_RANGE_DEG,
         Cause("shift", there.shift): there.shift / (tuning.SHIFT_RANGE * instrument.axis.band[0]),

@@ -8,7 +8,7 @@ A short scan has no sinusoids to trace, but each of its spectra shows the time o
 the angles between their beams show the tilt.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +21,7 @@ from braggdip.fitting.fit import first_guesses
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
 from braggdip.fitting.indexing.identify import clearest_lengths, identify, likely_crystals
 from braggdip.fitting.indexing.profiles import ProfileProposer
+from braggdip.fitting.region import Region
 from braggdip.fitting.sinusoids.curves import peaks_along, score_curves
 from braggdip.fitting.sinusoids.detect import detect_freely
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
@@ -28,8 +29,9 @@ from braggdip.instrument.goniometer import rotation_axis
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.grain import Grain
 from braggdip.model.lattice import ELASTIC_STRAIN
-from braggdip.reduction.pattern import FlattenedPattern
+from braggdip.reduction.pattern import FlattenedPattern, Pattern
 from braggdip.search import tuning
+from braggdip.search.alignment.geometry import refine_geometry
 
 _TRACING_TILT = 45.0  # any inclined axis lets A and R be free
 # Three sinusoids fix the tilt, the shift and the scale, and five peaks more than fix a sinusoid.
@@ -53,6 +55,15 @@ class Trial:
     instrument: Instrument
     crystal: Grain
     significance: float
+
+    def refined(
+        self, probe: Pattern, recorded: Instrument, fixed: Collection[str]
+    ) -> tuple[Instrument, Region]:
+        """Off the grid of trials, on which a step of the shift passes for 0.2% of the scale."""
+        held = {*fixed, "poses", "pulse"}  # one rough crystal cannot measure those
+        witness = Region("probe", replace(probe, places=None), self.crystal)
+        geometry = refine_geometry(recorded, self.instrument, [witness], held)
+        return geometry.instrument, geometry.witnesses[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,10 +86,7 @@ def find_first_grain(
         for trial in itertools.chain.from_iterable(proposed):
             if trial.significance < tuning.WORTH_TRACING * settings.min_significance:
                 continue
-            held = {*settings.fixed, "poses", "pulse"}  # one rough crystal cannot measure those
-            witness = Region("probe", replace(probe, places=None), trial.crystal)
-            geometry = refine_geometry(recorded, trial.instrument, [witness], held)
-            (witness,), instrument = geometry.witnesses, geometry.instrument
+            instrument, witness = trial.refined(probe, recorded, settings.fixed)
             free = Free.GRAIN | pulse_of(0, settings)
             fitted = fit(witness.on(instrument), witness.grain, free)
             if judge(whiten(fitted.pattern), fitted.grain, fitted.located, settings).accepted:
