@@ -14,8 +14,8 @@ _DRAIN_SECONDS = 3  # an open UI never hangs up by itself
 _BUSY, _PATIENCE_SECONDS, _PAUSE_SECONDS = 503, 30.0, 0.05  # a locked SQLite is soon free again
 
 
-def patient(application: ASGIApp) -> ASGIApp:
-    """Repeat a request that SQLite turned away. Prefect's clients do so, but its UI does not.
+def patient(app: ASGIApp) -> ASGIApp:
+    """Repeat a request that SQLite turned away. Prefect's UI never does, and clients give up.
 
     A transaction that reads and then writes is rolled back if another wrote in between, and a
     runner writes at every poll.
@@ -23,12 +23,12 @@ def patient(application: ASGIApp) -> ASGIApp:
 
     async def handle(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
-            return await application(scope, receive, send)
+            return await app(scope, receive, send)
         request = [await receive()]
         while request[-1].get("more_body"):
             request.append(await receive())
         deadline = time.monotonic() + _PATIENCE_SECONDS
-        while await _is_refused(application, scope, [*request], receive, send, deadline):
+        while await _is_refused(app, scope, [*request], receive, send, deadline):
             await asyncio.sleep(_PAUSE_SECONDS)
         return None
 
@@ -63,15 +63,23 @@ async def _is_refused(
     return refused
 
 
+def patient_server() -> ASGIApp:
+    """Automations call the application itself, past any wrapper, so the patience goes inside."""
+    from prefect.server.api.server import create_app
+
+    server = create_app(final=True)
+    server.add_middleware(patient)
+    return server
+
+
 def main(port: str, parent: str, lock: str) -> None:
     die_with_parent(int(parent), STOP_SECONDS)
     with FileLock(lock):
         import uvicorn
-        from prefect.server.api.server import create_app
         from prefect.settings import get_current_settings
 
         uvicorn.run(
-            patient(create_app(final=True)),
+            patient_server(),
             host="127.0.0.1",
             port=int(port),
             log_level="error",

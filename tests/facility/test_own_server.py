@@ -1,0 +1,34 @@
+"""The server that `braggdip serve` starts outlasts a locked database."""
+
+from helpers import run
+
+# Prefect keeps one application for each process, so this needs a process of its own.
+AUTOMATION = """
+import asyncio, sqlite3
+import sqlalchemy
+from prefect.server.api.clients import OrchestrationClient
+from braggdip.facility.service.own_server import patient_server
+
+refusals = list(range(20))
+
+@patient_server().api_app.post("/write")
+def write(body: dict):
+    if refusals:
+        refusals.pop()
+        locked = sqlite3.OperationalError("database is locked")
+        raise sqlalchemy.exc.OperationalError("insert", None, locked)
+    return body
+
+async def act():
+    async with OrchestrationClient() as client:
+        answer = await client._http_client.post("/write", json={"scan": "rod"})
+    print(answer.status_code, answer.json()["scan"], len(refusals))
+
+asyncio.run(act())
+"""
+
+
+def test_an_automations_own_request_is_repeated_while_the_database_is_locked():
+    env = {"PREFECT_CLIENT_MAX_RETRIES": "0", "PREFECT_SERVER_UI_ENABLED": "false"}
+    done = run("python", "-c", AUTOMATION, env=env)
+    assert done.stdout.split() == ["200", "rod", "0"], done.stderr
