@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.ndimage import binary_erosion
 
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.symmetry import symmetry_of
@@ -34,7 +35,11 @@ class KnownGrains:
         return next(self._within(grain, np.maximum(_WIDTHS * widths, CLOSEST)), None)
 
     def hold(self, grain: Grain) -> bool:
-        """Whether it is one of them, or a part of a bent one that its field had blurred."""
+        """Whether it is one of them, or a part of a bent one that its field blurred or lacks."""
+        # A hull loses its thin tips, which then turn up outside it with the field's orientations.
+        bent = (self.grains[row].field for row in self._within(grain, self._reaches))
+        if any(bent) and _is_thin(grain.body.hull):
+            return True
         for row in self._within(grain, _PART_REACHES * self._reaches):
             own, others = (
                 {*map(tuple, one.body.hull.tolist())} for one in (grain, self.grains[row])
@@ -49,3 +54,12 @@ class KnownGrains:
         cosines = np.abs(images @ self._directions).max(axis=1).min(axis=0)
         rows = np.flatnonzero(cosines > np.cos(angles)).tolist()
         return (row for row in rows if self.grains[row].phase == grain.phase)
+
+
+def _is_thin(hull: Array) -> bool:
+    """Whether each of its voxels [n, 3] lies at its surface."""
+    if not len(hull):
+        return True
+    filled = np.zeros(np.ptp(hull, axis=0) + 1, bool)
+    filled[tuple((hull - hull.min(axis=0)).T)] = True
+    return not binary_erosion(filled).any()
