@@ -42,6 +42,7 @@ def bent(grain, each_way_deg):
     [
         pytest.param(block((4, 4, 4), (3, 3, 3), 5), True, id="inside it"),
         pytest.param(block((5, 2, 1), (11, 0, 0), 2.9), True, id="a tip that its hull lacks"),
+        pytest.param(replace(block((1, 1, 1), turn_deg=5), body=NO_BODY), True, id="nowhere"),
         pytest.param(block((5, 2, 1), (11, 0, 0), 5), False, id="a sliver beyond its bend"),
         pytest.param(block((4, 4, 4), (11, 0, 0), 2.9), False, id="a neighbour with a body"),
     ],

@@ -22,6 +22,14 @@ def ratio(numerator: Array, denominator: Array) -> Array:
         return np.where(denominator > 0, numerator / denominator, 0)
 
 
+def mask_of(cells: Array, margin: int = 1) -> tuple[Array, Array]:
+    """Indices [n, 3] as a mask with empty cells around it, and the indices of its first cell."""
+    corner = cells.min(axis=0) - margin
+    mask = np.zeros(cells.max(axis=0) + margin + 1 - corner, bool)
+    mask[tuple((cells - corner).T)] = True
+    return mask, corner
+
+
 @lru_cache(maxsize=64)
 def spread_indices(count: int, most: int) -> Array:
     """At most `most` of the indices below `count`, evenly spread. Not to be changed."""

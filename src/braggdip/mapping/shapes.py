@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array, ratio, scattered_order
+from braggdip._helpers.arrays import Array, mask_of, ratio, scattered_order
 from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.phase import Phase
 from braggdip.instrument.instrument import Instrument
@@ -159,11 +159,8 @@ def _rebuild(instrument: Instrument, grain: Grain) -> _Occupancy:
     if instrument.sampling.is_short:  # whose outlines leave a needle along the beams
         near = moments.radii_to(hull) < _ELLIPSOID_RADII
         hull = hull[near] if near.any() else hull
-    corner = hull.min(axis=0) - 2
-    allowed = np.zeros(hull.max(axis=0) + 3 - corner, bool)
-    allowed[tuple((hull - corner).T)] = True
-    inside = allowed.copy()
-    allowed = ndimage.binary_dilation(allowed, np.ones((3, 3, 3)))
+    inside, corner = mask_of(hull, margin=2)
+    allowed = ndimage.binary_dilation(inside, np.ones((3, 3, 3)))
     points = (np.argwhere(allowed) + corner) * instrument.pixels.pitch
 
     paths = _paths(body, bool(grain.field))

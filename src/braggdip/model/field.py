@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array
+from braggdip._helpers.arrays import Array, mask_of
 from braggdip._helpers.compiled import kernel
 from braggdip.instrument.sampling import Crossings
 
@@ -27,9 +27,8 @@ class RotationField:
     @classmethod
     def of_cells(cls, cells: Array, step: float) -> "RotationField":
         """No turn at the nodes `cells * step`, for indices [n, 3]."""
-        corner = cells.min(axis=0) - 1
-        filling = np.zeros(cells.max(axis=0) + 2 - corner)
-        filling[tuple((cells - corner).T)] = 1
+        inside, corner = mask_of(cells)
+        filling = inside.astype(float)
         return cls(corner * step, step, filling, np.zeros((*filling.shape, 3)), 0 * filling)
 
     @cached_property

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array, median
+from braggdip._helpers.arrays import Array, mask_of, median
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.search import tuning, voxels
 
@@ -28,9 +28,7 @@ def empty_places(sample: Array, bodies: Iterable[Array]) -> tuple[Array, Array]:
     """The sample's voxels in none of the bodies, the roomiest first, and their room in voxels."""
     if not len(sample):
         return sample, np.zeros(0)
-    corner = sample.min(axis=0) - 1
-    empty = np.zeros(sample.max(axis=0) + 2 - corner, bool)
-    empty[tuple((sample - corner).T)] = True
+    empty, corner = mask_of(sample)
     filled = np.concatenate(list(bodies)) - corner
     empty[tuple(filled.clip(0, np.array(empty.shape) - 1).T)] = False
     room = ndimage.distance_transform_edt(empty)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.ndimage import binary_erosion
 
-from braggdip._helpers.arrays import Array
+from braggdip._helpers.arrays import Array, mask_of
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.dips import FWHM_PER_SIGMA
@@ -31,35 +31,31 @@ class KnownGrains:
 
     def first_like(self, grain: Grain) -> int | None:
         """The first whose dips cannot be told from that one's."""
-        widths = FWHM_PER_SIGMA * np.hypot(self._spreads.clip(grain.whole_spread), self._blur)
-        return next(self._within(grain, np.maximum(_WIDTHS * widths, CLOSEST)), None)
+        return next(self._alike(grain, self._angles_to(grain)), None)
 
     def hold(self, grain: Grain) -> bool:
         """Whether it is one of them, or a part of a bent one that its field blurred or lacks."""
-        # A hull loses its thin tips, which then turn up outside it with the field's orientations.
-        bent = (self.grains[row].field for row in self._within(grain, self._reaches))
-        if any(bent) and _is_thin(grain.body.hull):
-            return True
-        for row in self._within(grain, _PART_REACHES * self._reaches):
+        angles, hull = self._angles_to(grain), grain.body.hull
+        for row in self._of_phase(grain, angles < _PART_REACHES * self._reaches):
             own, others = (
-                {*map(tuple, one.body.hull.tolist())} for one in (grain, self.grains[row])
+                {*map(tuple, one.tolist())} for one in (hull, self.grains[row].body.hull)
             )
-            if self.grains[row].field and len(own - others) <= _PART_OUTSIDE * len(own):
+            if len(own - others) <= _PART_OUTSIDE * len(own):
                 return True
-        return self.first_like(grain) is not None
+            # A hull loses its thin tips, which turn up outside it with the field's orientations.
+            if angles[row] < self._reaches[row] and not binary_erosion(mask_of(hull)[0]).any():
+                return True
+        return next(self._alike(grain, angles), None) is not None
 
-    def _within(self, grain: Grain, angles: Array) -> Iterator[int]:
+    def _angles_to(self, grain: Grain) -> Array:
         turns = grain.orientation @ symmetry_of(grain.phase).rotations
         images = (self._beams @ turns).swapaxes(0, 1)
-        cosines = np.abs(images @ self._directions).max(axis=1).min(axis=0)
-        rows = np.flatnonzero(cosines > np.cos(angles)).tolist()
+        return np.arccos(np.abs(images @ self._directions).max(axis=1).min(axis=0).clip(max=1))
+
+    def _alike(self, grain: Grain, angles: Array) -> Iterator[int]:
+        widths = FWHM_PER_SIGMA * np.hypot(self._spreads.clip(grain.whole_spread), self._blur)
+        return self._of_phase(grain, angles < np.maximum(_WIDTHS * widths, CLOSEST))
+
+    def _of_phase(self, grain: Grain, chosen: Array) -> Iterator[int]:
+        rows = np.flatnonzero(chosen).tolist()
         return (row for row in rows if self.grains[row].phase == grain.phase)
-
-
-def _is_thin(hull: Array) -> bool:
-    """Whether each of its voxels [n, 3] lies at its surface."""
-    if not len(hull):
-        return True
-    filled = np.zeros(np.ptp(hull, axis=0) + 1, bool)
-    filled[tuple((hull - hull.min(axis=0)).T)] = True
-    return not binary_erosion(filled).any()
