@@ -110,14 +110,19 @@ def _saturation_table() -> Array:
 
 @cache
 def _pulse_table() -> Array:
-    """[skew, position, (integral, density)] of profiles with mean 0 and variance 1."""
+    """[skew, position, 8] of profiles with mean 0 and variance 1.
+
+    The integral and the density, their steps to the next position, and all four's to the next skew.
+    """
     tail = np.linspace(0, _MAX_SKEW, _SKEW_STEPS + 1).clip(1e-3)[:, None]
     sigma = np.sqrt(1 - tail**2)
     u = np.arange(-_BEFORE, _AFTER, 1 / _STEPS_PER_SIGMA) + tail
     delayed = np.exp(
         0.5 * (sigma / tail) ** 2 - u / tail + special.log_ndtr(u / sigma - sigma / tail)
     )
-    return np.stack([special.ndtr(u / sigma) - delayed, delayed / tail], axis=-1).astype("f4")
+    values = np.stack([special.ndtr(u / sigma) - delayed, delayed / tail], axis=-1)
+    along = np.c_[values[:, :-1], np.diff(values, axis=1)]
+    return np.c_[along[:-1], np.diff(along, axis=0)].astype("f4")
 
 
 @kernel
@@ -210,27 +215,21 @@ def profiles_of(dips: Outlines, optics: Optics) -> tuple[Array, Array, Array, Ar
         offsets[n + 1] = offsets[n] + (last + 1 if last >= 0 else len(edges) - 1) - first[n]
 
     depth, slope = np.empty(offsets[-1], np.float32), np.empty(offsets[-1], np.float32)
-    # Unsigned, since an index that may be negative costs a test each time.
-    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
-    flat, stride, end = table.ravel(), np.uint64(2 * table.shape[1]), table.shape[1] - 1.001
+    one, end = np.uint64(1), np.float32(table.shape[1] - 0.001)
     for n in range(len(parts)):
         spacing, width, row = parts[n, 0], parts[n, 1], parts[n, 2] * (_SKEW_STEPS / _MAX_SKEW)
         side, mix, steps = int(spacing > 0), np.float32(row - int(row)), _STEPS_PER_SIGMA / width
+        # Unsigned, since an index that may be negative costs a test each time.
         edge, at, area = np.uint64(first[n]), np.uint64(offsets[n]), areas[n] / (2 * side + 1)
+        cells, apart = table[int(row)].ravel(), np.float32(spacing * steps)
         integral_before, density_before = np.float32(0), np.float32(0)
         for step in range(np.uint64(offsets[n + 1] - offsets[n] + 1)):
             middle = (edges[edge + step] - centres[n]) * steps + _BEFORE * _STEPS_PER_SIGMA
-            integral, density = np.float32(0), np.float32(0)
-            for part in range(-side, side + 1):
-                position = min(max(middle - part * spacing * steps, 0.0), end)
-                low = np.uint64(int(row)) * stride + two * np.uint64(int(position))
-                high, along = low + stride, np.float32(position - int(position))
-                near = flat[low] + mix * (flat[high] - flat[low])
-                far = flat[low + two] + mix * (flat[high + two] - flat[low + two])
-                integral += near + along * (far - near)
-                near = flat[low + one] + mix * (flat[high + one] - flat[low + one])
-                far = flat[low + three] + mix * (flat[high + three] - flat[low + three])
-                density += near + along * (far - near)
+            integral, density = _looked_up(cells, np.float32(middle), end, mix)
+            if side:
+                left = _looked_up(cells, np.float32(middle) - apart, end, mix)
+                right = _looked_up(cells, np.float32(middle) + apart, end, mix)
+                integral, density = integral + left[0] + right[0], density + left[1] + right[1]
             if step:
                 scale = area / (edges[edge + step] - edges[edge + step - one])
                 depth[at + step - one] = min(scale * (integral - integral_before), _DEEPEST)
@@ -240,6 +239,18 @@ def profiles_of(dips: Outlines, optics: Optics) -> tuple[Array, Array, Array, Ar
         _store(first, offsets, depth, optics)
         _store(first, offsets, slope, optics)
     return first, offsets, depth, slope
+
+
+@part_of_kernel
+def _looked_up(cells: Array, position: Any, end: Any, mix: Any) -> tuple[Any, Any]:
+    """The integral and the density, from one skew of `_pulse_table` and `mix` of the next."""
+    position = min(max(position, np.float32(0)), end)
+    whole = np.int32(position)
+    along, at = position - np.float32(whole), np.uint32(8 * whole)
+    return (
+        cells[at] + along * cells[at + 2] + mix * (cells[at + 4] + along * cells[at + 6]),
+        cells[at + 1] + along * cells[at + 3] + mix * (cells[at + 5] + along * cells[at + 7]),
+    )
 
 
 @part_of_kernel
