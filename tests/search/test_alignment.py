@@ -170,6 +170,13 @@ def test_a_slow_pulse_timed_at_its_rise_leaves_the_deviatoric_strain_right(analy
     assert not grain.hydrostatic_calibrated
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_grains_are_found_whose_dips_peak_far_before_their_centroids(analyse, seed):
+    sample = {"phases": ["Al"], "grains": 3, "diameter_mm": 20, "height_mm": 20, "mosaic_deg": 0.3}
+    scan = {"pixels": 10, "bins": 800, "tilt_deg": 0, "angles_deg": [7.5 * n for n in range(24)]}
+    assert_found(*analyse(**sample, **scan, tail=0.016, seed=seed), 0.1)
+
+
 @pytest.mark.parametrize(
     ("held", "quantity", "fault"),
     [

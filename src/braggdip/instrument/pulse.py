@@ -28,6 +28,11 @@ class Pulse:
         """The standard deviation of its prompt part, over the wavelength."""
         return math.hypot(self.resolution, self.tail)
 
+    def peak_lead(self, blur: float) -> float:
+        """How far a dip that a further Gaussian blurs peaks before its centroid, all over λ."""
+        sigma = math.hypot(self.resolution, blur)
+        return self.tail**2 / (self.tail + 2.2 * sigma)  # the exact mode, to 5% of the tail
+
     def storage_at(self, wavelengths: Array) -> Array:
         """The stored share's decay length, in Å."""
         course = (wavelengths / REFERENCE_WAVELENGTH) ** self.tail_exponent

@@ -45,7 +45,7 @@ def _put_to_the_test(
     flattened: FlattenedPattern, lattice: Lattice, shape: DipShape
 ) -> tuple[float, float]:
     reflections = list_reflections(lattice.as_phase(), *flattened.sampling.axis.band)
-    crystal, sigmas = identify(whiten(flattened), [reflections], shape, dilation=1.0)
+    crystal, sigmas = identify(whiten(flattened), [reflections], shape, scale=1.0)
     if not crystal:
         return 0.0, 0.0
     return sigmas, fit(flattened, crystal, Free.LATTICE).located.completeness

@@ -1,7 +1,8 @@
 """Find the clearest crystal in one pattern."""
 
 import heapq
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -29,14 +30,11 @@ _TOLERANCE = 0.008  # of a g vector whose length was known: its direction is as 
 
 
 def identify(
-    whitened: WhitenedPattern,
-    phases: Sequence[Reflections],
-    shape: DipShape,
-    dilation: float | None = None,
+    whitened: WhitenedPattern, phases: Sequence[Reflections], shape: DipShape, scale: float
 ) -> tuple[Grain | None, float]:
-    """The first of the `likely_crystals` that sinusoids propose, which is quick to repeat."""
-    likely = likely_crystals(whitened, phases, shape, dilation, by_profiles=False)
-    return likely[0] if likely else (None, -np.inf)
+    """The clearest crystal whose dips peak at `scale` times the phase's wavelengths. Quick."""
+    rough = (Grain(one, ub, shape) for one in phases for ub in _by_lengths(whitened, one, scale))
+    return next(iter(_ranked(whitened, rough)), (None, -np.inf))
 
 
 def likely_crystals(
@@ -44,7 +42,6 @@ def likely_crystals(
     phases: Sequence[Reflections],
     shape: DipShape,
     dilation: float | None = None,
-    by_profiles: bool = True,
 ) -> list[tuple[Grain, float]]:
     """Crystals of any of the phases with their significance, the highest first.
 
@@ -52,24 +49,33 @@ def likely_crystals(
     sinusoids are also sought with their length free.
     """
     sampling = whitened.sampling
-    is_traceable = len(sampling.spaced) > 2
-    seeks_freely = is_traceable and not dilation and sampling.rank == 3
+    seeks_freely = len(sampling.spaced) > 2 and not dilation and sampling.rank == 3
     free = detect_freely(whitened, 2 * _SINUSOIDS) if seeks_freely else None
+    # A cell is fitted to the dips' centroids, but sinusoids are sought through their peaks.
+    lead = sampling.pulse.peak_lead(math.hypot(shape.mosaic, whitened.relative_width))
+    scale = dilation * (1 - lead) if dilation else 1
 
     def proposals(reflections: Reflections) -> Iterator[Array]:
-        scale = dilation or 1
-        if is_traceable:
-            d = detect_with_lengths(whitened, clearest_lengths(reflections) * scale, _SINUSOIDS)
-            yield from _from_sinusoids(whitened, d, reflections, _TOLERANCE, scale)
+        yield from _by_lengths(whitened, reflections, scale)
         if free is not None:
             yield from _from_sinusoids(whitened, free, reflections, MAX_STRAIN, scale)
-        if by_profiles and sampling.is_short:
+        if sampling.is_short:
             found = ProfileProposer(whitened, reflections, shape, dilation).lattices()
             yield from _leaders(*found, _PAIRINGS if len(sampling.spaced) == 2 else _POLISHED)
 
-    rough = (Grain(one, ub, shape) for one in phases for ub in proposals(one))
+    return _ranked(whitened, (Grain(one, ub, shape) for one in phases for ub in proposals(one)))
+
+
+def _ranked(whitened: WhitenedPattern, rough: Iterable[Grain]) -> list[tuple[Grain, float]]:
     polished = (polish(whitened, crystal) for crystal in rough)
     return sorted(((one, significance(whitened, one)) for one in polished), key=lambda one: -one[1])
+
+
+def _by_lengths(whitened: WhitenedPattern, reflections: Reflections, scale: float) -> list[Array]:
+    if len(whitened.sampling.spaced) <= 2:
+        return []
+    d = detect_with_lengths(whitened, clearest_lengths(reflections) * scale, _SINUSOIDS)
+    return _from_sinusoids(whitened, d, reflections, _TOLERANCE, scale)
 
 
 def _leaders(ubs: Array, scores: Array, most: int = _POLISHED) -> list[Array]:
