@@ -1,4 +1,10 @@
-"""The server that `braggdip serve` starts outlasts a locked database."""
+"""The server that `braggdip serve` starts outlasts a locked database, and clients that die."""
+
+import asyncio
+
+import pytest
+
+from braggdip.facility.service.own_server import patient
 
 from helpers import run
 
@@ -32,3 +38,17 @@ def test_an_automations_own_request_is_repeated_while_the_database_is_locked():
     env = {"PREFECT_CLIENT_MAX_RETRIES": "0", "PREFECT_SERVER_UI_ENABLED": "false"}
     done = run("python", "-c", AUTOMATION, env=env)
     assert done.stdout.split() == ["200", "rod", "0"], done.stderr
+
+
+@pytest.mark.parametrize(("last", "served"), [("http.request", 1), ("http.disconnect", 0)])
+def test_a_request_whose_client_died_half_way_is_dropped(last, served):
+    messages, scopes = [{"type": "http.request", "more_body": True}, {"type": last}], []
+
+    async def receive():
+        return messages.pop(0)
+
+    async def application(scope, receive, send):
+        scopes.append(scope)
+
+    asyncio.run(patient(application)({"type": "http"}, receive, None))
+    assert len(scopes) == served

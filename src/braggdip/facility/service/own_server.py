@@ -27,6 +27,8 @@ def patient(app: ASGIApp) -> ASGIApp:
         request = [await receive()]
         while request[-1].get("more_body"):
             request.append(await receive())
+        if request[-1]["type"] == "http.disconnect":  # its client died, and wants no answer
+            return None
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while await _is_refused(app, scope, [*request], receive, send, deadline):
             await asyncio.sleep(_PAUSE_SECONDS)
