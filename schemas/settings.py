@@ -145,6 +145,20 @@ class Settings(BaseModel):
         description="For events, the shortest true time of flight in µs. Earlier events belong "
         "to a previous pulse. Default: the quiet part of the frame, if the band wraps around.",
     )
+    motion: Literal["steps", "continuous"] | None = Field(
+        default=None,
+        description="Whether the scanned motor stands between the readings in its log. "
+        "Default: from the log and the counts.",
+    )
+    log_lag_s: Annotated[float, Field(ge=-3600, le=3600)] | None = Field(
+        default=None,
+        description="By how many seconds the motors' readings are stamped later than they held.",
+    )
+    sweep_deg: Annotated[float, Field(ge=0.01, le=30)] | None = Field(
+        default=None,
+        description="For events on the move, the turn in each exposure. "
+        "Default: from the dips, the counts and the memory.",
+    )
     spectra_times: Literal["starts", "ends"] = Field(
         default="starts", description="Which edge of its bin a time in a _Spectra.txt file marks."
     )

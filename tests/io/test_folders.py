@@ -33,7 +33,7 @@ def test_a_log_meets_its_folders_by_index(tmp_path_factory, order, form):
     path.write_text("".join(f"Mon,Projection,{n},angle:{a}\n" for n, a in enumerate(angles)))
     by_name = {form.format(angle, n, 8120 + n): angle for n, angle in enumerate(angles)}
     names = sorted(by_name)
-    assert read_angles(path, 7, names).tolist() == [by_name[name] for name in names]
+    assert read_angles(path, 7, names)[0].tolist() == [by_name[name] for name in names]
 
 
 @pytest.mark.parametrize(
@@ -41,12 +41,12 @@ def test_a_log_meets_its_folders_by_index(tmp_path_factory, order, form):
 )
 def test_angles_on_one_line_or_above_a_total(tmp_path, text):
     (tmp_path / "angles.txt").write_text(text)
-    assert read_angles(tmp_path / "angles.txt", 3, []).tolist() == [0, 30.5, 61]
+    assert read_angles(tmp_path / "angles.txt", 3, [])[0].tolist() == [0, 30.5, 61]
 
 
 def test_names_that_are_blank_or_repeated_pair_nothing_in_silence(tmp_path):
     (path := tmp_path / "angles.csv").write_text("folder,angle\n-,-\n,0\n,30\n")
-    assert read_angles(path, 2, ["a", "b"]).tolist() == [0, 30]
+    assert read_angles(path, 2, ["a", "b"])[0].tolist() == [0, 30]
     path.write_text("folder,angle\na,0\na,30\nb,60\n")
     with pytest.raises(InputError, match="2 rows fit 'a'"):
         read_angles(path, 2, ["a", "b"])

@@ -36,7 +36,7 @@ def test_a_table_reads_the_same_however_it_was_saved(
     if blanks:
         lines = [lines[0], lines[1], separator, *lines[2:], "", ""]
     (tmp_path / "angles.csv").write_bytes(newline.join(title + lines).encode(encoding))
-    angles = read_angles(tmp_path / "angles.csv", 3, ["Run_11", "Run_9", "Run_10"])
+    angles, _ = read_angles(tmp_path / "angles.csv", 3, ["Run_11", "Run_9", "Run_10"])
     assert angles.tolist() == [132.052, -12.5, 0]
 
 
@@ -60,7 +60,7 @@ def test_an_ambiguous_table_names_its_cause(tmp_path, text, cause):
 @pytest.mark.parametrize("text", ["angle_rad\n0,5\n1\n", "run;angle\n;[rad]\na;0,5\nb;１\n"])
 def test_units_in_a_heading_or_below_it(tmp_path, text):
     (tmp_path / "table.csv").write_text(text)
-    assert read_angles(tmp_path / "table.csv", 2, []) == pytest.approx(np.degrees([0.5, 1]))
+    assert read_angles(tmp_path / "table.csv", 2, [])[0] == pytest.approx(np.degrees([0.5, 1]))
 
 
 @pytest.mark.parametrize(

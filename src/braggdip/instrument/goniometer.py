@@ -32,6 +32,13 @@ def beams_in_sample(poses: Array) -> Array:
     return np.ascontiguousarray(poses[:, 2, :3])
 
 
+def turns_between(first: Array, last: Array) -> Array:
+    """Rotation vectors [n, 3] in the sample frame, in radians, of turns under 90°."""
+    turns = first[:, :3, :3].mT @ last[:, :3, :3]
+    sines = (turns - turns.mT)[:, [2, 0, 1], [1, 2, 0]] / 2
+    return sines / np.sinc(np.arcsin(np.linalg.norm(sines, axis=1).clip(max=1)) / np.pi)[:, None]
+
+
 def turn_terms(angles_deg: Array) -> Array:
     """1, cos φ and sin φ [n, 3]. About any one axis, the beam is a fixed mix of these."""
     angles = np.radians(angles_deg)

@@ -26,6 +26,7 @@ class Instrument:
     # [spectrum, 3] the rotation vector, in radians in the sample frame, through which the sample
     # turns during each exposure. None where it stands still.
     sweeps: Array | None = None
+    angle_error_deg: float = 0.0  # that all sweeps may share, which no dip can show
     binning: int = 1
     # Where only a window on the detector is kept: its shape, and its corners [spectrum, 2].
     window: tuple[tuple[int, int], Array] | None = None  # in raw pixels
@@ -91,6 +92,13 @@ class Instrument:
         """NaN unless the sample turns about one axis."""
         return tilt_of(self.poses)
 
+    @cached_property
+    def turn_doubt(self) -> Array:
+        """[3] `angle_error_deg` as a rotation vector in the sample frame, in radians."""
+        if self.sweeps is None:
+            return np.zeros(3)
+        return np.radians(self.angle_error_deg) * np.linalg.svd(self.sweeps, False)[2][0]
+
     @property
     def is_image(self) -> bool:
         """Whether there are pixels enough to tell places in the sample apart."""
@@ -124,8 +132,11 @@ class Instrument:
         beams = beams_in_sample(self.poses)
         if leans is not None:
             beams = unit(beams + np.einsum("ai,aij->aj", leans, self.poses[:, :2, :3]))
-        sweeps = None if self.sweeps is None else np.cross(beams, self.sweeps)
-        return Sampling(beams, self.axis, self.pulse, self._mirror_axis, sweeps)
+        if self.sweeps is None:
+            return Sampling(beams, self.axis, self.pulse, self._mirror_axis)
+        sweeps = np.cross(beams, self.sweeps)
+        means = unit(beams + np.cross(sweeps, self.sweeps) / 24)  # over the arc
+        return Sampling(means, self.axis, self.pulse, self._mirror_axis, sweeps)
 
     @cached_property
     def _mirror_axis(self) -> Array | None:

@@ -1,7 +1,7 @@
 """Rotation angles from outside the scan's own files: from names, a table, or a text log."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.text import read_text
-from braggdip.io.tables import read_table
+from braggdip.io.tables import Table, read_table
 
 _AFTER_WORD = re.compile(r"(?:^|[_ -])ang(?:le)?_?(-?\d+)(?:([_.p])(\d+))?(?!\d)", re.IGNORECASE)
 # Not a temperature, such as 600degC or 600deg_K.
@@ -24,6 +24,7 @@ _IN_LOG = re.compile(
 )
 _ANGLE_HEADINGS = "angle", "angles", "rotation_angle", "rotation", "omega", "phi"
 _NAME_HEADINGS = "name", "folder", "file", "run"
+_SHIFT_HEADINGS = ("shift_x",), ("shift_y", "lift"), ("shift_z",)
 _INDEX_HEADINGS = "index", "projection"
 
 
@@ -54,8 +55,12 @@ def natural_order(path: Path) -> list[tuple[str, int]]:
 
 def read_angles(
     path: Path, exposures: int, names: Sequence[str], more_to_come: bool = False
-) -> Array:
-    """Degrees for each exposure: by name or by index if the table has those, else in order."""
+) -> tuple[Array, Array | None]:
+    """Degrees for each exposure, and its shift [exposure, 3] in mm if the table has any.
+
+    Rows meet exposures by name or by index if the table has those, and else in order.
+    """
+    shifts = None
     if logged := _IN_LOG.findall(read_text(path)):  # as IMAT writes them
         # A projection that was taken again has two lines.
         by_index = {
@@ -70,50 +75,61 @@ def read_angles(
         column, name_column = table.find(*_ANGLE_HEADINGS), table.find(*_NAME_HEADINGS)
         if column is None and table.width > 1:
             raise InputError(path, "no column is named as the angle", "Head it 'angle (deg)'")
-        angles = table.measured(column or 0, "angle", "deg")
+        angles, shifts = table.measured(column or 0, "angle", "deg"), _shifts_in(table)
         if name_column is not None and names and any(table.texts(name_column)):
-            rows = {
-                (name, angle)
-                for name, angle in zip(table.texts(name_column), angles, strict=True)
+            poses = np.c_[angles, angles if shifts is None else shifts].tolist()
+            distinct = {
+                (name, *pose): (name, row)
+                for row, (name, pose) in enumerate(
+                    zip(table.texts(name_column), poses, strict=True)
+                )
                 if name
             }
-            return np.array([_look_up(name, rows, path) for name in names])
+            rows = np.array([_look_up(name, distinct.values(), path) for name in names])
+            return angles[rows], None if shifts is None else shifts[rows]
         index_column = table.find(*_INDEX_HEADINGS)
         indices = None if index_column is None else table.numbers(index_column)
-    if more_to_come:
-        taken = np.arange(len(angles)) if indices is None else np.argsort(indices, kind="stable")
-        angles = angles[taken[:exposures]]
-        indices = None if indices is None else indices[taken[:exposures]]
-    if len(angles) != exposures:
+    rows = np.arange(len(angles)) if indices is None else np.argsort(indices, kind="stable")
+    rows = rows[: exposures if more_to_come else None]
+    if len(rows) != exposures:
         raise InputError(
-            path, f"it has {len(angles)} angles for {exposures} exposures", "Give one for each"
+            path, f"it has {len(rows)} angles for {exposures} exposures", "Give one for each"
         )
-    return angles if indices is None else _by_index(angles, indices, names, path)
+    if indices is not None:
+        rows = rows[_by_index(angles[rows], indices[rows], names, path)]
+    return angles[rows], None if shifts is None else shifts[rows]
+
+
+def _shifts_in(table: Table) -> Array | None:
+    columns = [table.find(*headings) for headings in _SHIFT_HEADINGS]
+    if all(column is None for column in columns):
+        return None
+    none = np.zeros(len(table.rows))
+    return np.transpose([none if n is None else table.measured(n, "length", "mm") for n in columns])
 
 
 def _by_index(angles: Array, indices: Array, names: Sequence[str], path: Path) -> Array:
-    """The order in which exposures were taken need not be that of their names."""
-    taken = np.argsort(indices, kind="stable")
+    """Each exposure's row, of rows by rising index. Their names need not sort as they were taken."""
     numbers = [re.findall(r"\d+(?:\.\d+)?", name)[::-1] for name in names]
     columns = np.array(list(zip(*numbers, strict=False)), float)
     for column in columns if len(set(names)) > 1 else ():
         # The names may count from another start, as run numbers do.
-        if np.array_equal(np.diff(np.sort(column)), np.diff(indices[taken])):
-            return np.asarray(angles[taken][np.argsort(np.argsort(column))])
+        if np.array_equal(np.diff(np.sort(column)), np.diff(indices)):
+            return np.argsort(np.argsort(column))
     for column in columns:
         if np.allclose(np.sort(column), np.sort(np.abs(angles)), atol=0.51):
             by_size = np.argsort(np.abs(angles), kind="stable")
-            return np.asarray(angles[by_size][np.argsort(np.argsort(column, kind="stable"))])
+            return by_size[np.argsort(np.argsort(column, kind="stable"))]
     if len(set(names)) > 1 and not any((np.diff(column) > 0).all() for column in columns):
         cause = "the names of the exposures do not show the order in which they were taken"
         raise InputError(path, cause, "Give a table with the columns name and angle")
-    return np.asarray(angles[taken])
+    return np.arange(len(angles))
 
 
-def _look_up(name: str, rows: set[tuple[str, float]], path: Path) -> float:
+def _look_up(name: str, rows: Collection[tuple[str, int]], path: Path) -> int:
     """A row may give the whole name, or a part of it such as the run number."""
-    fitting = [angle for key, angle in rows if key == name] or [
-        angle for key, angle in rows if re.search(rf"(?<!\d){re.escape(key)}(?!\d)", name, re.I)
+    fitting = [row for key, row in rows if key == name] or [
+        row for key, row in rows if re.search(rf"(?<!\d){re.escape(key)}(?!\d)", name, re.I)
     ]
     if len(fitting) != 1:
         raise InputError(path, f"{len(fitting)} rows fit '{name}'", "Give each exposure one row")

@@ -23,6 +23,8 @@ from braggdip.instrument.wavelengths import (
 from braggdip.io import unused
 from braggdip.io.angles import angle_in_name, read_angles
 from braggdip.io.counts import Exposure
+from braggdip.io.motion import Motion
+from braggdip.io.nexus.transformations import Chain
 from braggdip.io.normalised import Transmission, as_counts
 from braggdip.io.readers import read_recording
 from braggdip.io.recording import Recording
@@ -118,13 +120,18 @@ class Assembly:
 
     def instrument(self) -> Instrument:
         settings = self.settings
-        axis, (angles, poses), (detector, mounting) = self.axis(), self.rotation(), self.pixels()
+        axis, (angles, poses, sweeps), (detector, mounting) = (
+            self.axis(),
+            self.motion(),
+            self.pixels(),
+        )
         pinhole = self.pinhole()
         if pinhole and not detector.in_mm:
             self.warnings.append("Without the pixel size, the rays are taken as parallel.")
         pulse = settings.pulse.model_dump() if settings.pulse else {}
         return Instrument(
-            angles, poses, detector, mounting, axis, self.flight, bend=pulse.pop("bend", 0.0),
+            angles, poses, detector, mounting, axis, self.flight, sweeps,
+            angle_error_deg=self.recording.angle_error_deg, bend=pulse.pop("bend", 0.0),
             pulse=Pulse(**pulse), pinhole_m=pinhole, tilt_recorded="tilt_deg" in self.values,
         )  # fmt: skip
 
@@ -165,35 +172,52 @@ class Assembly:
         self._note("wavelengths", f"{edges[0]:.4f} to {edges[-1]:.4f} Å in {len(edges) - 1} bins")
         return WavelengthAxis(edges)
 
-    def rotation(self) -> tuple[Array, Array]:
-        """The angles and the poses."""
-        recording, angles = self.recording, self._angles()
+    def motion(self) -> Motion:
+        recording, (angles, shifts) = self.recording, self._angles()
         chain = recording.chain
-        poses = chain.poses(angles) if chain and chain.scanned is not None else None
-        if poses is not None:
-            poses[:, :3, 3] -= self._sample_place()
-        if len(angles) > 1 and np.ptp(angles) == 0:
+        if shifts is None:
+            shifts = recording.shifts_mm
+        elif chain:
+            chain = chain.unshifted()
+        self._note("angles", f"{len(angles)} from {angles.min():g}° to {angles.max():g}°")
+        has_axis = chain is not None and chain.scanned is not None
+        posed = goniometer.tilt_of(chain.poses(angles)) if chain and has_axis else None
+        tilt = self._choose("tilt_deg", posed)
+        if tilt is None and np.ptp(angles):
+            self.warnings.append(
+                "The scan does not give the rotation axis, so it is taken as upright unless "
+                "the dips show a tilt. If it leans, give --tilt."
+            )
+
+        # Without the turn in it, a chain does not say where its fixed shifts belong.
+        chain = chain if chain and (has_axis or np.ptp(chain.positions, axis=1).any()) else None
+
+        def poses_at(share: float) -> Array:
+            """Of each exposure's sweep, from its middle."""
+            turned = angles + share * self._sweeps(chain)
+            if chain and has_axis:
+                return chain.moved(share).poses(turned)
+            turntable = goniometer.tilted_turntable(turned, tilt or 0.0)
+            return chain.poses() @ turntable if chain else turntable
+
+        poses, sweeps = poses_at(0), goniometer.turns_between(poses_at(-0.5), poses_at(0.5))
+        poses[:, :3, 3] -= self._sample_place() if chain else 0
+        if has_axis and self.settings.tilt_deg is not None:
+            if goniometer.rotation_axis(poses) is None:
+                raise InputError(
+                    recording.path, "the sample does not turn about one axis", "Leave out --tilt"
+                )
+            poses = goniometer.with_tilt(poses, self.settings.tilt_deg)
+        poses[:, :3, 3] += 0 if shifts is None else shifts
+        if len(angles) > 1 and not np.ptp(angles) and not np.ptp(poses[:, :2, 3], axis=0).any():
             raise InputError(
                 recording.path,
                 f"all {len(angles)} angles are {angles[0]:g}°",
                 "Give the true angles in a table with --angles",
             )
-        self._note("angles", f"{len(angles)} from {angles.min():g}° to {angles.max():g}°")
-        tilt = self._choose("tilt_deg", None if poses is None else goniometer.tilt_of(poses))
-        if poses is None:
-            if tilt is None and len(angles) > 1:
-                self.warnings.append(
-                    "The scan does not give the rotation axis, so it is taken as upright unless "
-                    "the dips show a tilt. If it leans, give --tilt."
-                )
-            return angles, goniometer.tilted_turntable(angles, tilt or 0.0)
-        if self.settings.tilt_deg is None:
-            return angles, poses
-        if goniometer.rotation_axis(poses) is None:
-            raise InputError(
-                recording.path, "the sample does not turn about one axis", "Leave out --tilt"
-            )
-        return angles, goniometer.with_tilt(poses, self.settings.tilt_deg)
+        motion = Motion(angles, poses, sweeps if np.abs(sweeps).max() > 1e-9 else None)
+        self.values["motion"] = motion.in_words(), self.values["angles"][1]
+        return motion
 
     def pixels(self) -> tuple[PixelGrid, Mounting]:
         settings, grid = self.settings, self.recording.pixels
@@ -270,8 +294,17 @@ class Assembly:
     def _time_offset(self) -> float:
         return self._choose("time_offset_us", self.recording.time_offset_us) or 0.0
 
-    def _angles(self) -> Array:
-        recording, chain = self.recording, self.recording.chain
+    def _sweeps(self, chain: Chain | None) -> Array:
+        """Degrees through which the scanned angle turns in each exposure."""
+        if self.recording.sweeps_deg is not None:
+            return self.recording.sweeps_deg
+        if chain is None or chain.sweeps is None or chain.scanned is None:
+            return np.zeros(1)
+        return np.asarray(chain.sweeps[chain.scanned])
+
+    def _angles(self) -> tuple[Array, Array | None]:
+        """And the shifts, if a table gives them."""
+        recording = self.recording
         if self.settings.angles:
             self._unused |= dict.fromkeys(("angle_path", "angle_units"), "a table gives the angles")
             return read_angles(
@@ -280,6 +313,10 @@ class Assembly:
                 recording.names,
                 recording.is_beginning,
             )
+        return self._recorded_angles(), None
+
+    def _recorded_angles(self) -> Array:
+        recording, chain = self.recording, self.recording.chain
         if recording.angles_deg is not None:
             return recording.angles_deg
         if chain and chain.scanned is not None:

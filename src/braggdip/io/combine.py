@@ -9,6 +9,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError, NotReadyError
 from braggdip.io.limits import check_shape
+from braggdip.io.nexus.motors import JITTER
 from braggdip.io.nexus.transformations import Chain
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
@@ -41,6 +42,9 @@ def combine(path: Path, parts: Sequence[Recording]) -> Recording:
             name for part in shown for name in part.names or [part.path.name] * len(part.exposures)
         ],
         angles_deg=_joined([part.angles_deg for part in shown]),
+        sweeps_deg=_filled([part.sweeps_deg for part in shown], shown, ()),
+        shifts_mm=_filled([_shifts(part, first) for part in shown], shown, (3,)),
+        angle_error_deg=max(part.angle_error_deg for part in parts),
         monitor=_joined([part.monitor for part in shown]),
         chain=_joined_chain([part.chain for part in shown]),
         motors={
@@ -69,8 +73,31 @@ def _joined(values: Sequence[Array | None]) -> Array | None:
     return np.concatenate(present) if present and len(present) == len(values) else None
 
 
+def _filled(
+    values: Sequence[Array | None], parts: Sequence[Recording], shape: tuple[int, ...]
+) -> Array | None:
+    """Joined, with zeros for the parts that have none."""
+    if all(value is None for value in values):
+        return None
+    zeros = (np.zeros((len(part.exposures), *shape)) for part in parts)
+    return np.concatenate([z if v is None else z + v for v, z in zip(values, zeros, strict=True)])
+
+
+def _shifts(part: Recording, first: Recording) -> Array | None:
+    """A detector that stands elsewhere than in the first part is a sample that moved back."""
+    if not (part.pixels and first.pixels):
+        return part.shifts_mm
+    moved = np.r_[first.pixels.origin - part.pixels.origin, 0]
+    if np.abs(moved).max() < JITTER:
+        return part.shifts_mm
+    return moved if part.shifts_mm is None else part.shifts_mm + moved
+
+
 def _joined_chain(chains: Sequence[Chain | None]) -> Chain | None:
     present = [chain for chain in chains if chain is not None]
     if not present or len(present) < len(chains) or len({len(c.steps) for c in present}) > 1:
         return None
-    return Chain(present[0].steps, np.concatenate([chain.positions for chain in present], axis=1))
+    spans = [
+        (one.positions, 0 * one.positions if one.sweeps is None else one.sweeps) for one in present
+    ]
+    return Chain(present[0].steps, *np.concatenate(spans, axis=-1))

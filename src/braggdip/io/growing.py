@@ -5,12 +5,13 @@ from copy import copy
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from braggdip._helpers.errors import InputError, NotReadyError
 from braggdip._helpers.files import fingerprint, tree_of
 from braggdip.configuration import Configuration, files_named_in
 from braggdip.io.assemble import read_scan, scan_of
 from braggdip.io.combine import ReadPart
-from braggdip.io.events.exposure import EventExposure
 from braggdip.io.frames.folders import holds_frames, read_frame_folder, read_frame_folders
 from braggdip.io.nexus.entries import nexus_files, read_nexus, read_nexus_folder
 from braggdip.io.readers import installed_readers
@@ -67,11 +68,11 @@ class GrowingScan:
         self._first = self._first or recording
         recording.rebin_like(self._first)
         scan = scan_of(recording, self._configuration)
-        if not isinstance(recording.exposures[-1], EventExposure):
+        if recording.unfinished is None:
             return scan
-        if len(scan.exposures) == 1:
+        if not len(whole := np.setdiff1d(np.arange(len(scan.exposures)), recording.unfinished)):
             raise NotReadyError(self.path, "its first angle is still being counted", "Wait")
-        return scan.with_exposures(range(len(scan.exposures) - 1))  # until the motor moves on
+        return scan.with_exposures(whole)
 
     def _remembering(self, read: Callable[[Path, Settings], Recording]) -> ReadPart:
         def read_part(path: Path, settings: Settings) -> Recording | None:

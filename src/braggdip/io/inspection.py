@@ -39,7 +39,7 @@ def inspect_scan(path: Path, configuration: Configuration) -> Inspection:
         understood["exposure"] = exposure, recording.sources.get("monitor", "")
     assembly, missing = Assembly(recording, configuration), []
     steps: tuple[Callable[[], object], ...] = (
-        assembly.axis, assembly.rotation, assembly.pixels, assembly.pinhole, assembly.open_beams,
+        assembly.axis, assembly.motion, assembly.pixels, assembly.pinhole, assembly.open_beams,
         assembly.phases,
     )  # fmt: skip
     for step in steps:

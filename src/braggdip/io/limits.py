@@ -1,4 +1,4 @@
-"""Sizes far above any real scan, refused before anything is allocated for them."""
+"""The sizes that a scan may have. Larger ones are refused before anything is allocated."""
 
 from pathlib import Path
 
@@ -8,6 +8,15 @@ from braggdip._helpers.errors import InputError
 MAX_EXPOSURES, MAX_BINS, MAX_PIXELS = 20_000, 200_000, 8192**2
 MIN_BINS = 16  # fewer cannot show a dip beside its baseline
 BLOCK_VALUES = 2**22  # that are read at once, which bounds the memory
+# With fewer counts per bin a pixel's own baseline is too noisy to divide by.
+LEAST_COUNTS_PER_BIN = 1.0
+SIGNAL_SHARE = 0.92  # of memory_gb; the rest is for the baselines and the grains' shadows
+_BYTES_PER_VALUE = 4  # int16, and the search's working copy
+
+
+def most_values(memory_gb: float) -> float:
+    """Exposures times pixels times bins, as they are analysed."""
+    return SIGNAL_SHARE * memory_gb * 1e9 / _BYTES_PER_VALUE
 
 
 def check_shape(path: Path, exposures: int, bins: int, rows: int, columns: int) -> None:

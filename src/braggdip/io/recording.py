@@ -43,6 +43,10 @@ class Recording:
     pinhole_m: float | None = None  # upstream of the sample
     unused: dict[str, str] = field(default_factory=dict)  # setting → why it can have no effect
     is_beginning: bool = False  # of a scan that goes on, so a table may list more angles
+    sweeps_deg: Array | None = None  # [spectrum] how far `angles_deg` turns during each
+    shifts_mm: Array | None = None  # [spectrum, 3] of the sample in the laboratory, beyond `chain`
+    angle_error_deg: float = 0.0  # that all exposures on the move may share
+    unfinished: Array | None = None  # rows of the exposures that would change if the file grew
 
     @property
     def all_exposures(self) -> list[Exposure]:

@@ -59,5 +59,6 @@ class Scan:
 
     def geometry_digest(self) -> str:
         instrument, pixels = self.instrument, self.instrument.pixels
-        arrays = instrument.angles_deg, instrument.poses, pixels.origin, pixels.steps
+        arrays = [instrument.angles_deg, instrument.poses, pixels.origin, pixels.steps]
+        arrays += () if instrument.sweeps is None else (instrument.sweeps,)
         return digest(instrument.pinhole_m, instrument.tilt_recorded, *map(rounded, arrays))

@@ -117,8 +117,9 @@ def fit_sinusoids(regions: FoundRegions) -> RegionSinusoids:
 def index_grains(sinusoids: RegionSinusoids) -> IndexedGrains:
     """Index each region's sinusoids, refine the orientation on the dips, and give the verdict."""
     phases, overview, settings = sinusoids.reflections, sinusoids.overview, sinusoids.settings
+    instrument, geometry = sinusoids.instrument, sinusoids.survey.geometry
     found = IndexedGrains(
-        sinusoids, index_regions(sinusoids.regions, phases, sinusoids.survey.geometry, settings)
+        sinusoids, index_regions(sinusoids.regions, phases, instrument, geometry, settings)
     )
     if found.scan.phases and not (found.grains or found.start.is_early(found.instrument)):
         # To say what is wrong, or what is there.

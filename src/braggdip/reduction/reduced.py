@@ -8,6 +8,7 @@ from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.compiled import kernel
 from braggdip._helpers.threads import with_idle_threads
 from braggdip.instrument.instrument import Instrument
+from braggdip.io.limits import SIGNAL_SHARE
 from braggdip.reduction.baseline import Baseline, Baselines
 from braggdip.reduction.imprints import (
     SIGNAL_STEP,
@@ -19,7 +20,6 @@ from braggdip.reduction.imprints import (
 )
 from braggdip.reduction.pattern import Pattern
 
-SIGNAL_SHARE = 0.92  # of memory_gb; the rest is for the baselines and the grains' shadows
 _CLEAR_QUANTILE = 0.7  # a turning sample seldom covers more of the detector
 
 

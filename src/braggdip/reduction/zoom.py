@@ -11,13 +11,10 @@ from braggdip.instrument.instrument import Instrument
 from braggdip.io.counts import Binning
 from braggdip.io.scan import Scan
 from braggdip.reduction.incident import IncidentBeam
-from braggdip.reduction.reduced import SIGNAL_SHARE
+from braggdip.io.limits import LEAST_COUNTS_PER_BIN, most_values
 from braggdip.schemas import Settings
 
-# With fewer counts per bin a pixel's own baseline is too noisy to divide by.
-_MIN_COUNTS_PER_BIN = 1.0
 _MIN_PIXELS_ACROSS, _MAX_PIXELS_ACROSS = 8, 128  # fewer show no grains, and more cost by the cube
-_BYTES_PER_VALUE = 4  # int16, and the search's working copy
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +36,7 @@ class Zoom:
         """How many fit in memory, each with so many raw time bins."""
         pixels = math.prod(math.ceil(size / self.factor) for size in self.shape)
         values = pixels * math.ceil(bins / self.merged)
-        return int(SIGNAL_SHARE * settings.memory_gb * 1e9 / _BYTES_PER_VALUE / values)
+        return int(most_values(settings.memory_gb) / values)
 
 
 def finest_zoom(
@@ -55,7 +52,7 @@ def finest_zoom(
     factor = settings.pixel_binning or math.ceil(math.sqrt(rows * columns) / _MAX_PIXELS_ACROSS)
     if not settings.pixel_binning:
         counts = incident.image.mean() / incident.exposures / bins * merged
-        for_counts = math.ceil(math.sqrt(_MIN_COUNTS_PER_BIN / counts))
+        for_counts = math.ceil(math.sqrt(LEAST_COUNTS_PER_BIN / counts))
         factor = max(factor, min(for_counts, min(rows, columns) // _MIN_PIXELS_ACROSS))
     while Zoom(shape, factor, merged).most_exposures(bins, settings) < len(scan.exposures):
         if settings.pixel_binning or factor >= max(rows, columns):

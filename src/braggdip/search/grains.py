@@ -9,7 +9,9 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.region import Region, TracedRegion, index_region
+from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.sampling import Sampling
+from braggdip.model.lattice import TURNS
 from braggdip.schemas import Settings
 from braggdip.search.alignment.geometry import Geometry
 from braggdip.search.known import KnownGrains
@@ -18,16 +20,19 @@ from braggdip.search.known import KnownGrains
 def index_regions(
     regions: Sequence[TracedRegion],
     phases: Sequence[Reflections],
+    instrument: Instrument,
     geometry: Geometry | None,
     settings: Settings,
 ) -> list[TracedRegion]:
     def judged(traced: TracedRegion) -> TracedRegion:
         region = index_region(traced, phases, settings)
-        if not (region.grain and geometry):
+        if not region.grain:
             return region
-        added = geometry.lattice_covariance(
-            region.pattern.sampling.beams, region.grain, region.located.dips
-        )
+        added = np.outer(*[instrument.turn_doubt @ TURNS] * 2)
+        if geometry:
+            added += geometry.lattice_covariance(
+                region.pattern.sampling.beams, region.grain, region.located.dips
+            )
         return replace(region, grain=region.grain.less_sure_by(added))
 
     return map_in_threads(judged, regions, settings.threads)

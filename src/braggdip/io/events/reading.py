@@ -8,6 +8,8 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip.io import unused
 from braggdip.io.events.axes import pixel_numbering, time_edges
+from braggdip.io.events.contrast import Spectra
+from braggdip.io.events.cutting import Cutter
 from braggdip.io.events.exposure import EventExposure, EventSource
 from braggdip.io.events.frames import framing_of
 from braggdip.io.events.splitting import split_pulses
@@ -19,6 +21,8 @@ from braggdip.io.nexus.logs import parse_date, read_log, read_times
 from braggdip.io.nexus.masks import masked_pixels
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
+
+_USUAL_FIELD_MM = 14.0  # of a Timepix chip
 
 
 def find_events(entry: h5py.Group) -> h5py.Group | None:
@@ -53,10 +57,15 @@ def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Set
 
     run_start = parse_date(hdf5.text_field(entry, "start_time")) or 0.0
     pulses, bounds = _pulses(events, ids.size, run_start)
-    exposure_of, keys = split_pulses(recording, entry, pulses, run_start, settings)
     framing = framing_of(times, pulses, bounds, settings.frame_start_us)
     recording.warnings += framing.remarks
     recording.time_edges_us = edges = time_edges(times, framing.sampled_us, settings.time_bin_us)
+    describe_pixels(recording, shape, detector, x_first=_is_x_first(detector, shape))
+    pitch = settings.pixel_size_mm or (recording.pixels and recording.pixels.pitch)
+    field_mm = pitch * np.sqrt(np.prod(shape)) if pitch else _USUAL_FIELD_MM
+    spectra = Spectra(times, pulses, bounds, framing)
+    cutter = Cutter(spectra, (len(edges) - 1, *shape), field_mm, settings)
+    exposure_of, keys = split_pulses(recording, entry, detector, cutter, run_start)
     check_shape(path, len(keys), len(edges) - 1, *shape)
     source = EventSource(
         Path(ids.file.filename), ids.name, times.name, hdf5.factor_to(times, "time"), shape,
@@ -65,11 +74,10 @@ def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Set
     differs = (np.diff(exposure_of) != 0) | (np.diff(framing.delays_us) != 0)
     firsts = np.flatnonzero(np.r_[True, differs])
     ranges = np.c_[bounds[firsts], np.r_[bounds[firsts[1:]], bounds[-1]]]
+    owners, delays = exposure_of[firsts], framing.delays_us[firsts]
     for n, key in enumerate(keys.tolist()):
-        own = (exposure_of[firsts] == n) & (ranges[:, 1] > ranges[:, 0])
-        recording.add(
-            EventExposure(source, ranges[own], edges, framing.delays_us[firsts][own]), key
-        )
+        own = (owners == n) & (ranges[:, 1] > ranges[:, 0])
+        recording.add(EventExposure(source, ranges[own], edges, delays[own]), key)
     recording.sources["open_beam"] = "image_key"
     recording.unused = dict.fromkeys(
         unused.OF_FRAMES + unused.OF_HISTOGRAMS, "the scan holds events"
@@ -77,7 +85,6 @@ def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Set
     recording.dead_pixels = masked_pixels(entry, detector, shape)
     _describe_charge(recording, entry, pulses, exposure_of, run_start)
     describe_instrument(recording, entry, detector, events)
-    describe_pixels(recording, shape, detector, x_first=_is_x_first(detector, shape))
     return recording
 
 

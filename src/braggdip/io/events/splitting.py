@@ -1,80 +1,163 @@
-"""Sort pulses into exposures by the logs of the sample's motors, and of `image_key`."""
+"""Sort pulses into exposures by the logs of the motors, and of `image_key`."""
 
 import h5py
 import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.units import conversion
-from braggdip.io.nexus import hdf5
-from braggdip.io.nexus.logs import JITTER, Log, dwell_of_pulses, read_log, stops_without_pulses
-from braggdip.io.nexus.transformations import Chain, read_chain
+from braggdip.instrument.goniometer import Y
+from braggdip.io.events.contrast import Spectra
+from braggdip.io.events.cutting import Cutter
+from braggdip.io.nexus import hdf5, sweeps
+from braggdip.io.nexus.logs import read_log
+from braggdip.io.nexus.motors import JITTER, Motor
+from braggdip.io.nexus.transformations import Transformation, read_chain
 from braggdip.io.recording import DARK, OPEN_BEAM, SAMPLE, Recording
 from braggdip.schemas import Settings
 
 _SEVERAL_STOPS = 3  # fewer may be missed by accident
+_SCRAP = 0.2  # of a usual cut's pulses, as the first and the last may be
+_MANY_PULSES = 0.02  # of a scan on the move, which always loses a few at its ends
+_WHOLE_SCAN_DEG = 60  # a lift that is read only once in so much of a turn stands meanwhile
+_FLIGHT_STEP_S = 0.005  # coarse, so that a growing scan keeps its angles
 
 
 def split_pulses(
-    recording: Recording, entry: h5py.Group, pulses: Array, run_start: float, settings: Settings
+    recording: Recording,
+    entry: h5py.Group,
+    detector: h5py.Group | None,
+    cutter: Cutter,
+    run_start: float,
 ) -> tuple[Array, Array]:
     """Each pulse's exposure, or −1, and each exposure's image key.
 
-    Fills in the chain or the angles, for the exposures of the sample.
+    Fills in the motion, for the exposures of the sample.
     """
-    sample, file = hdf5.first_group(entry, "NXsample"), entry.file
-    steps = read_chain(sample)
-    logs = {
-        step.path: _timed(file[step.path], step.values, run_start, step.is_rotation)
-        for step in steps
-    }
-    turning = None if any(step.is_rotation for step in steps) else _turning_log(entry, settings)
-    if turning := settings.angle_path or turning:
-        group = hdf5.named(file, turning, "angle_path")
-        value = hdf5.field(group, "value") if isinstance(group, h5py.Group) else None
-        if value is None:
-            raise hdf5.fault(group, "is no NXlog", "For events, name a log as angle_path")
-        degrees = hdf5.numbers(value).ravel() * hdf5.factor_to(value, "angle", settings.angle_units)
-        logs[turning] = _timed(group, degrees, run_start, is_angle=True)
-
+    spectra, settings = cutter.spectra, cutter.settings
+    sample, pulses = hdf5.first_group(entry, "NXsample"), spectra.pulses
+    steps, of_detector = read_chain(sample), sweeps.moving_steps(detector)
+    turning = _turning_step(entry, steps, settings)
+    motors = _motors(entry.file, [*steps, *filter(None, [turning])], run_start, settings)
+    for step in of_detector:
+        if motor := sweeps.motor_of(entry.file[step.path], step.values, run_start, False, settings):
+            motors[step.path] = motor
     keys = _image_keys(entry, pulses, run_start)
-    stops = [np.where(np.isin(keys, (SAMPLE, OPEN_BEAM, DARK)), keys, -1)]
-    for path, log in logs.items():
-        if log is not None:
-            idle = read_log(hdf5.member(file[path].parent, "idle_flag"), run_start)
-            stops.append(np.where(keys == SAMPLE, dwell_of_pulses(log, idle, pulses), 0))
-            _check_overlap(recording, file[path], log, pulses)
-    still = np.min(stops, axis=0) >= 0
-    if not still.any():
-        raise hdf5.fault(entry, "has no pulse at which the sample stood still", "Scan in steps")
-    exposure_of = np.full(len(pulses), -1)
-    kinds, numbers = np.unique(np.transpose(stops)[still], axis=0, return_inverse=True)
-    exposure_of[still] = numbers.ravel()
-    if moving := (~still & (stops[0] >= 0)).sum():
-        recording.warnings.append(f"{moving} pulses while the sample moved were left out.")
+    shown = keys == SAMPLE
+    swept = _swept_motors(recording, motors, spectra, np.flatnonzero(shown), settings)
+    # The neutrons meet the sample a little after their pulse.
+    flight = _FLIGHT_STEP_S * np.rint(np.median(spectra.framing.sampled_us) / 1e6 / _FLIGHT_STEP_S)
+    tracks = {
+        path: motor.swept(pulses + flight) if path in swept else motor.stepped(pulses)
+        for path, motor in motors.items()
+    }
+    for path, motor in motors.items():
+        _check_overlap(recording, entry.file[path], motor, pulses, warns=path not in swept)
 
-    shown = still & (keys == SAMPLE)  # their exposures come first
+    labels = [np.where(np.isin(keys, (SAMPLE, OPEN_BEAM, DARK)), keys, -1)]
+    labels += [np.where(shown, track.stop, 0) for track in tracks.values()]
+    known = np.min(labels, axis=0) >= 0
+    if not known.any():
+        raise hdf5.fault(
+            entry, "has no pulse at which the motors' positions are known", "Log them throughout"
+        )
+    _warn_of_left_out(recording, (shown & ~known).sum(), shown.sum(), bool(swept))
+    exposure_of = _numbered(labels, known, pulses)
+    if swept and (used := known & shown).any():
+        cuts = cutter.cut([tracks[path] for path in swept], used, exposure_of + 1) * shown
+        exposure_of = _numbered([labels[0], exposure_of, cuts], known, pulses)
+        lengths = np.bincount(exposure_of[known])
+        known &= ~shown | (lengths >= _SCRAP * np.median(lengths))[exposure_of]
+        exposure_of = _numbered([labels[0], exposure_of], known, pulses)
 
-    def positions(log: Log | None, fixed: Array) -> Array:
-        if log is None:
-            return np.full((kinds[:, 0] == SAMPLE).sum(), fixed[-1])
-        return log.means(pulses[shown], exposure_of[shown])
+    if len(rows := np.flatnonzero(known & shown)):  # whose exposures come first
+        groups, tracks = exposure_of[rows], {path: one.at(rows) for path, one in tracks.items()}
+        # By the events, since the beam may have been off for a part of the way.
+        weights = np.diff(spectra.bounds)[rows] + 1e-6
 
-    if sample is not None and steps and shown.any():
-        at_stops = [positions(logs[step.path], step.values) for step in steps]
-        recording.chain = Chain(steps, np.array(at_stops))
-        recording.sources["tilt_deg"] = f"{sample.name}/depends_on"
-    if turning and shown.any():
-        recording.angles_deg = positions(logs[turning], degrees)
-        recording.sources["angles"] = turning
-    return exposure_of, kinds[:, 0]
+        def span_of(step: Transformation) -> sweeps.Span:
+            if step.path in tracks:
+                return tracks[step.path].over(groups, weights)
+            return np.full(groups.max() + 1, step.values[-1]), np.zeros(groups.max() + 1)
+
+        sweeps.describe_sample_chain(recording, sample, span_of)
+        moved = {step.path: span_of(step)[0] for step in of_detector if step.path in tracks}
+        sweeps.describe_detector_moves(recording, detector, moved)
+        if turning:
+            recording.angles_deg, recording.sweeps_deg = span_of(turning)
+            recording.sources["angles"] = turning.path
+        for path in swept:
+            sweeps.describe_doubts(recording, path, tracks[path], settings)
+        # A course between two readings hangs on the one after them.
+        settled = min([motors[path].log.times[-2] - flight for path in swept], default=np.inf)
+        recording.unfinished = np.unique(groups[pulses[rows] >= min(settled, pulses[rows].max())])
+    return exposure_of, keys[known][np.unique(exposure_of[known], return_index=True)[1]]
 
 
-def _timed(item: h5py.HLObject, values: Array, run_start: float, is_angle: bool) -> Log | None:
-    """None for a motor that stood still."""
-    log = read_log(item, run_start, values, is_angle) if len(values) > 1 else None
-    if log is None and np.ptp(values) > JITTER:
-        raise hdf5.fault(item, "moves, but has no times", "Store it as an NXlog")
-    return log
+def _numbered(labels: list[Array], known: Array, pulses: Array) -> Array:
+    """[pulse] a number for each set of labels, by the first label and then by time; or −1."""
+    rows = np.flatnonzero(known)
+    rows = rows[np.argsort(pulses[rows], kind="stable")]
+    kinds = np.zeros(len(rows), int)
+    for label in labels:
+        own = np.unique(label[rows], return_inverse=True)[1]
+        _, first, kinds = np.unique(
+            kinds * (own.max() + 1) + own, return_index=True, return_inverse=True
+        )
+    numbers = np.full(len(known), -1)
+    numbers[rows] = np.argsort(np.lexsort((first, labels[0][rows[first]])))[kinds]
+    return numbers
+
+
+def _motors(
+    file: h5py.File, steps: list[Transformation], run_start: float, settings: Settings
+) -> dict[str, Motor]:
+    motors = {}
+    for step in steps:
+        item = file[step.path]
+        if motor := sweeps.motor_of(item, step.values, run_start, step.is_rotation, settings):
+            motors[step.path] = motor
+        elif np.ptp(step.values) > JITTER:
+            raise hdf5.fault(item, "moves, but has no times", "Store it as an NXlog")
+    return motors
+
+
+def _swept_motors(
+    recording: Recording,
+    motors: dict[str, Motor],
+    spectra: Spectra,
+    shown: Array,
+    settings: Settings,
+) -> list[str]:
+    """Those that never stop. The dips can speak only for the one that changes most often."""
+    if settings.motion == "steps" or not len(shown):
+        return []
+    times = spectra.pulses[shown]
+    visits = {path: motor.visits(times)[1] for path, motor in motors.items()}
+    paths = sorted(motors, key=lambda path: (not motors[path].log.is_angle, -len(visits[path])))
+    if not (paths := [path for path in paths if len(visits[path]) > 1]):
+        return []
+    leader = motors[paths[0]]
+    leads = settings.motion == "continuous" or leader.never_stops(
+        times, lambda motor: spectra.change_within_stops(motor, shown)
+    )
+    if leads is None and len(visits[paths[0]]) > 2 and not leader.repeats_readings:
+        recording.warnings.append(
+            f"Neither the log {paths[0]} nor the counts show whether the motor stood between its "
+            "readings. It was taken to stand. Set motion to 'steps' or 'continuous'."
+        )
+    travel = np.abs(np.diff(visits[paths[0]])).sum()
+
+    def goes_along(path: str) -> bool:
+        is_often = travel < _WHOLE_SCAN_DEG * (len(visits[path]) - 1)
+        return bool(motors[path].never_stops(times, lambda _: bool(leads and is_often)))
+
+    return paths[:1] * bool(leads) + list(filter(goes_along, paths[1:]))
+
+
+def _warn_of_left_out(recording: Recording, lost: int, pulses: int, is_swept: bool) -> None:
+    if lost > _MANY_PULSES * pulses * is_swept:
+        when = "at which a motor's position is not known" if is_swept else "while the sample moved"
+        recording.warnings.append(f"{lost} pulses {when} were left out.")
 
 
 def _image_keys(entry: h5py.Group, pulses: Array, run_start: float) -> Array:
@@ -83,21 +166,38 @@ def _image_keys(entry: h5py.Group, pulses: Array, run_start: float) -> Array:
     return np.full(len(pulses), SAMPLE) if log is None else log.at(pulses).astype(int)
 
 
-def _check_overlap(recording: Recording, item: h5py.HLObject, log: Log, pulses: Array) -> None:
+def _check_overlap(
+    recording: Recording, item: h5py.HLObject, motor: Motor, pulses: Array, warns: bool
+) -> None:
     """A log on another clock than the pulses would merge exposures, or drop them."""
-    missed, reached = stops_without_pulses(log, pulses)
+    (missed, reached), times = motor.stops_without(pulses), motor.log.times
     spans = (
-        f"runs from {log.times[0]:.6g} to {log.times[-1]:.6g} s, "
+        f"runs from {times[0]:.6g} to {times[-1]:.6g} s, "
         f"and the pulses from {pulses.min():.6g} to {pulses.max():.6g} s"
     )
     if missed >= _SEVERAL_STOPS and reached <= 1:
         cure = "Correct the start or offset attribute of the log's or the pulses' times"
         raise hdf5.fault(item, f"is a motor log that misses the pulses: it {spans}", cure)
-    if missed:
+    if missed and warns:
         recording.warnings.append(
             f"No pulse falls in {missed} of the stops in the log {item.name}, which {spans}. "
             "If their clocks differ, the angles are wrong."
         )
+
+
+def _turning_step(
+    entry: h5py.Group, chain: list[Transformation], settings: Settings
+) -> Transformation | None:
+    """The log that is named as the angle or, with no rotation in the chain, seems to be."""
+    found = None if any(step.is_rotation for step in chain) else _turning_log(entry, settings)
+    if not (path := settings.angle_path or found):
+        return None
+    group = hdf5.named(entry.file, path, "angle_path")
+    value = hdf5.field(group, "value") if isinstance(group, h5py.Group) else None
+    if value is None:
+        raise hdf5.fault(group, "is no NXlog", "For events, name a log as angle_path")
+    degrees = hdf5.numbers(value).ravel() * hdf5.factor_to(value, "angle", settings.angle_units)
+    return Transformation(path, True, Y, np.zeros(3), degrees)
 
 
 def _turning_log(entry: h5py.Group, settings: Settings) -> str | None:

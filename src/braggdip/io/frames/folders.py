@@ -76,7 +76,7 @@ def _read_folders(folder: Path, settings: Settings, read_part: ReadPart | None) 
                 part.add(part.exposures.pop(), key)
     recording = combine_so_far(folder, found) if read_part else combine(folder, parts)
     if recording.exposures and not settings.angles and (table := angle_table(folder)):
-        recording.angles_deg = read_angles(
+        recording.angles_deg, recording.shifts_mm = read_angles(
             table, len(recording.exposures), recording.names, recording.is_beginning
         )
         recording.sources["angles"] = table.name

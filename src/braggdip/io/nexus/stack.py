@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip._helpers.errors import NotReadyError
+from braggdip._helpers.errors import InputError, NotReadyError
 from braggdip._helpers.units import ANGSTROM, conversion
 from braggdip.instrument.wavelengths import edges_from_centres
 from braggdip.io import unused
@@ -18,10 +18,10 @@ from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.beamline import describe_instrument, describe_pixels
 from braggdip.io.nexus.dimensions import Signal
 from braggdip.io.nexus.live import FrameSignatures, whole_frames
-from braggdip.io.nexus.logs import read_log, read_times
+from braggdip.io.nexus.per_frame import FrameMotors, at_frames, per_frame
 from braggdip.io.nexus.masks import masked_pixels
 from braggdip.io.nexus.stored import COLUMN, FRAME, ROW, TIME, StoredExposure
-from braggdip.io.nexus.transformations import Chain, read_chain
+from braggdip.io.nexus.sweeps import describe_detector_moves, describe_sample_chain, moving_steps
 from braggdip.io.normalised import Transmission
 from braggdip.io.recording import DARK, OPEN_BEAM, SAMPLE, Recording
 from braggdip.schemas import Settings
@@ -128,33 +128,7 @@ def _image_keys(entry: h5py.Group, signal: Signal, frames: int) -> Array:
     if (item := _image_key_of(entry, signal)) is None:
         return np.full(frames, SAMPLE)
     values = hdf5.numbers(item["value"] if isinstance(item, h5py.Group) else item)
-    return _per_frame(item, _at_frames(item, values, signal), np.ones(frames, bool))
-
-
-def _at_frames(item: h5py.HLObject, values: Array, signal: Signal) -> Array:
-    """A log that notes only changes, read at the frames' times if those are known."""
-    times = hdf5.field(signal.group, "time") or hdf5.field(signal.detector, "start_time")
-    frames = signal.size(FRAME)
-    if values.size in (1, frames) or times is None or times.shape != (frames,):
-        return values
-    log = read_log(item, 0.0, values.ravel())
-    return values if log is None else log.at(read_times(times, 0.0))
-
-
-def _per_frame(item: h5py.HLObject, values: Array, chosen: Array) -> Array:
-    """One value for each chosen frame, from one for all, one for each, or one for each frame."""
-    values = values.ravel()
-    if item.file.swmr_mode:  # it may run ahead of the counts
-        values = values[: len(chosen)]
-    if len(values) == len(chosen):
-        return values[chosen]
-    if len(values) == chosen.sum():
-        return values
-    if np.ptp(values) == 0:
-        return np.full(chosen.sum(), values[0])
-    raise hdf5.fault(
-        item, f"has {len(values)} values for {len(chosen)} frames", "Store one value per frame"
-    )
+    return per_frame(item, at_frames(item, values, signal), np.ones(frames, bool))
 
 
 def _describe_time(recording: Recording, signal: Signal, units: str | None) -> None:
@@ -182,14 +156,21 @@ def _describe_rotation(
     if not chosen.any():
         return
     sample = hdf5.first_group(entry, "NXsample")
-    if sample is not None and (steps := read_chain(sample)):
-        positions = [
-            _per_frame(item, _at_frames(item, step.values, signal), chosen)
-            for step in steps
-            for item in [entry.file[step.path]]
-        ]
-        recording.chain = Chain(steps, np.array(positions))
-        recording.sources["tilt_deg"] = f"{sample.name}/depends_on"
+    motors = FrameMotors(recording, signal, chosen, settings)
+    describe_sample_chain(
+        recording,
+        sample,
+        lambda step: motors.span(entry.file[step.path], step.values, step.is_rotation),
+    )
+    moved = {}
+    for step in moving_steps(signal.detector):
+        try:
+            moved[step.path] = motors.span(entry.file[step.path], step.values, False)[0]
+        except InputError:
+            recording.warnings.append(
+                f"The detector's {step.path} changes, but not frame by frame. Its last value is used."
+            )
+    describe_detector_moves(recording, signal.detector, moved)
     axis = signal.axes.get(FRAME)
     if settings.angle_path:
         named = hdf5.named(entry.file, settings.angle_path, "angle_path")
@@ -206,7 +187,9 @@ def _describe_rotation(
         angles = hdf5.numbers(axis, holder) * hdf5.factor_to(axis, "angle", settings.angle_units)
         if hdf5.attribute(axis, "axis_mode") == "edges":
             angles = (angles[1:] + angles[:-1]) / 2
-        recording.angles_deg = _per_frame(axis, angles, chosen)
+        is_logged = axis.name.endswith("/value") and hdf5.field(axis.parent, "time") is not None
+        item = axis.parent if is_logged else axis
+        recording.angles_deg, recording.sweeps_deg = motors.span(item, angles.ravel(), True)
         recording.sources["angles"] = axis.name
 
 

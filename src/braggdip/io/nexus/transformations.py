@@ -1,7 +1,7 @@
 """NeXus `depends_on` chains."""
 
 import posixpath
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import h5py
@@ -135,7 +135,8 @@ class Chain:
     """A sample's transformations, with their positions [step, exposure]."""
 
     steps: list[Transformation]
-    positions: Array
+    positions: Array  # in mid-exposure
+    sweeps: Array | None = None  # how far each moves during an exposure
 
     @property
     def scanned(self) -> int | None:
@@ -149,6 +150,19 @@ class Chain:
             ),
             default=None,
         )
+
+    def moved(self, share: float) -> "Chain":
+        """By that share of each exposure's sweep."""
+        if self.sweeps is None:
+            return self
+        return Chain(self.steps, self.positions + share * self.sweeps)
+
+    def unshifted(self) -> "Chain":
+        """With those translations at zero that change from one exposure to another."""
+        stays = [
+            s.is_rotation or not np.ptp(p) for s, p in zip(self.steps, self.positions, strict=True)
+        ]
+        return replace(self, positions=self.positions * np.array(stays)[:, None])
 
     def poses(self, angles: Array | None = None) -> Array:
         """Sample-to-laboratory matrices [exposure, 4, 4], with other scanned angles if given."""

@@ -1,0 +1,104 @@
+"""Match fields and logs to the frames of a histogram."""
+
+from dataclasses import dataclass
+
+import h5py
+import numpy as np
+
+from braggdip._helpers.arrays import Array
+from braggdip.io.nexus import hdf5
+from braggdip.io.nexus.dimensions import Signal
+from braggdip.io.nexus.logs import read_log, read_times
+from braggdip.io.nexus.stored import FRAME
+from braggdip.io.nexus.sweeps import Span, describe_doubts, motor_of
+from braggdip.io.recording import Recording
+from braggdip.schemas import Settings
+
+_MOMENTS = (np.arange(32) + 0.5) / 32  # within a frame, at which a moving motor is looked up
+
+
+def frame_times(signal: Signal) -> Array | None:
+    """When each began, in seconds."""
+    times = hdf5.field(signal.group, "time") or hdf5.field(signal.detector, "start_time")
+    return None if times is None or times.shape != (signal.size(FRAME),) else read_times(times, 0.0)
+
+
+def at_frames(item: h5py.HLObject, values: Array, signal: Signal) -> Array:
+    """A log that notes only changes, read at the frames' times if those are known."""
+    if values.size in (1, signal.size(FRAME)) or (times := frame_times(signal)) is None:
+        return values
+    log = read_log(item, 0.0, values.ravel())
+    return values if log is None else log.at(times)
+
+
+def per_frame(item: h5py.HLObject, values: Array, chosen: Array) -> Array:
+    """One value for each chosen frame, from one for all, one for each, or one for each frame."""
+    values = values.ravel()
+    if item.file.swmr_mode:  # it may run ahead of the counts
+        values = values[: len(chosen)]
+    if len(values) == len(chosen):
+        return values[chosen]
+    if len(values) == chosen.sum():
+        return values
+    if np.ptp(values) == 0:
+        return np.full(chosen.sum(), values[0])
+    raise hdf5.fault(
+        item, f"has {len(values)} values for {len(chosen)} frames", "Store one value per frame"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class FrameMotors:
+    recording: Recording  # which gets the doubts
+    signal: Signal
+    chosen: Array  # [frame]
+    settings: Settings
+
+    def span(self, item: h5py.HLObject, values: Array, is_angle: bool) -> Span:
+        """From the ends that the file gives, or from a log that moves on during the frames."""
+        if span := self._from_log(item, values, is_angle):
+            return span
+        starts = per_frame(item, at_frames(item, values, self.signal), self.chosen)
+        sweeps = self._stated_sweeps(item, starts, is_angle)
+        return starts + sweeps / 2, sweeps
+
+    def _stated_sweeps(self, item: h5py.HLObject, starts: Array, is_angle: bool) -> Array:
+        for suffix in ("_end", "_increment_set"):
+            if isinstance(other := hdf5.member(item.file, item.name + suffix), h5py.Dataset):
+                units = hdf5.units_of(other) or hdf5.units_of(item)
+                factor = hdf5.factor_to(other, "angle" if is_angle else "length", units)
+                values = per_frame(other, hdf5.numbers(other) * factor, self.chosen)
+                sweeps = values - starts if suffix == "_end" else values
+                return (sweeps + 180) % 360 - 180 if is_angle else sweeps
+        return np.zeros(len(starts))
+
+    def _from_log(self, item: h5py.HLObject, values: Array, is_angle: bool) -> Span | None:
+        settings = self.settings
+        if settings.motion == "steps" or not isinstance(item, h5py.Group):
+            return None
+        # One reading to a frame is how a stepping motor is logged.
+        if values.size in (len(self.chosen), self.chosen.sum()) and not settings.motion:
+            return None
+        starts, motor = frame_times(self.signal), motor_of(item, values, 0.0, is_angle, settings)
+        if starts is None or motor is None or len(starts) < 2:
+            return None
+        lengths = self._lengths(starts)[: len(self.chosen), None]
+        times = (starts[: len(self.chosen), None] + lengths * _MOMENTS)[self.chosen].ravel()
+
+        def changes_within(_: object) -> bool:
+            """A stepping motor's readings change only between frames."""
+            stops = motor.stepped(times).position.reshape(-1, len(_MOMENTS))[:, 4:-12]
+            return bool(np.mean(np.ptp(stops, axis=1) > 0.02) > 0.25)
+
+        if not ((settings.motion and is_angle) or motor.never_stops(times, changes_within)):
+            return None
+        track = motor.swept(times)
+        describe_doubts(self.recording, item.name, track, settings)
+        return track.over(np.arange(len(times)) // len(_MOMENTS), np.ones(len(times)))
+
+    def _lengths(self, starts: Array) -> Array:
+        """Seconds. Without `count_time`, each is as long as usually passes until the next."""
+        stated = hdf5.field(self.signal.detector, "count_time")
+        if stated is not None and stated.size in (1, len(starts)):
+            return np.broadcast_to(hdf5.measured(stated, "time").ravel() / 1e6, starts.shape)
+        return np.full(len(starts), np.median(np.abs(np.diff(starts))))

@@ -1,0 +1,72 @@
+"""What a recording says of its motors: their mean positions, their sweeps, and what is in doubt."""
+
+from collections.abc import Callable, Mapping
+
+import h5py
+import numpy as np
+
+from braggdip._helpers.arrays import Array
+from braggdip.instrument.goniometer import STEP_ERROR_DEG
+from braggdip.io.nexus import hdf5
+from braggdip.io.nexus.logs import read_log
+from braggdip.io.nexus.motors import JITTER, Motor, Track
+from braggdip.io.nexus.transformations import Chain, Transformation, read_chain, resting_pose
+from braggdip.io.recording import Recording
+from braggdip.schemas import Settings
+
+Span = tuple[Array, Array]  # [exposure] a motor's mean position, and its sweep
+_USUAL_LAG_S = 0.1  # a control system asks a moving motor about ten times a second
+
+
+def motor_of(
+    item: h5py.HLObject, values: Array, run_start: float, is_angle: bool, settings: Settings
+) -> Motor | None:
+    """None unless it is a log of several readings."""
+    if len(values) < 2 or (log := read_log(item, run_start, values, is_angle)) is None:
+        return None
+    idle = read_log(hdf5.member(item.parent, "idle_flag"), run_start)
+    return Motor(log, idle).earlier_by(settings.log_lag_s or 0.0)
+
+
+def moving_steps(detector: h5py.Group | None) -> list[Transformation]:
+    """The translations of a detector that does not stay in one place."""
+    steps = read_chain(detector)
+    return [one for one in steps if not one.is_rotation and np.ptp(one.values) > JITTER]
+
+
+def describe_sample_chain(
+    recording: Recording, sample: h5py.Group | None, span_of: Callable[[Transformation], Span]
+) -> None:
+    if sample is not None and (steps := read_chain(sample)):
+        positions, sweeps = np.array([span_of(step) for step in steps]).swapaxes(0, 1)
+        recording.chain = Chain(steps, positions, sweeps)
+        recording.sources["tilt_deg"] = f"{sample.name}/depends_on"
+
+
+def describe_detector_moves(
+    recording: Recording, detector: h5py.Group | None, positions: Mapping[str, Array]
+) -> None:
+    """From those [exposure] of its `moving_steps`, by path. It is as if the sample moved back."""
+    if positions and (rest := resting_pose(detector)) is not None:
+        steps = read_chain(detector)
+        at = np.broadcast_arrays(*(positions.get(one.path, one.values[-1:]) for one in steps))
+        recording.shifts_mm = (rest - Chain(steps, np.array(at)).poses())[:, :3, 3] * [1, 1, 0]
+
+
+def describe_doubts(recording: Recording, name: str, track: Track, settings: Settings) -> None:
+    """Of a rotation that never stops, over the times that were used."""
+    if not (track.is_angle and track.speed.any()):
+        return
+    speed, doubt = float(np.abs(track.speed).mean()), float(np.sqrt(np.mean(track.doubt**2)))
+    recording.angle_error_deg = float(np.hypot(recording.angle_error_deg, doubt))
+    if doubt > STEP_ERROR_DEG:
+        recording.warnings.append(
+            f"The log {name} is too sparse or too uneven to trust: between its readings the angle "
+            f"may be {doubt:.1g}° off. The orientations' errors allow for that. Log it more often."
+        )
+    if settings.log_lag_s is None and speed * _USUAL_LAG_S > STEP_ERROR_DEG:
+        recording.warnings.append(
+            f"The sample turns by {speed:.2g}° a second, so a log that lags by {_USUAL_LAG_S} s "
+            f"turns every grain by {speed * _USUAL_LAG_S:.1g}°, which nothing shows. Measure the "
+            "lag and set log_lag_s."
+        )
