@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 
 class Simulation(BaseModel):
-    """A cylinder of grains along the rotation axis, and the beamline that scans it."""
+    """A cylinder or a plate of grains along the rotation axis, and the beamline that scans it."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -15,7 +15,12 @@ class Simulation(BaseModel):
         default=["Fe-alpha"], min_length=1, description="Given to the grains in turn."
     )
     grains: int = Field(default=5, ge=0, le=5000, description="With 0, the sample leaves no dips.")
-    diameter_mm: float = Field(default=5.0, gt=0, description="Of the cylinder.")
+    diameter_mm: float = Field(
+        default=5.0, gt=0, description="Of the cylinder, or a plate's width."
+    )
+    thickness_mm: float | None = Field(
+        default=None, gt=0, description="Makes it a plate, which faces the beam at 0°."
+    )
     height_mm: float = Field(default=5.0, gt=0, description="Along the rotation axis.")
     offset_mm: tuple[float, float, float] = Field(
         default=(0.0, 0.0, 0.0), description="The cylinder's centre in the sample frame."
@@ -51,6 +56,16 @@ class Simulation(BaseModel):
         min_length=1,
         description="Turns about the sample's y axis.",
     )
+    shifts_mm: list[tuple[float, float]] = Field(
+        default=[], description="For each angle, the x and y of a stage under the goniometer."
+    )
+    step_seconds: float | None = Field(
+        default=None,
+        ge=0.1,
+        description="The motors never stop, and take this long from each angle to the next. "
+        "The scan then holds events, and `counts` are those of one such step.",
+    )
+    log_seconds: float = Field(default=1.0, ge=0.01, description="Between their readings.")
     tilt_deg: float = Field(
         default=35.264, ge=-90, le=90, description="How far that axis leans downstream."
     )
@@ -58,6 +73,7 @@ class Simulation(BaseModel):
     longest_wavelength: float = Field(default=4.4, le=30, description="In Å.")
     bins: int = Field(default=1000, ge=32, le=20000, description="Of equal width.")
     pixels: int = Field(default=28, ge=1, le=1024, description="Along each side of the detector.")
+    rows: int | None = Field(default=None, ge=1, le=1024, description="If they are not as many.")
     counts: float = Field(
         default=60.0, gt=0, le=1e8, description="Open-beam counts per pixel in the brightest bin."
     )
@@ -101,4 +117,8 @@ class Simulation(BaseModel):
             raise ValueError("shortest_wavelength must be less than longest_wavelength")
         if self.dendrites and not self.bend_deg:
             raise ValueError("dendrites need bend_deg, by which they are turned")
+        if self.shifts_mm and len(self.shifts_mm) != len(self.angles_deg):
+            raise ValueError("shifts_mm needs one pair for each of angles_deg")
+        if self.step_seconds and len(self.angles_deg) < 2:
+            raise ValueError("step_seconds needs at least two angles")
         return self

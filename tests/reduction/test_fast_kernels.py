@@ -137,6 +137,7 @@ def test_a_shadow_is_the_share_of_a_grains_dips_that_each_pixel_holds(reduction,
     reflections = list_reflections(braggdip.load_phase("Cu"), *sampling.axis.band)
     ub = random_rotation(rng.integers(999)) @ reflections.phase.reciprocal_basis
     templates = Templates(Grain(reflections, ub, DipShape(3.0, 3e-3)), sampling, reduction.flux[0])
+    templates.views = sampling.views
     window, drawing = some_window(rng, reduction), templates.whole(reduction)
     only = replace(reduction, signal=np.zeros_like(reduction.signal))
     given = Imprint(window.corners, window.values, np.zeros_like(window.values), drawing)

@@ -15,7 +15,7 @@ from braggdip.pipeline.cache import reduce_or_recall
 from braggdip.search.bodies import Seed
 from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
-from braggdip.search.voxels import field_of_view
+from braggdip.search.sight import sight_of
 from braggdip.simulation.specimen import make_specimen
 
 from helpers import assert_found, random_rotation, small
@@ -153,7 +153,7 @@ def test_noise_cannot_confirm_a_crystal_by_choosing_its_own_pixels(tmp_path, see
     copper = list_reflections(braggdip.load_phase("Cu"), *scan.instrument.axis.band)
     ub = random_rotation(seed) @ copper.phase.reciprocal_basis
     imagined = Grain(copper, ub, DipShape(1.0, 1e-3))
-    place = Seed(overview.footprint, *field_of_view(overview.instrument))
+    place = Seed(overview.footprint, *sight_of(overview.instrument).ball)
     examiner = Peeler(overview, [copper], settings).examiner()
     assert examiner.confirm(imagined, next(overview.probes(0)).flattened(), place) is None
 

@@ -20,7 +20,7 @@ from braggdip.model.grain import Grain
 from braggdip.pipeline import stages
 from braggdip.search.bodies import Seed, with_body
 from braggdip.search.examining import shows_in_a_disc
-from braggdip.search.voxels import field_of_view
+from braggdip.search.sight import sight_of
 
 from helpers import LAUE_CLASSES, assert_found, laue_phase, random_rotation, small
 
@@ -100,7 +100,7 @@ def test_pixels_that_were_picked_for_showing_a_crystal_do_not_prove_it(tmp_path)
     ub = random_rotation(0) @ copper.reciprocal_basis
     crystal = Grain(reflections, ub, DipShape(5, 1e-3))
     fitted = Fit(overview.pattern.flattened(), crystal)
-    traced = with_body(noise, fitted, Seed(overview.footprint, *field_of_view(noise.instrument)))
+    traced = with_body(noise, fitted, Seed(overview.footprint, *sight_of(noise.instrument).ball))
     picked = noise.pattern(traced.body.footprint).flattened()
     assert significance(whiten(picked), crystal) > 4
     assert not shows_in_a_disc(traced, noise, braggdip.Settings(min_significance=4))

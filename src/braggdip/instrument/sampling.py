@@ -44,10 +44,16 @@ class Sampling:
     # [spectrum, 3] where each is of another place in a grain: factors on its thickness, its mosaic
     # spread and the size of its cell there.
     sizes: Array | None = None
+    chosen: Array | None = None  # [spectrum] of a subset, its rows among the scan's exposures
 
     def __post_init__(self) -> None:
         # Kernels are compiled anew for each layout of an array.
         object.__setattr__(self, "beams", np.ascontiguousarray(self.beams, float))
+
+    @property
+    def views(self) -> Array:
+        """[spectrum] the scan's exposure that each is."""
+        return np.arange(len(self.beams)) if self.chosen is None else self.chosen
 
     @property
     def are_apart(self) -> bool:
@@ -100,8 +106,14 @@ class Sampling:
         if spectra not in self._subsets:
             rows = list(spectra)
             sweeps = None if self.sweeps is None else self.sweeps[rows]
-            self._subsets[spectra] = replace(self, beams=self.beams[rows], sweeps=sweeps)
+            self._subsets[spectra] = replace(
+                self, beams=self.beams[rows], sweeps=sweeps, chosen=self.views[rows]
+            )
         return self._subsets[spectra]
+
+    def at(self, views: Array) -> "Sampling":
+        """The `subset` of some rows that ascend."""
+        return self if len(views) == len(self.beams) else self.subset(tuple(views.tolist()))
 
     @cached_property
     def _subsets(self) -> dict[tuple[int, ...], "Sampling"]:

@@ -24,7 +24,7 @@ _IN_LOG = re.compile(
 )
 _ANGLE_HEADINGS = "angle", "angles", "rotation_angle", "rotation", "omega", "phi"
 _NAME_HEADINGS = "name", "folder", "file", "run"
-_SHIFT_HEADINGS = ("shift_x",), ("shift_y", "lift"), ("shift_z",)
+_SHIFT_HEADINGS = ("shift_x",), ("shift_y", "lift")
 _INDEX_HEADINGS = "index", "projection"
 
 
@@ -105,11 +105,12 @@ def _shifts_in(table: Table) -> Array | None:
     if all(column is None for column in columns):
         return None
     none = np.zeros(len(table.rows))
-    return np.transpose([none if n is None else table.measured(n, "length", "mm") for n in columns])
+    x, y = (none if n is None else table.measured(n, "length", "mm") for n in columns)
+    return np.stack([x, y, none], axis=1)
 
 
 def _by_index(angles: Array, indices: Array, names: Sequence[str], path: Path) -> Array:
-    """Each exposure's row, of rows by rising index. Their names need not sort as they were taken."""
+    """Each exposure's row, of rows by rising index. Names need not sort as they were taken."""
     numbers = [re.findall(r"\d+(?:\.\d+)?", name)[::-1] for name in names]
     columns = np.array(list(zip(*numbers, strict=False)), float)
     for column in columns if len(set(names)) > 1 else ():

@@ -87,6 +87,10 @@ class Exposure(ABC):
         """A digest that changes with these counts, and not as the scan grows. None if unknown."""
         return None
 
+    def known_total(self) -> float | None:
+        """All its counts, if that takes no reading."""
+        return None
+
     def rebinned(self, time_edges_us: Array) -> "Exposure | None":
         """The same counts on other evenly spaced bins, which only events allow."""
         return None

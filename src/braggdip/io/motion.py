@@ -41,7 +41,7 @@ class Motion(NamedTuple):
         design = np.c_[turns, np.ones(len(turns))]
         if np.ptp(shifts - design @ np.linalg.lstsq(design, shifts, rcond=1e-3)[0]) < 2 * JITTER:
             return ""
-        places = 1 + np.count_nonzero(np.diff(np.sort(shifts)) > JITTER)
+        places = 1 + int((np.diff(np.sort(shifts)) > JITTER).sum())
         verb, noun = ("moves sideways", "place") if axis == 0 else ("rises", "height")
         how = f"to {count_of(places, noun)}" if 2 * places <= len(shifts) else "as it goes"
         return f"{verb} {how}, over {np.ptp(shifts):.3g} mm"

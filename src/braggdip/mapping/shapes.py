@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array, ratio
+from braggdip._helpers.arrays import Array, mask_of, ratio
 from braggdip._helpers.threads import map_in_threads
 from braggdip.instrument.instrument import Instrument
 from braggdip.mapping.interleaving import parted
@@ -18,6 +18,7 @@ from braggdip.schemas import Settings
 from braggdip.search import voxels
 from braggdip.search.bodies import leaves_view
 from braggdip.search.rebuilding import on_one_scale, with_occupancy
+from braggdip.search.sight import sight_of
 
 _MAX_SPLIT_VOXELS = 128**3  # below this many, each voxel is split in eight to smooth the edges
 _SPECK_PIXELS = 27  # a hollow of less volume is noise, as one pixel's own gives at the centre
@@ -44,9 +45,7 @@ def map_shapes(grains: Sequence[Grain], instrument: Instrument, settings: Settin
     measures = positions, position_errors, volumes, volume_errors  # filled in below
     cut = np.zeros(len(grains), bool)
     cut[list(placed)] = map_in_threads(
-        lambda body: leaves_view(body.shadow, instrument.pixels.shape),
-        placed.values(),
-        settings.threads,
+        partial(_is_cut, instrument), placed.values(), settings.threads
     )
     if not placed or not instrument.pixels.in_mm:
         return GrainShapes(np.zeros((0, 0, 0), np.int32), np.zeros(3), np.nan, *measures, cut)
@@ -92,6 +91,15 @@ def map_shapes(grains: Sequence[Grain], instrument: Instrument, settings: Settin
     return GrainShapes(labels, origin, voxel, *measures, cut, wander)
 
 
+def _is_cut(instrument: Instrument, body: Body) -> bool:
+    """Along some beam. What one exposure cuts off, another that is shifted may show."""
+    if not leaves_view(body.shadow, instrument.pixels.shape):
+        return False
+    sight, (inside, corner) = sight_of(instrument), mask_of(body.hull)
+    rim = np.argwhere(ndimage.binary_dilation(inside) & ~inside) + corner
+    return not (sight.travels and sight.always_sees(rim * instrument.pixels.pitch))
+
+
 def _without_specks(mask: Array, least: int) -> Array:
     """Without its parts of fewer voxels."""
     parts = ndimage.label(mask)[0]
@@ -106,10 +114,13 @@ def _level_of_volume(total: Array) -> float:
 
 def _wander(instrument: Instrument, body: Body) -> float:
     """With the right geometry, a shadow's centroid follows the image of one point."""
-    images = np.maximum(body.shadow.amount, 0) + 1e-12
+    whole = sight_of(instrument).shares_in_view(body.hull * instrument.pixels.pitch) == 1
+    if not whole.any():
+        return 0.0
+    images = np.maximum(body.shadow.amount[whole], 0) + 1e-12
     cells = np.indices(images.shape[1:])
     centroids = np.einsum("ayx,cyx->ac", images, cells) / images.sum(axis=(1, 2))[:, None]
-    matrices = voxels.local_projections(instrument, body.shadow.corners)
+    matrices = voxels.local_projections(instrument, body.shadow.corners)[whole]
     design, target = matrices[:, :, :3].reshape(-1, 3), (centroids - matrices[:, :, 3]).ravel()
     misses = target - design @ np.linalg.lstsq(design, target)[0]
     return float(np.std(misses) / (radius_of(len(body.hull)) + 2))

@@ -24,6 +24,7 @@ class Moments:
     centre_errors: Array  # [3]
     spread: Array  # [3, 3] second moments about that
     uncertainty: float  # of the volume, relative
+    of_hull: bool = False  # since the detector's edge cuts the shadows
 
     @property
     def volume(self) -> float:
@@ -33,13 +34,15 @@ class Moments:
     @property
     def trust(self) -> float:
         """The weight that its volume deserves beside that of a body rebuilt from the paths."""
+        if self.of_hull:
+            return 0.0
         blurred = math.hypot((_BLUR_PIXELS / radius_of(self.volume)) ** 2, 2 * self.uncertainty)
         return blurred**2 / (blurred**2 + _VOLUME_ERROR**2 + self.uncertainty**2)
 
     def error_of(self, volume: float) -> float:
         """The relative error of the grain's volume in the map; NaN if it has none there."""
         # Noise and missing neighbours show in how far the two disagree.
-        apart = max(abs(np.log(volume / self.volume)) - _VOLUME_ERROR, 0)
+        apart = max(abs(np.log(volume / self.volume)) - _VOLUME_ERROR, 0) * (not self.of_hull)
         surface = _SURFACE_PIXELS / radius_of(volume)
         return math.hypot(surface, self.uncertainty, self.trust * _VOLUME_ERROR, apart / 2)
 

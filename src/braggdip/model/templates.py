@@ -34,13 +34,15 @@ class Templates:
         A field's drawings may fill so many bytes of `room`, until the grain is first taken out.
         """
         self.grain, self.sampling, self.weight = replace(grain, body=NO_BODY), sampling, weight
+        self.views = np.zeros(0, int)  # in which its shadow has been measured
         self.kept: Drawing | None = None
         self._room, self._by_view = room, dict[int, Drawing]()
 
     def whole(self, reduction: Reduction) -> Drawing:
-        """Of a perfect grain."""
+        """Of a perfect grain, in its `views`."""
         if self.kept is None:
-            self.kept = Drawing.by_view(*self._drawn(reduction, self.sampling, reduction.flux))
+            drawn = self._drawn(reduction, self.sampling.at(self.views), reduction.flux[self.views])
+            self.kept = Drawing.by_view(*drawn, self.views)
         return self.kept
 
     def for_each(self, reduction: Reduction, views: Array, use: Callable[[Drawing], None]) -> None:
@@ -53,7 +55,7 @@ class Templates:
                 rays = Rays(reduction, field, np.array([view]))
                 drawn = self._drawn(reduction, rays.sampling(self.sampling), reduction.flux[[view]])
                 drawing = Drawing(rays.views, rays.of_pixel, *drawn)
-            if 2 * drawing.first.nbytes * len(reduction.signal) < self._room:
+            if 2 * drawing.first.nbytes * len(self.views) < self._room:
                 self._by_view[view] = drawing
             use(drawing)
 
@@ -80,7 +82,11 @@ class Templates:
             part = Patches(window.corners[views], window.values[views])
             both[:, views] = reduction.filtered(part, Drawing(views, ray_of, first, second))
 
-        self.for_each(reduction, np.flatnonzero(window.values.any(axis=(1, 2))), measure_in)
+        wanted = window.lit_views()
+        if len(views := np.union1d(self.views, wanted)) > len(self.views):
+            self.views, self.kept = views, None
+        if len(wanted):
+            self.for_each(reduction, wanted, measure_in)
         return Shadow(window.corners, both[0], both[1], likeness)
 
     def _drawn(self, reduction: Reduction, sampling: Sampling, flux: Array) -> tuple[Array, Array]:
@@ -106,15 +112,19 @@ def exchange(reduction: Reduction, put_back: Sequence[Body], take_out: Sequence[
     """Change the signal in place. Putting back undoes taking out exactly, in any order."""
     # In turn, since a grain that replaces another finds its pixels still in the cache.
     pairs = itertools.zip_longest(put_back, take_out)
-    signed = [(one, sign) for pair in pairs for one, sign in zip(pair, (1, -1), strict=True) if one]
+    signed = [
+        (one, sign)
+        for pair in pairs
+        for one, sign in zip(pair, (1, -1), strict=True)
+        if one and len(one.templates.views)
+    ]
 
     def add(body: Body, sign: int, drawing: Drawing) -> None:
         add_imprints(reduction.signal, [(imprint_of(body.shadow, drawing), sign)])
 
     for body, sign in signed:
         if body.templates.grain.field:
-            views = np.arange(len(reduction.signal))
-            body.templates.for_each(reduction, views, partial(add, body, sign))
+            body.templates.for_each(reduction, body.templates.views, partial(add, body, sign))
             body.templates.give_up_room()
     perfect = [(body, sign) for body, sign in signed if not body.templates.grain.field]
     for first in range(0, len(perfect), _IMPRINTS_AT_ONCE):

@@ -88,6 +88,9 @@ class KeptExposure(Exposure):
     def mark(self) -> str:
         return self.source_mark
 
+    def known_total(self) -> float | None:
+        return self.source.known_total()
+
     def totals(self) -> tuple[Array, Array]:
         spectrum, image = self._recall("totals", self.source.totals)
         return spectrum, image

@@ -15,7 +15,7 @@ SIGNAL_STEP = 1 / 2048  # of the dip signal, stored as int16
 class Drawing(NamedTuple):
     """Two spectra for each ray of some views: a grain's dips and their change, or filters."""
 
-    views: Array  # [view] rows of the signal
+    views: Array  # [view] rows of the signal, ascending
     ray_of: Array  # [view, row, column] each pixel's, or −1; [view, 1, 1] where all share one
     first: Array  # [ray, bin]
     second: Array
@@ -37,13 +37,16 @@ class Imprint(NamedTuple):
 
 
 def add_imprints(signal: Array, signed: Sequence[tuple[Imprint, int]]) -> None:
-    """Of the same views, in place."""
+    """In place. Threads take different views."""
+    views = np.unique(np.concatenate([imprint.drawing.views for imprint, _ in signed]))
 
     def add(part: slice) -> None:
+        bounds = views[part.start], views[part.stop - 1] + 1
         for imprint, sign in signed:
-            _add(signal, imprint, sign, part.start, part.stop)
+            _add(signal, imprint, sign, *imprint.drawing.views.searchsorted(bounds).tolist())
 
-    with_idle_threads(add, len(signed[0][0].corners))
+    if len(views):
+        with_idle_threads(add, len(views))
 
 
 @kernel
@@ -103,7 +106,10 @@ def add_to_pattern(
 ) -> None:
     """Add to `signal` [view, bin] a perfect grain's mean under windows of `shares`."""
     dips, change = imprint.drawing.first, imprint.drawing.second
-    for n, a in enumerate(views):
+    for n, view in enumerate(views):
+        a = _row_of(imprint, view)
+        if a < 0:
+            continue
         held, p, q = _under(imprint, a, corners[n], shares[n]), np.float32(0), np.float32(0)
         for y in range(shares.shape[1]):
             for x in range(shares.shape[2]):
@@ -118,7 +124,10 @@ def add_to_images(
 ) -> None:
     """Add to `images` what a filter's `taps` [view, bin] make of that, in `wanted` pixels."""
     dips, change = imprint.drawing.first, imprint.drawing.second
-    for n, a in enumerate(views):
+    for n, view in enumerate(views):
+        a = _row_of(imprint, view)
+        if a < 0:
+            continue
         held, p, q = _under(imprint, a, corners[n], images[n]), np.float32(0), np.float32(0)
         for b in range(taps.shape[1]):
             p, q = p + taps[n, b] * dips[a, b], q + taps[n, b] * change[a, b]
@@ -129,8 +138,17 @@ def add_to_images(
 
 
 @part_of_kernel
+def _row_of(imprint: Imprint, view: int) -> int:
+    """Or −1."""
+    for row, own in enumerate(imprint.drawing.views):
+        if own == view:
+            return row
+    return -1
+
+
+@part_of_kernel
 def _under(imprint: Imprint, a: int, corner: Array, like: Array) -> Array:
-    """[2, row, column] its two images at one view, in another window."""
+    """[2, row, column] its two images in one row, in another window."""
     own, of_dips, of_change = imprint.corners, imprint.of_first, imprint.of_second
     down, right = corner[0] - own[a, 0], corner[1] - own[a, 1]
     both = np.zeros((2, like.shape[0], like.shape[1]), np.float32)

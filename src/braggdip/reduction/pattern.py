@@ -12,16 +12,21 @@ from braggdip.reduction.baseline import Baselines
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The dip signal of one region: 1 − counts / baseline, so that dips are positive."""
+    """The dip signal of one region: 1 − counts / baseline, so that dips are positive.
+
+    Its spectra are the exposures that see the region.
+    """
 
     sampling: Sampling
     signal: Array  # [spectrum, bin] over the coarse baseline
     weight: Array  # [spectrum, bin] 1 / counting variance at the baseline; 0 where masked
     baselines: Baselines
-    places: Array | None = None  # [spectrum, 2] the middle of its footprint, which gives its rays
+    places: Array | None = None  # [exposure, 2] the middle of its footprint, which gives its rays
 
     def on(self, instrument: Instrument) -> "Pattern":
-        return replace(self, sampling=instrument.sampling_through(self.places))
+        return replace(
+            self, sampling=instrument.sampling_through(self.places).at(self.sampling.views)
+        )
 
     def with_dip_width(self, bins: float) -> "Pattern":
         gaps = self.weight.sum(axis=0) == 0

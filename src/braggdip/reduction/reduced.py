@@ -20,6 +20,7 @@ from braggdip.reduction.imprints import (
 )
 from braggdip.reduction.pattern import Pattern
 
+_SLIVER, _FEWEST_DIRECTIONS = 0.25, 3  # the first of the largest view of a region
 _CLEAR_QUANTILE = 0.7  # a turning sample seldom covers more of the detector
 
 
@@ -52,6 +53,9 @@ class Patches:
 
     corners: Array  # [spectrum, 2] row and column of the first pixel
     values: Array  # [spectrum, row, column] float32, always wholly on the detector
+
+    def lit_views(self) -> Array:
+        return np.flatnonzero(self.values.any(axis=(1, 2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,15 +100,25 @@ class Reduction:
             image[row : row + height, column : column + width] = patches.values[view]
         return images
 
+    def views_of(self, footprint: Patches) -> Array:
+        """The spectra that see a footprint, beyond a sliver at the detector's edge."""
+        corners, weights, sampling = footprint.corners, footprint.values, self.instrument.sampling
+        sizes = weights.sum(axis=(1, 2))
+        is_at_edge = (corners == 0) | (corners + weights.shape[1:] == self.signal.shape[1:3])
+        views = np.flatnonzero(sizes > _SLIVER * sizes.max() * is_at_edge.any(axis=1))
+        # From too few directions, the empty spectra must count against any grain.
+        enough = min(len(sampling.spaced), _FEWEST_DIRECTIONS)
+        return views if len(views) and len(sampling.at(views).spaced) >= enough else sampling.views
+
     def pattern(self, footprint: Patches, views: Array | None = None) -> Pattern:
-        """The mean signal under a footprint of weights, each pixel counting as its counts do."""
-        places, corners, weights = self.places_of(footprint), footprint.corners, footprint.values
-        sampling, baseline = self.instrument.sampling_through(places), self.baselines.coarse
-        if views is None:
-            views = np.arange(len(corners))
-        else:
-            corners, weights = corners[views], weights[views]
-            sampling, places = sampling.subset(tuple(views.tolist())), None
+        """The mean signal under a footprint of weights, each pixel counting as its counts do.
+
+        Default views: those that see it.
+        """
+        places, baseline = self.places_of(footprint), self.baselines.coarse
+        views = self.views_of(footprint) if views is None else views
+        sampling = self.instrument.sampling_through(places).at(views)
+        corners, weights = footprint.corners[views], footprint.values[views]
         signal, weight = (np.empty((len(views), self.flux.shape[1]), np.float32) for _ in range(2))
         shares = np.empty(weights.shape, np.float32)
         with_idle_threads(

@@ -9,11 +9,12 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
 from braggdip.instrument.instrument import Instrument
 from braggdip.io.counts import Binning
+from braggdip.io.limits import LEAST_COUNTS_PER_BIN, most_values
 from braggdip.io.scan import Scan
 from braggdip.reduction.incident import IncidentBeam
-from braggdip.io.limits import LEAST_COUNTS_PER_BIN, most_values
 from braggdip.schemas import Settings
 
+_LEAST_PASSED = 0.7  # of the beam on the detector, by a usual sample
 _MIN_PIXELS_ACROSS, _MAX_PIXELS_ACROSS = 8, 128  # fewer show no grains, and more cost by the cube
 
 
@@ -51,7 +52,7 @@ def finest_zoom(
     bins = len(scan.instrument.axis)
     factor = settings.pixel_binning or math.ceil(math.sqrt(rows * columns) / _MAX_PIXELS_ACROSS)
     if not settings.pixel_binning:
-        counts = incident.image.mean() / incident.exposures / bins * merged
+        counts = _usual_counts(scan, incident) / incident.image.size / bins * merged
         for_counts = math.ceil(math.sqrt(LEAST_COUNTS_PER_BIN / counts))
         factor = max(factor, min(for_counts, min(rows, columns) // _MIN_PIXELS_ACROSS))
     while Zoom(shape, factor, merged).most_exposures(bins, settings) < len(scan.exposures):
@@ -63,6 +64,13 @@ def finest_zoom(
             )
         factor += 1
     return Zoom(shape, factor, merged)
+
+
+def _usual_counts(scan: Scan, incident: IncidentBeam) -> float:
+    """Of an exposure without the sample. Those that are cut from events may be far shorter."""
+    totals = [total for one in scan.exposures if (total := one.known_total())]
+    own = float(np.median(totals)) / _LEAST_PASSED if totals else np.inf
+    return min(float(incident.image.sum()) / incident.exposures, own)
 
 
 def binned_like(instrument: Instrument, images: Array) -> Array:

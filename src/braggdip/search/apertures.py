@@ -23,6 +23,7 @@ from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
 from braggdip.search.proposal import Proposal
 from braggdip.search.seeds import SearchedVoxels, aperture_radii, rank_places
+from braggdip.search.sight import sight_of
 from braggdip.search.tiles import place_tiles, with_beam_directions
 
 
@@ -55,7 +56,7 @@ def propose_regions(
 
 def search_everywhere(peeler: Peeler, overview: Overview, progress: Progress) -> None:
     instrument = overview.instrument
-    everywhere = Seed(overview.footprint, *voxels.field_of_view(instrument))
+    everywhere = Seed(overview.footprint, *sight_of(instrument).ball)
     peeler.peel([everywhere])
     for radius in aperture_radii(instrument):
         _search_with_aperture(peeler, overview, radius, progress)

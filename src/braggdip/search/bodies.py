@@ -1,6 +1,7 @@
 """From a crystal's shadows to its body: the places that lie in its shadow at nearly every angle."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from braggdip.model.grain import Grain
 from braggdip.model.templates import Templates
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.search import tuning, voxels
+from braggdip.search.sight import sight_of
 from braggdip.search.tuning import CORE_LEVEL, HULL_LEVEL
 
 _WITHIN_VIEW = np.pad(np.ones((1, 3, 3)), ((1, 1), (0, 0), (0, 0)))
@@ -47,17 +49,17 @@ def with_body(reduction: Reduction, fitted: Fit, seed: Seed) -> Grain:
 def trace_body(reduction: Reduction, templates: Templates, seed: Seed) -> Body:
     """Look for the crystal in a ball, and widen the ball until it holds the whole of it."""
     instrument, (_, centre, radius) = reduction.instrument, seed
-    pitch = instrument.pixels.pitch
-    widest = voxels.field_of_view(instrument)
+    pitch, sight = instrument.pixels.pitch, sight_of(instrument)
+    widest = sight.ball
     while True:
         if radius >= 0.7 * widest[1] or not instrument.is_image:
             centre, radius = widest
         shadow = templates.measure(reduction, voxels.aperture(instrument, centre, radius))
-        quiet, depth = quietened(shadow.amount)
+        quiet, depth = quietened(shadow.amount, usual=sight.usual)
         points, inside = np.zeros((1, 3), int), np.zeros(1, np.float32)
         if instrument.is_image and depth > 0:
             images = Patches(shadow.corners, quiet)
-            points, inside = voxels.shaded_in_ball(instrument, images, centre, radius, 0.15 * depth)
+            points, inside = voxels.body_in_ball(instrument, images, centre, radius, 0.15 * depth)
         hull = points[inside > HULL_LEVEL * inside.max(initial=0)]
         found = inside.max(initial=0) > HULL_LEVEL * depth > 0
         if (found and (_farthest(hull, centre / pitch) + 1.2) * pitch < radius) or radius == widest[
@@ -124,16 +126,24 @@ def _main_parts(amount: Array) -> Array:
     return sizes > 0.2 * sizes.max(axis=(1, 2), keepdims=True)
 
 
-def quietened(images: Array, share: float = tuning.QUIET_SHADOW) -> tuple[Array, float]:
-    """The images, smoothed only as far as their noise asks, and the depth of the shadow."""
+def median_of_seen(peaks: Array) -> float:
+    return median(peaks[peaks != 0]) if peaks.any() else 0.0
+
+
+def quietened(
+    images: Array,
+    share: float = tuning.QUIET_SHADOW,
+    usual: Callable[[Array], float] = median_of_seen,
+) -> tuple[Array, float]:
+    """The images, smoothed only as far as their noise asks, and the `usual` one of their peaks."""
     images = np.ascontiguousarray(images, np.float32)
     if min(images.shape[1:]) < 2:
-        return images, _usual_peak(images)
+        return images, usual(images.max(axis=(1, 2)))
     noise = _noise(images)
     for blur in (0, 0.6, 1, 1.5, 2.5):
         quiet = voxels.blurred(images, blur) if blur else images
         left = noise / max(1, 3.5 * blur)
-        depth = _usual_peak(quiet) - 1.5 * left
+        depth = usual(quiet.max(axis=(1, 2))) - 1.5 * left
         if left < share * depth:
             break
     return quiet, depth
@@ -149,7 +159,3 @@ def _noise(images: Array) -> float:
                 steps[count] = abs(images[a, y, x + 1] - images[a, y, x])
                 count += steps[count] > 0
     return median_in_place(steps[:count]) * SIGMAS_PER_MEDIAN / math.sqrt(2)
-
-
-def _usual_peak(images: Array) -> float:
-    return median(images.max(axis=(1, 2)))

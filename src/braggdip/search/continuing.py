@@ -145,11 +145,12 @@ class _NewViews:
             rest.instrument.sampling, beams=beams, pulse=old.templates.sampling.pulse
         )
         templates = Templates(old.templates.grain, sampling, old.templates.weight)
-        if before := old.templates.kept:
+        more = new.templates.views
+        templates.views = np.r_[old.templates.views, more + len(old.shadow.amount)]
+        if (before := old.templates.kept) and len(more):
             after = new.templates.whole(self._fresh)
-            templates.kept = Drawing.by_view(
-                np.r_[before.first, after.first], np.r_[before.second, after.second]
-            )
+            spectra = np.r_[before.first, after.first], np.r_[before.second, after.second]
+            templates.kept = Drawing.by_view(*spectra, templates.views)
         body = replace(
             old, shadow=shadow, footprint=footprint, traced_with=templates, occupancy=None
         )
@@ -169,7 +170,8 @@ def _corrected(recorded: Instrument, searched: Instrument) -> Instrument:
     if slips is not None:
         slips = np.pad(slips, ((0, len(recorded.poses) - known), (0, 0)))
     angles, poses, sweeps = recorded.angles_deg, recorded.poses, recorded.sweeps
-    return replace(searched, angles_deg=angles, poses=poses, sweeps=sweeps, slips=slips)
+    longer = replace(searched, angles_deg=angles, poses=poses, sweeps=sweeps, slips=slips)
+    return replace(longer, angle_error_deg=recorded.angle_error_deg)
 
 
 def _joined(parts: Sequence[Patches], detector: tuple[int, int]) -> Patches:

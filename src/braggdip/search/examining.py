@@ -40,9 +40,10 @@ def shows_in_a_disc(traced: Grain, seen: Reduction, settings: Settings) -> bool:
     In a few views even noise has shadows that meet, and under those it shows the dips asked for.
     """
     body, instrument = traced.body, seen.instrument
-    if not (instrument.sampling.is_short and len(body.hull)):
+    views = seen.views_of(body.footprint)
+    if not (instrument.sampling.at(views).is_short and len(body.hull)):
         return True
-    radius = np.sqrt(body.footprint.values.sum(axis=(1, 2)).mean() / np.pi)
+    radius = np.sqrt(body.footprint.values[views].sum(axis=(1, 2)).mean() / np.pi)
     centre, pitch = body.hull.mean(axis=0), instrument.pixels.pitch
     disc = seen.pattern(voxels.aperture(instrument, centre * pitch, float(radius) * pitch))
     whitened = whiten(disc.flattened().with_pulse(traced.body.templates.sampling.pulse))
@@ -62,7 +63,10 @@ class Examiner:
 
     def examine(self, seed: Seed) -> Grain | int | None:
         """A new crystal, the number of a known one, or nothing."""
-        if not self._is_early and len(self.rest.signal) > 1.5 * tuning.FEW_SPECTRA:
+        if (
+            not self._is_early
+            and len(self.rest.views_of(seed.footprint)) > 1.5 * tuning.FEW_SPECTRA
+        ):
             few = self._flattened(seed.footprint, tuning.FEW_SPECTRA)
             if (found := self.examine_in(few, seed, tuning.CLEAR / 2)) is not None:
                 return found
@@ -97,7 +101,8 @@ class Examiner:
         radius = max(seed.radius + 3 * self.rest.instrument.pixels.pitch, usual)
         traced = with_body(self.rest, rough, seed._replace(radius=radius))
 
-        own = self._flattened(traced.body.footprint, len(flattened.signal))
+        is_sample = len(flattened.signal) < len(self.rest.views_of(seed.footprint))
+        own = self._flattened(traced.body.footprint, len(flattened.signal) * is_sample)
         own = own.with_pulse(rough.pattern.sampling.pulse)
         crystal, whitened = best_readings(own, rough.grain)[0], whiten(own)
         may_be_quick = (
@@ -143,14 +148,14 @@ class Examiner:
 
     def _is_echo(self, fitted: Fit, footprint: Patches) -> bool:
         after = fitted.pattern
-        views = spread_indices(len(self.whole.signal), len(after.signal))
-        before = self.whole.pattern(footprint, views).flattened()
+        before = self.whole.pattern(footprint, after.sampling.views).flattened()
         template = fitted.overlay.dips.depth * after.weight
         return bool(
             np.vdot(template, before.signal) > tuning.ECHO_RATIO * np.vdot(template, after.signal)
         )
 
-    def _flattened(self, footprint: Patches, spectra: int | None = None) -> FlattenedPattern:
-        count = len(self.rest.signal)
-        views = spread_indices(count, spectra) if spectra and spectra < count else None
+    def _flattened(self, footprint: Patches, spectra: int = 0) -> FlattenedPattern:
+        """In so many of the spectra that see it; with 0, in all."""
+        views = self.rest.views_of(footprint)
+        views = views[spread_indices(len(views), spectra or len(views))]
         return self.rest.pattern(footprint, views).flattened()

@@ -16,6 +16,7 @@ from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.search import tuning, voxels
 from braggdip.search.outline import outline_of
 from braggdip.search.rebuilding import on_one_scale
+from braggdip.search.sight import sight_of
 
 _LEVELS = 16  # of the sample's density, across the blur of its surface
 
@@ -25,8 +26,8 @@ def sample_voxels(reduction: Reduction) -> Array:
     instrument = reduction.instrument
     shade = voxels.blurred(reduction.shade(), 0.7)
     floor = max(tuning.SHADE_LEVEL * median(shade.max(axis=(1, 2))), 1e-6)
-    images, ball = Patches(np.zeros((len(shade), 2), int), shade), voxels.field_of_view(instrument)
-    cells, behind = voxels.shaded_in_ball(instrument, images, *ball, floor)
+    images, ball = Patches(np.zeros((len(shade), 2), int), shade), sight_of(instrument).ball
+    cells, behind = voxels.body_in_ball(instrument, images, *ball, floor)
     return cells[behind > 0]
 
 

@@ -19,6 +19,7 @@ from braggdip.search.bodies import Seed
 from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
 from braggdip.search.proposal import Proposal
+from braggdip.search.sight import sight_of
 
 
 def place_given(
@@ -50,7 +51,7 @@ def _seed_of(place: GivenRegion, reduction: Reduction) -> Seed:
     else:
         exposures = np.flatnonzero(~reduction.counts.beam_off).tolist()
         footprint.values[:] = binned_like(instrument, np.array([place.mask(n) for n in exposures]))
-    return Seed(footprint, *voxels.field_of_view(instrument))
+    return Seed(footprint, *sight_of(instrument).ball)
 
 
 def _grain_in(flattened: FlattenedPattern, seed: Seed, peeler: Peeler) -> Grain:

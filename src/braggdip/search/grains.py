@@ -31,7 +31,7 @@ def index_regions(
         added = np.outer(*[instrument.turn_doubt @ TURNS] * 2)
         if geometry:
             added += geometry.lattice_covariance(
-                region.pattern.sampling.beams, region.grain, region.located.dips
+                region.pattern.sampling, region.grain, region.located.dips
             )
         return replace(region, grain=region.grain.less_sure_by(added))
 

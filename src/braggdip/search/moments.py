@@ -14,17 +14,27 @@ from braggdip.search.bodies import rough_paths
 
 _CENTROID_PIXELS, _HULL_RADII = 0.05, 2.0  # errors of a shadow's centroid, and of the hull's
 _MOMENT_ERROR, _UNEVEN = 0.08, 0.5  # of one view's moments; and of a grain's, from a ball's
+_FEWEST_DIRECTIONS, _CUT_PIXELS, _CUT_ERROR = 3, 0.3, 0.1  # and with fewer, the errors
 _ROWS, _COLUMNS = np.triu_indices(3)
 _TERMS = np.eye(3)[_ROWS, :, None] * np.eye(3)[_COLUMNS, None]
 _TERMS = np.maximum(_TERMS, _TERMS.mT)  # [6, 3, 3] of a symmetric matrix
 
 
-def moments_of(shadow: Shadow, instrument: Instrument, near: Array) -> Moments:
-    """What the angles leave open is taken from a ball, around the point `near` [3]."""
+def moments_of(shadow: Shadow, instrument: Instrument, hull: Array, in_view: Array) -> Moments:
+    """From the views that see all of the `hull`, by its share `in_view` [view] in each.
+
+    What they leave open is taken from a ball. With too few of them, the hull itself must do.
+    """
+    near, whole = hull.mean(axis=0), in_view == 1
+    if len(instrument.sampling.at(np.flatnonzero(whole)).spaced if whole.any() else ()) < min(
+        len(instrument.sampling.spaced), _FEWEST_DIRECTIONS
+    ):
+        spread = np.cov(hull.T, bias=True) + np.eye(3) / 12
+        return Moments(near, np.full(3, _CUT_PIXELS), spread, _CUT_ERROR, of_hull=True)
     matrices = voxels.local_projections(instrument, shadow.corners)
     turns, paths = matrices[:, :, :3] * instrument.pixels.pitch, rough_paths(shadow.amount)
     cells, mass = np.indices(paths.shape[1:], float).reshape(2, -1), paths.sum(axis=(1, 2))
-    seen = mass > 0.5 * max(np.median(mass), 0)
+    seen = whole & (mass > 0.5 * max(np.median(mass[whole]), 0))
     shares, turns = paths.reshape(len(mass), -1)[seen] / mass[seen, None], turns[seen]
     middles, squares = np.inner(shares, cells), np.inner(shares, cells[:, None] * cells)
     squares -= middles[:, :, None] * middles[:, None] + np.eye(2) / 12  # a pixel's own

@@ -1,15 +1,17 @@
 """The sample itself, rebuilt from how it weakens the beam."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, mask_of, median, scattered_order
+from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, mask_of, median
 from braggdip.instrument.instrument import Instrument
 from braggdip.reduction.reduced import Patches
 from braggdip.search import voxels
+from braggdip.search.sight import sight_of
 
-_PIXELS_ACROSS, _VIEWS, _PASSES = 48, 24, 4  # outline a sample to about a pixel
+_PIXELS_ACROSS, _PASSES = 48, 4  # outline a sample to about a pixel
 _CLEAR = 5.0  # the sample's shade over its noise, below which it has no outline
 _FAINTEST = 0.08  # of that shade: what lies in less at some angles is outside
 
@@ -33,7 +35,8 @@ def outline_of(shade: Array, instrument: Instrument) -> Outline | None:
     """From the share [spectrum, row, column] of the beam that is lost, if that shows one."""
     if instrument.sampling.is_short or not instrument.is_image:
         return None
-    views, size = scattered_order(len(shade))[:_VIEWS], -(-max(shade.shape[1:]) // _PIXELS_ACROSS)
+    sight = sight_of(instrument)
+    views, size = sight.views, math.ceil(math.sqrt(shade[0].size) / _PIXELS_ACROSS)
     rows, columns = (max(length // size, 1) for length in shade.shape[1:])
     lost = -np.log1p(-shade[views, : rows * size, : columns * size].clip(max=0.95))
     paths = lost.reshape(len(views), rows, size, columns, size).mean(axis=(2, 4))
@@ -42,9 +45,8 @@ def outline_of(shade: Array, instrument: Instrument) -> Outline | None:
         return None
     matrices, step = instrument.projections[views] / size, size * instrument.pixels.pitch
     matrices[:, :, 3] -= (size - 1) / (2 * size)
-    cells = voxels.voxels_in_ball(*voxels.field_of_view(instrument), step)
     images = Patches(np.zeros((len(shade), 2), int), voxels.blurred(shade, size / 2))
-    cells = cells[voxels.always_behind(instrument, images, cells * step, _FAINTEST * depth) > 0]
+    cells = voxels.shaded(instrument, images, sight.ball, step, _FAINTEST * depth)[0]
     if not len(cells):
         return None
     values, ceiling = np.zeros(len(cells), np.float32), np.inf

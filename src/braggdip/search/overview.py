@@ -76,4 +76,5 @@ class Overview:
             places = rank_places(instrument, self.power, radius)
             rows = SearchedVoxels(instrument).next_free(places, per_aperture, 3 * radius)
             for seed in places[rows]:
-                yield self.reduction.pattern(voxels.aperture(instrument, seed, radius))
+                aperture = voxels.aperture(instrument, seed, radius)
+                yield self.reduction.pattern(aperture, instrument.sampling.views)

@@ -78,10 +78,14 @@ class Peeler:
         if count == first:
             return []
         self._power_left = [], self._power_left[1]  # or it keeps each crystal's old shadow alive
-        room = room_for((count - first, 2, *self.rest.flux.shape), self._spare_bytes)
+        spectra = max(len(self.rest.views_of(one.body.footprint)) for one in self.peeled[first:])
+        room = room_for((count - first, 2, spectra, self.rest.flux.shape[1]), self._spare_bytes)
 
         def keep(index: int, pattern: Pattern) -> None:
-            signal, weight = room[index - first]
+            if len(pattern.signal) > spectra:  # of a bent crystal, whose body has grown
+                patterns[index] = pattern
+                return
+            signal, weight = room[index - first, :, : len(pattern.signal)]
             signal[:], weight[:] = pattern.signal, pattern.weight
             patterns[index] = replace(pattern, signal=signal, weight=weight)
 
@@ -167,8 +171,9 @@ class Peeler:
     def _settle(self, changed: Sequence[int]) -> None:
         """Templates that do not fit in memory are drawn again when they are needed."""
         for index in changed:
-            if 2 * self.rest.flux.nbytes * index > self._spare_bytes:
-                self.peeled[index].body.templates.kept = None
+            templates = self.peeled[index].body.templates
+            if 2 * self.rest.flux[0].nbytes * len(templates.views) * index > self._spare_bytes:
+                templates.kept = None
         if changed and changed[0] < tuning.PULSE_GRAINS:
             self._update_pulse()
 

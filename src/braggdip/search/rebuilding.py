@@ -17,8 +17,9 @@ from braggdip.model.body import Body
 from braggdip.model.grain import Grain
 from braggdip.model.occupancy import Moments, Occupancy
 from braggdip.search import voxels
-from braggdip.search.bodies import quietened
+from braggdip.search.bodies import median_of_seen, quietened
 from braggdip.search.moments import moments_of
+from braggdip.search.sight import sight_of
 
 CEILING = 1.15  # of a density over a grain's own, which leaves room for noise
 _PASSES = 3  # later ones fit mostly noise
@@ -27,6 +28,7 @@ _NOISY, _QUIET_PATHS, _LARGE_VOXELS = 0.08, 0.12, 4000
 # Between these shares of noise, the blur of what saturation hides grows from nothing to a pixel.
 _BLURRED_NOISE = 0.12, 0.2
 _ELLIPSOID_RADII = 1.35  # a box's corners lie this far out on the ellipsoid of its moments
+_MUCH = 0.9  # of the most that any view sees of a grain
 _BENT_SHARE = 0.75  # a bent grain's dips saturate less
 
 
@@ -57,7 +59,7 @@ def _white_noise(images: Array) -> float:
     steps = np.diff(images)
     products = steps[..., 1:] * steps[..., :-1]
     variance = -products.sum() / max(np.count_nonzero(products), 1)
-    return float(np.sqrt(max(variance, 0)) / max(np.median(images.max(axis=(1, 2))), 1e-30))
+    return float(np.sqrt(max(variance, 0)) / max(median_of_seen(images.max(axis=(1, 2))), 1e-30))
 
 
 def _paths(body: Body, is_bent: bool) -> Array:
@@ -86,15 +88,19 @@ class Projections:
         self._points = (np.argwhere(self.allowed) + self.corner) * instrument.pixels.pitch
         self._matrices = voxels.local_projections(instrument, body.shadow.corners)
         paths = _paths(body, bool(grain.field))
-        totals = paths.sum(axis=(1, 2))
+        in_view = sight_of(instrument).shares_in_view(body.hull * instrument.pixels.pitch)
+        totals, is_much = paths.sum(axis=(1, 2)), in_view >= _MUCH * in_view.max()
         # Every angle that sees the whole grain sees the same volume.
-        usual = np.median(totals)[None]
-        self._shares = paths * ratio(np.clip(ratio(usual, totals), 0.8, 1.25), usual)[:, None, None]
+        usual = np.median(ratio(totals, in_view)[is_much])[None]
+        gains = np.where(in_view == 1, np.clip(ratio(usual, totals), 0.8, 1.25), 1)
+        self._shares = paths * ratio(gains, usual)[:, None, None]
+        self._views = np.flatnonzero(in_view)
         self.mass = float(usual[0] * body.templates.grain.shape.thickness)
 
     def correct(self, density: Array, volume: float, ceiling: float) -> None:
         """One pass that brings `density` [allowed voxel] nearer to a body of that volume."""
-        paths, order = (volume * self._shares).astype("f4"), scattered_order(len(self._shares))
+        paths = (volume * self._shares).astype("f4")
+        order = self._views[scattered_order(len(self._views))]
         voxels.reconstruct(self._matrices, paths, self._points, density, ceiling, order)
 
     def on_grid(self, density: Array) -> Array:
@@ -106,7 +112,9 @@ class Projections:
 
 def _rebuild(instrument: Instrument, grain: Grain) -> Occupancy:
     """Outlines alone leave a cone on every face that no beam grazes. Path lengths remove it."""
-    moments = moments_of(grain.body.shadow, instrument, grain.body.hull.mean(axis=0))
+    hull = grain.body.hull
+    in_view = sight_of(instrument).shares_in_view(hull * instrument.pixels.pitch)
+    moments = moments_of(grain.body.shadow, instrument, hull, in_view)
     seen = Projections(instrument, grain, moments)
     density, plateau = seen.inside[seen.allowed].astype(np.float32), 2.0
     for _ in range(_PASSES):

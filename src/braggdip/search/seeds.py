@@ -6,6 +6,7 @@ from braggdip._helpers.arrays import Array
 from braggdip.instrument.instrument import Instrument
 from braggdip.reduction.reduced import Patches
 from braggdip.search import tuning, voxels
+from braggdip.search.sight import sight_of, voxels_in_ball
 
 
 def aperture_radii(instrument: Instrument) -> list[float]:
@@ -22,12 +23,11 @@ def aperture_radii(instrument: Instrument) -> list[float]:
 def rank_places(instrument: Instrument, power: Patches, radius: float) -> Array:
     """Points [n, 3] about one radius apart, the most promising first."""
     smooth = voxels.blurred(power.values, 0.5 * radius / instrument.pixels.pitch)
-    step = max(radius, instrument.pixels.pitch)
-    points = voxels.voxels_in_ball(*voxels.field_of_view(instrument), step) * step
-    floor = tuning.FAINTEST_SEED * max(float(np.median(smooth.max(axis=(1, 2)))), 1e-12)
-    promise = voxels.always_behind(instrument, Patches(power.corners, smooth), points, floor)
-    order = np.argsort(-promise, kind="stable")
-    return points[order[promise[order] > 0]]
+    step, sight = max(radius, instrument.pixels.pitch), sight_of(instrument)
+    floor = tuning.FAINTEST_SEED * max(sight.usual(smooth.max(axis=(1, 2))), 1e-12)
+    images = Patches(power.corners, smooth)
+    cells, promise = voxels.shaded(instrument, images, sight.ball, step, floor)
+    return cells[np.argsort(-promise, kind="stable")] * step
 
 
 class SearchedVoxels:
@@ -35,15 +35,14 @@ class SearchedVoxels:
 
     def __init__(self, instrument: Instrument) -> None:
         self.pitch = instrument.pixels.pitch
-        centre, radius = voxels.field_of_view(instrument)
-        self.corner = np.floor((centre - radius) / self.pitch).astype(int) - 1
-        self.taken = np.zeros([int(2 * radius / self.pitch) + 4] * 3, bool)
+        first, last = (np.rint(one / self.pitch).astype(int) for one in sight_of(instrument).box)
+        self.corner, self.taken = first - 2, np.zeros(last - first + 5, bool)
 
     def take(self, indices: Array) -> None:
         self.taken[self._cells(indices)] = True
 
     def take_ball(self, centre: Array, radius: float) -> None:
-        self.take(voxels.voxels_in_ball(centre, radius, self.pitch))
+        self.take(voxels_in_ball(centre, radius, self.pitch))
 
     def next_free(self, points: Array, most: int, apart: float) -> list[int]:
         """The rows of the first points that are free and lie apart from each other."""
@@ -56,4 +55,4 @@ class SearchedVoxels:
         return rows
 
     def _cells(self, indices: Array) -> tuple[Array, ...]:
-        return tuple((indices - self.corner).clip(0, len(self.taken) - 1).T)
+        return tuple((indices - self.corner).clip(0, np.subtract(self.taken.shape, 1)).T)

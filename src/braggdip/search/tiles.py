@@ -20,6 +20,7 @@ from braggdip.search import tuning, voxels
 from braggdip.search.known import CLOSEST
 from braggdip.search.overview import Overview
 from braggdip.search.proposal import Proposal
+from braggdip.search.sight import sight_of
 
 _LARGEST_BATCH = 16  # its tiles cannot learn from each other
 
@@ -32,7 +33,7 @@ def place_tiles(overview: Overview) -> Proposal:
     widest = max(instrument.pixels.shape)
     for_counts = min(np.sqrt(tuning.TILE_COUNTS_PER_BIN / counts), widest / 4)
     step = max(1.0, widest / tuning.MOST_TILES_ACROSS, for_counts) * instrument.pixels.pitch
-    centre, radius = voxels.field_of_view(instrument)
+    centre, radius = sight_of(instrument).ball
     offsets = np.arange(-int(radius / step), int(radius / step) + 1) * step
     across = instrument.poses[0, :2, :3]
     points = centre + np.stack(np.meshgrid(offsets, offsets), axis=-1).reshape(-1, 2) @ across

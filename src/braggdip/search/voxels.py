@@ -1,38 +1,23 @@
 """Move between points of the sample and their images on the detector."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array, ratio, scattered_order
+from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip._helpers.threads import with_idle_threads
 from braggdip.instrument.instrument import Instrument
 from braggdip.reduction.reduced import Patches
 from braggdip.search import tuning
+from braggdip.search.sight import PARTS, depth_within, place_of, sight_of, voxels_in_ball
 
 # A point belongs to a body that is seen at all but this share of the angles. The mean would
 # smear every body along its rays, and the minimum would follow the noise.
 _QUANTILE = 0.2
-_MOST_VIEWS, _FEWEST_VIEWS = 24, 3  # of a point; in fewer, any two shadows cross somewhere
+_CLEAR_OF_EDGE = 1.5  # pixels
 _WORTH_SHARING, _WORTH_BLURRING_APART = 2000, 20_000  # points, and pixels
-_PARTS = np.argwhere(np.ones((3, 3, 3))) - 1
-
-
-@lru_cache(maxsize=8)
-def field_of_view(instrument: Instrument) -> tuple[Array, float]:
-    """Centre and radius of a ball that holds all that stays in sight."""
-    matrices, shape = instrument.projections, np.array(instrument.pixels.shape)
-    target = (shape - 1) / 2 - matrices[:, :, 3]
-    centre = np.linalg.lstsq(matrices[:, :, :3].reshape(-1, 3), target.ravel(), rcond=0.05)[0]
-    return centre, float(np.linalg.norm(shape) / 2 * instrument.pixels.pitch)
-
-
-def voxels_in_ball(centre: Array, radius: float, step: float) -> Array:
-    """Indices [n, 3] of the lattice points `index * step` that lie in a ball."""
-    return _in_ball(centre / step, radius / step)
 
 
 def aperture(instrument: Instrument, centre: Array, radius: float) -> Patches:
@@ -72,35 +57,45 @@ def local_projections(instrument: Instrument, corners: Array) -> Array:
 def always_behind(instrument: Instrument, images: Patches, points: Array, floor: float) -> Array:
     """For points [n, 3], a low quantile over the angles of the images at their projections.
 
-    It is 0 wherever it would be under `floor`, which saves most of the work.
+    It is 0 out of sight, and wherever it would be under `floor`, which saves most of the work.
     """
-    views = scattered_order(len(images.corners))[:_MOST_VIEWS]  # so that a miss is met early
-    padded = _padded(images.values[views])
-    quantiles = np.zeros(len(points), np.float32)
+    sight = sight_of(instrument)
+    padded, quantiles = _padded(images.values[sight.views]), np.zeros(len(points), np.float32)
 
     def fill(part: slice) -> None:
         _low_quantile(
-            padded, views, instrument.projections, images.corners, *instrument.pixels.shape,
-            points[part], float(floor), quantiles[part],
+            padded, sight.views, sight.starts, sight.needed, instrument.projections, images.corners,
+            *instrument.pixels.shape, points[part], float(floor), quantiles[part],
         )  # fmt: skip
 
     with_idle_threads(fill, len(points), least=_WORTH_SHARING)
     return quantiles
 
 
-def shaded_in_ball(
+def shaded(
+    instrument: Instrument, images: Patches, ball: tuple[Array, float], step: float, floor: float
+) -> tuple[Array, Array]:
+    """The voxels of a ball that are `always_behind` the images, and that quantile."""
+    parts = []
+    for cells in sight_of(instrument).voxels(*ball, step):
+        behind = always_behind(instrument, images, cells * step, floor)
+        parts.append((cells[behind > 0], behind[behind > 0]))
+    places, values = zip(*parts, strict=True)
+    return np.concatenate(places), np.concatenate(values)
+
+
+def body_in_ball(
     instrument: Instrument, images: Patches, centre: Array, radius: float, floor: float
 ) -> tuple[Array, Array]:
-    """Voxels of a ball, and the shadow that each is always in. Most of a large ball is empty."""
+    """`shaded`, pixel by pixel, around the deepest shadow. Most of a large ball is empty."""
     pitch = instrument.pixels.pitch
     if radius < tuning.LARGE_BODY_PIXELS * pitch:
         points = voxels_in_ball(centre, radius, pitch)
     else:
-        coarse = voxels_in_ball(centre, radius, 3 * pitch)
         # Widened, so that a coarse voxel counts if any of its parts would.
         wider = Patches(images.corners, widened(images.values))
-        behind = always_behind(instrument, wider, coarse * 3 * pitch, floor)
-        points = (3 * coarse[behind >= behind.max() / 3, None] + _PARTS).reshape(-1, 3)
+        coarse, behind = shaded(instrument, wider, (centre, radius), 3 * pitch, floor)
+        points = (3 * coarse[behind >= behind.max(initial=0) / 3, None] + PARTS).reshape(-1, 3)
     return points, always_behind(instrument, images, points * pitch, floor)
 
 
@@ -131,15 +126,6 @@ def _padded(images: Array) -> Array:
     padded = np.zeros(np.add(images.shape, (0, 2, 2)), np.float32)
     padded[:, 1:-1, 1:-1] = images
     return padded
-
-
-@part_of_kernel
-def _place(matrices: Array, a: int, points: Array, n: int) -> tuple[float, float]:
-    x, y, z = points[n, 0], points[n, 1], points[n, 2]
-    return (
-        matrices[a, 0, 0] * x + matrices[a, 0, 1] * y + matrices[a, 0, 2] * z + matrices[a, 0, 3],
-        matrices[a, 1, 0] * x + matrices[a, 1, 1] * y + matrices[a, 1, 2] * z + matrices[a, 1, 3],
-    )
 
 
 @part_of_kernel
@@ -177,15 +163,40 @@ def _cast(matrices: Array, points: Array, padded: Array) -> None:
     flat, (views, rows, columns) = padded.ravel(), padded.shape
     for a in range(views):
         for n in range(len(points)):
-            row, column = _place(matrices, a, points, n)
+            row, column = place_of(matrices, a, points, n)
             at, down, right = _cell(row, column, rows, columns)
             _spread(flat, a * rows * columns + at, columns, down, right, 1.0)
+
+
+@part_of_kernel
+def _best_view(
+    matrices: Array,
+    views: Array,
+    starts: Array,
+    group: int,
+    rows: int,
+    columns: int,
+    points: Array,
+    n: int,
+) -> tuple[int, float, float]:
+    """The member of a group that sees a point clear of its edge, or −1, and where it does."""
+    best, row, column, deepest = -1, 0.0, 0.0, -1e-9
+    for member in range(starts[group], starts[group + 1]):
+        y, x = place_of(matrices, max(views[member], 0), points, n)
+        depth = depth_within(y, x, rows, columns)
+        if depth > deepest:
+            best, row, column, deepest = member, y, x, depth
+            if depth > _CLEAR_OF_EDGE:
+                break
+    return best, min(max(row, 0.0), rows - 1.0), min(max(column, 0.0), columns - 1.0)
 
 
 @kernel
 def _low_quantile(
     padded: Array,
-    chosen: Array,
+    views: Array,
+    starts: Array,
+    needed: int,
     matrices: Array,
     corners: Array,
     rows: int,
@@ -194,22 +205,22 @@ def _low_quantile(
     floor: float,
     quantiles: Array,
 ) -> None:
-    """`padded` holds the `chosen` views, and `matrices` and `corners` all of them."""
-    flat, (views, height, width) = padded.ravel(), padded.shape
-    allowed, most_unseen = int(_QUANTILE * views), min(views // 2, max(views - _FEWEST_VIEWS, 0))
+    """`padded` holds the `views` of a `Sight`, and `matrices` and `corners` all of them."""
+    flat, (_, height, width), groups = padded.ravel(), padded.shape, len(starts) - 1
+    allowed = int(_QUANTILE * groups)
     lowest = np.empty(allowed + 1)
     for n in range(len(points)):
         for rank in range(len(lowest)):
             lowest[rank] = np.inf
         unseen = 0
-        for view in range(views):
-            a = max(chosen[view], 0)  # which spares a test at each use
-            row, column = _place(matrices, a, points, n)
-            if not (0 <= row + 0.5 <= rows and 0 <= column + 0.5 <= columns):
+        for group in range(groups):
+            view, row, column = _best_view(matrices, views, starts, group, rows, columns, points, n)
+            if view < 0:
                 unseen += 1
-                if unseen > most_unseen:
+                if unseen > groups - needed:
                     break
                 continue
+            a = max(views[view], 0)  # which spares a test at each use
             at, down, right = _cell(row - corners[a, 0], column - corners[a, 1], height, width)
             value, rank = _sample(flat, view * height * width + at, width, down, right), allowed
             if value < lowest[allowed]:
@@ -220,7 +231,7 @@ def _low_quantile(
                 if lowest[allowed] < floor:
                     break
         else:
-            quantile = lowest[int(_QUANTILE * (views - unseen))]
+            quantile = lowest[int(_QUANTILE * (groups - unseen))]
             quantiles[n] = quantile if quantile >= floor else 0
 
 
@@ -236,7 +247,7 @@ def _algebraic_pass(
         for at in range(len(length)):
             projected[at], length[at] = 0, 0
         for n in range(len(points)):
-            row, column = _place(matrices, a, points, n)
+            row, column = place_of(matrices, a, points, n)
             cells[n], places[n, 0], places[n, 1] = _cell(row, column, rows, columns)
         for n in range(len(points)):
             at, down, right = cells[n], places[n, 0], places[n, 1]
@@ -253,18 +264,6 @@ def _algebraic_pass(
 
 
 @kernel
-def _in_ball(centre: Array, radius: float) -> Array:
-    inside, count = np.empty((int(4.2 * (radius + 1) ** 3), 3), np.int64), 0
-    for x in range(math.ceil(centre[0] - radius), math.ceil(centre[0] + radius)):
-        for y in range(math.ceil(centre[1] - radius), math.ceil(centre[1] + radius)):
-            for z in range(math.ceil(centre[2] - radius), math.ceil(centre[2] + radius)):
-                if (x - centre[0]) ** 2 + (y - centre[1]) ** 2 + (z - centre[2]) ** 2 <= radius**2:
-                    inside[count, 0], inside[count, 1], inside[count, 2] = x, y, z
-                    count += 1
-    return inside[:count]
-
-
-@kernel
 def _discs(
     matrices: Array, point: Array, radius: float, rows: int, columns: int
 ) -> tuple[Array, Array]:
@@ -273,7 +272,7 @@ def _discs(
     corners = np.empty((len(matrices), 2), np.int64)
     weights = np.empty((len(matrices), min(size, rows), min(size, columns)), np.float32)
     for a in range(len(matrices)):
-        row, column = _place(matrices, a, point, 0)
+        row, column = place_of(matrices, a, point, 0)
         top = min(max(round(row - (size - 1) / 2), 0), rows - weights.shape[1])
         left = min(max(round(column - (size - 1) / 2), 0), columns - weights.shape[2])
         corners[a, 0], corners[a, 1] = top, left

@@ -7,11 +7,14 @@ from pathlib import Path
 
 import h5py
 
+from braggdip._helpers.errors import InputError
 from braggdip._helpers.files import atomic_path, unwritable
 from braggdip.io.nexus.entries import NEXUS_SUFFIXES
 from braggdip.schemas import Simulation
 from braggdip.simulation.beamline import SimulatedBeamline
-from braggdip.simulation.write import append_frame, lay_out, write_truth
+from braggdip.simulation.events import MovingScan
+from braggdip.simulation.histograms import append_frame, lay_out
+from braggdip.simulation.write import write_truth
 
 
 @contextlib.contextmanager
@@ -44,10 +47,29 @@ def acquisition(path: Path, beamline: SimulatedBeamline) -> Iterator[Callable[[i
     yield take
 
 
+@contextlib.contextmanager
+def moving_acquisition(path: Path, scan: MovingScan) -> Iterator[Callable[[int], None]]:
+    """Likewise, into one file of events in SWMR mode."""
+    if path.suffix.lower() not in NEXUS_SUFFIXES:
+        raise InputError(path, "motors that never stop make one file", "End its name with .nxs")
+    write_truth(path, scan.beamline)
+    try:
+        with h5py.File(path, "w", libver="latest") as file:
+            scan.lay_out(file)
+            file.swmr_mode = True
+            yield lambda step: scan.take(file, step)
+    except OSError as error:
+        raise unwritable(path, error) from error
+
+
 def acquire(path: Path, simulation: Simulation, pace_seconds: float) -> None:
     """One angle every so many seconds, or as fast as they can be simulated."""
-    with acquisition(path, SimulatedBeamline(simulation)) as take:
+    if simulation.step_seconds:
+        writing = moving_acquisition(path, MovingScan(simulation))
+    else:
+        writing = acquisition(path, SimulatedBeamline(simulation))
+    with writing as take:
         start = time.monotonic()
-        for step in range(len(simulation.angles_deg)):
+        for step in range(len(simulation.angles_deg) - bool(simulation.step_seconds)):
             time.sleep(max(0, start + (step + 1) * pace_seconds - time.monotonic()))
             take(step)

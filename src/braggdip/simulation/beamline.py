@@ -17,6 +17,7 @@ from braggdip.schemas import Simulation
 from braggdip.simulation.specimen import make_specimen
 
 OPEN_BEAM_EXPOSURE = 3.0  # longer than the sample's, as at a beamline
+_MOTORS = "rotation_angle", "shift_x", "shift_y"
 _LOG_STEP, _LOG_MARGIN = 2.5e-4, 0.06  # of the fine wavelength grid
 _MOSAIC_BLOCKS = 400  # so many that their dips merge smoothly
 _THICKNESSES, _PULSES = 10, 5  # that are drawn, and between which the rest is interpolated
@@ -28,6 +29,7 @@ class SimulatedBeamline:
         self.simulation = simulation
         self.specimen = make_specimen(simulation, orientations)
         self.angles_deg = list(simulation.angles_deg)
+        self.shifts_mm = list(simulation.shifts_mm)
         self.poses = self._true_poses()
         band = simulation.shortest_wavelength, simulation.longest_wavelength
         self.edges = np.linspace(*band, simulation.bins + 1)
@@ -41,16 +43,17 @@ class SimulatedBeamline:
         field = simulation.field_mm or 1.08 * (sweep + 2 * reach)
         # A point detector looks through the middle of the sample.
         self.pixel_mm = float(field / simulation.pixels if simulation.pixels > 1 else sweep / 4)
-        self.offsets_mm = (
-            np.arange(simulation.pixels) - (simulation.pixels - 1) / 2
-        ) * self.pixel_mm
+        self.image_shape = simulation.rows or simulation.pixels, simulation.pixels
+        self.row_offsets_mm, self.offsets_mm = (
+            (np.arange(size) - (size - 1) / 2) * self.pixel_mm for size in self.image_shape
+        )
 
         rng = np.random.default_rng([simulation.seed, 1])
         self.exposures = rng.uniform(0.9, 1.1, len(self.poses))
         centres = (self.edges[1:] + self.edges[:-1]) / 2
         maxwellian = centres**-5 * np.exp(-((3.6 / centres) ** 2))
         flux = maxwellian / maxwellian.max() + 0.25 / centres
-        gain = rng.normal(1, 0.04, (simulation.pixels, simulation.pixels))
+        gain = rng.normal(1, 0.04, self.image_shape)
         self._open_beam = (simulation.counts * flux / flux.max())[:, None, None] * gain
         self._attenuation = 0.02 + 0.012 * centres  # per mm: scattering, and absorption ∝ λ
 
@@ -61,18 +64,30 @@ class SimulatedBeamline:
     def add_step(self, angle_deg: float) -> int:
         """An angle that is decided on during the scan."""
         self.angles_deg.append(angle_deg)
+        self.shifts_mm += self.shifts_mm[-1:]
         self.poses, self.exposures = self._true_poses(), np.r_[self.exposures, 1.0]
         return len(self.poses) - 1
 
-    def open_beam(self) -> Array:
-        return self._counted(OPEN_BEAM_EXPOSURE * self._open_beam, stream=0)
+    def motors_at(self, step: int) -> dict[str, float]:
+        """Those that move, by the names of their fields."""
+        shifts = self.shifts_mm[step] if self.shifts_mm else ()
+        return dict(zip(_MOTORS, (self.angles_deg[step], *shifts), strict=False))
+
+    def set_steps(self, motors: dict[str, Array], exposures: Array) -> None:
+        """In place of the simulation's."""
+        angles, *shifts = (values.tolist() for values in motors.values())
+        self.angles_deg, self.shifts_mm = angles, list(zip(*shifts, strict=True))
+        self.poses, self.exposures = self._true_poses(), exposures
+
+    def open_beam(self, exposure: float = OPEN_BEAM_EXPOSURE) -> Array:
+        return self._counted(exposure * self._open_beam, stream=0)
 
     def counts(self, step: int) -> Array:
         mean = self.exposures[step] * self._open_beam * self.transmission(step)
         return self._counted(mean, stream=step + 1)
 
     def transmission(self, step: int) -> Array:
-        pixels, paths = self.simulation.pixels, self._paths(step)
+        paths = self._paths(step)
         through = np.exp(-np.outer(paths.sum(axis=1), self._attenuation).astype(np.float32))
         for n, grain in enumerate(self.specimen.grains):
             pieces = np.flatnonzero(self.specimen.owners == n)
@@ -81,7 +96,7 @@ class SimulatedBeamline:
             for lit, beam in self._bundles(step, paths[:, pieces].sum(axis=1)):
                 removal = np.array([self._removal_per_mm(grain.phase, ub, beam) for ub in ubs])
                 through[lit] *= self._let_through(paths[lit][:, pieces], removal)
-        return through.T.reshape(-1, pixels, pixels)
+        return through.T.reshape(-1, *self.image_shape)
 
     def _true_poses(self) -> Array:
         simulation = self.simulation
@@ -89,6 +104,7 @@ class SimulatedBeamline:
         slips = np.random.default_rng([simulation.seed, 3]).normal(size=(len(poses), 3))
         turns = Rotation.from_rotvec(simulation.pose_error_deg * slips, degrees=True).as_matrix()
         poses[:, :3, :3] = turns @ poses[:, :3, :3]
+        poses[:, :2, 3] = self.shifts_mm or 0
         return poses
 
     def _let_through(self, lengths: Array, removal: Array) -> Array:
@@ -104,9 +120,7 @@ class SimulatedBeamline:
     def _bundles(self, step: int, lengths: Array) -> Iterator[tuple[Array, Array]]:
         """Pixels behind a grain whose rays are as good as parallel, and that ray in the sample."""
         lit, turn = np.flatnonzero(lengths), self.poses[step, :3, :3]
-        leans = (
-            self._in_laboratory(self.offsets_mm)[lit] / 1e3 / (self.simulation.pinhole_m or np.inf)
-        )
+        leans = self._in_laboratory(np.zeros(1))[lit] / 1e3 / (self.simulation.pinhole_m or np.inf)
         steps = (leans - leans.min(axis=0, initial=1)) // (
             np.radians(self.simulation.mosaic_deg) / 8
         )
@@ -115,9 +129,10 @@ class SimulatedBeamline:
             lean = np.average(leans[ours], axis=0, weights=lengths[lit[ours]])
             yield lit[ours], unit(np.r_[lean, 1]) @ turn
 
-    def _in_laboratory(self, across: Array) -> Array:
-        """The true x and y [n², 2] of the detector's grid with these n offsets each way."""
-        x, y = np.meshgrid(across, across)
+    def _in_laboratory(self, within: Array) -> Array:
+        """The true x and y [n, 2] of a grid with these offsets each way from every pixel."""
+        sides = self.offsets_mm, self.row_offsets_mm
+        x, y = np.meshgrid(*((side[:, None] + within).ravel() for side in sides))
         x, y = (y, x) if self.simulation.transposed else (x, y)
         places = (-x if self.simulation.mirrored else x).ravel() + 1j * y.ravel()
         places = places * np.exp(1j * np.radians(self.simulation.roll_deg))
@@ -125,14 +140,13 @@ class SimulatedBeamline:
 
     def _paths(self, step: int) -> Array:
         """[pixel, piece], averaged over rays across each pixel."""
-        pixels = self.simulation.pixels
-        rays = int(np.clip(_RAYS_ACROSS // pixels, 1, 6))
+        rows, columns = self.image_shape
+        rays = int(np.clip(_RAYS_ACROSS // min(rows, columns), 1, 6))
         within = (np.arange(rays) - (rays - 1) / 2) / rays * self.pixel_mm
-        places = self._in_laboratory((self.offsets_mm[:, None] + within).ravel())
+        places = self._in_laboratory(within)
         paths = self.specimen.path_lengths(self.poses[step], *places.T)
-        return (
-            paths.reshape(pixels, rays, pixels, rays, -1).mean(axis=(1, 3)).reshape(pixels**2, -1)
-        )
+        means = paths.reshape(rows, rays, columns, rays, -1).mean(axis=(1, 3))
+        return means.reshape(rows * columns, -1)
 
     def _removal_per_mm(self, phase: Phase, ub: Array, beam: Array) -> Array:
         """Diffraction out of the beam on the fine grid, from mosaic blocks that each obey Bragg."""

@@ -1,4 +1,4 @@
-"""A simulated sample: a cylinder cut into Voronoi grains."""
+"""A simulated sample: a cylinder or a plate, cut into Voronoi grains."""
 
 from dataclasses import dataclass, field
 
@@ -58,7 +58,7 @@ class Specimen:
         size = np.array(self.labels.shape) * self.voxel
         middle = (pose[:3, :3] @ (self.corner + size / 2))[2]
         reach = np.linalg.norm(size) / 2
-        starts = (np.outer(x, pose[0, :3]) + np.outer(y, pose[1, :3]) - self.corner) / self.voxel
+        starts = ((np.c_[x, y] - pose[:2, 3]) @ pose[:2, :3] - self.corner) / self.voxel
         depths = np.arange(middle - reach, middle + reach, self.voxel) / self.voxel
         columns = len(self.owners) + 1
         paths = np.zeros(len(x) * columns)
@@ -73,12 +73,14 @@ class Specimen:
 
 def make_specimen(simulation: Simulation, orientations: Array | None) -> Specimen:
     rng, count = np.random.default_rng([simulation.seed, 0]), simulation.grains
-    size = np.array([simulation.diameter_mm, simulation.height_mm, simulation.diameter_mm])
+    depth = simulation.thickness_mm or simulation.diameter_mm
+    size = np.array([simulation.diameter_mm, simulation.height_mm, depth])
     voxel = float(np.cbrt(size.prod())) / _VOXELS_ACROSS
     shape = np.ceil(size / voxel).astype(int) + 2
     points = (np.moveaxis(np.indices(shape), 0, -1) + 0.5 - shape / 2) * voxel
-    inside = np.hypot(points[..., 0], points[..., 2]) < size[0] / 2
-    inside &= np.abs(points[..., 1]) < size[1] / 2
+    inside = (np.abs(points) < size / 2).all(axis=-1)
+    if not simulation.thickness_mm:
+        inside &= np.hypot(points[..., 0], points[..., 2]) < size[0] / 2
     body = points[inside] + simulation.offset_mm
     seeds = body[rng.choice(len(body), max(count, 1), replace=False)]
     owner = KDTree(seeds).query(body)[1] if count > 1 else np.zeros(len(body), int)

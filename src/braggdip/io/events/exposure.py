@@ -50,6 +50,9 @@ class EventExposure(Exposure):
             state, source.ids_path, source.period_us, source.frame_start_us, *map(rounded, arrays)
         )
 
+    def known_total(self) -> float:
+        return float(np.diff(self.ranges).sum())
+
     def rebinned(self, time_edges_us: Array) -> Exposure | None:
         widths = np.diff(time_edges_us)
         return (

@@ -38,7 +38,14 @@ def find_events(entry: h5py.Group) -> h5py.Group | None:
 
 def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Settings) -> Recording:
     ids, times = hdf5.field(events, "event_id"), hdf5.field(events, "event_time_offset")
-    if ids is None or times is None or ids.ndim != 1 or not ids.size or ids.shape != times.shape:
+    live = entry.file.swmr_mode  # and then any list may run ahead of the others
+    if (
+        ids is None
+        or times is None
+        or ids.ndim != 1
+        or not (ids.size and times.size)
+        or (ids.shape != times.shape and not live)
+    ):
         raise hdf5.fault(
             events, "has no events, or not one time for each", "Check that the scan ran"
         )
@@ -56,7 +63,7 @@ def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Set
     }
 
     run_start = parse_date(hdf5.text_field(entry, "start_time")) or 0.0
-    pulses, bounds = _pulses(events, ids.size, run_start)
+    pulses, bounds = _pulses(events, min(ids.size, times.size), run_start)
     framing = framing_of(times, pulses, bounds, settings.frame_start_us)
     recording.warnings += framing.remarks
     recording.time_edges_us = edges = time_edges(times, framing.sampled_us, settings.time_bin_us)
@@ -69,7 +76,7 @@ def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Set
     check_shape(path, len(keys), len(edges) - 1, *shape)
     source = EventSource(
         Path(ids.file.filename), ids.name, times.name, hdf5.factor_to(times, "time"), shape,
-        first_id, pixel_of_id, framing.cycle_us, framing.start_us, entry.file.swmr_mode,
+        first_id, pixel_of_id, framing.cycle_us, framing.start_us, live,
     )  # fmt: skip
     differs = (np.diff(exposure_of) != 0) | (np.diff(framing.delays_us) != 0)
     firsts = np.flatnonzero(np.r_[True, differs])
@@ -94,6 +101,9 @@ def _pulses(events: h5py.Group, count: int, run_start: float) -> tuple[Array, Ar
     if zero is None or index is None:
         return np.zeros(1), np.array([0, count])
     pulses, firsts = read_times(zero, run_start), hdf5.numbers(index).ravel()
+    if events.file.swmr_mode:
+        whole = max(min(len(pulses), int((firsts <= count).sum())), 1)
+        pulses, firsts = pulses[:whole], firsts[:whole]
     bounds = np.r_[firsts[: len(pulses)], count]
     if len(firsts) - len(pulses) not in (0, 1) or bounds[0] < 0 or (np.diff(bounds) < 0).any():
         raise hdf5.fault(

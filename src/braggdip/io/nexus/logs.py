@@ -44,7 +44,7 @@ def read_times(item: h5py.Dataset, run_start: float) -> Array:
     seconds = hdf5.measured(item, "time").ravel() / 1e6
     origin = parse_date(hdf5.attribute(item, "start") or hdf5.attribute(item, "offset"))
     if origin is None:
-        origin = 0.0 if seconds.max() > _SECONDS_SINCE_1970 else run_start
+        origin = 0.0 if seconds.max(initial=0) > _SECONDS_SINCE_1970 else run_start
     return seconds + (origin - run_start)
 
 
@@ -62,7 +62,9 @@ def read_log(
         return None
     times = read_times(time, run_start)
     values = hdf5.numbers(value).ravel() if values is None else values
-    if len(times) != len(values):
+    if group.file.swmr_mode:  # either may run ahead
+        times, values = times[: len(values)], values[: len(times)]
+    if len(times) != len(values) or not len(times):
         raise hdf5.fault(
             group, f"has {len(times)} times for {len(values)} values", "Correct the log"
         )

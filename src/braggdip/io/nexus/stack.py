@@ -18,8 +18,8 @@ from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.beamline import describe_instrument, describe_pixels
 from braggdip.io.nexus.dimensions import Signal
 from braggdip.io.nexus.live import FrameSignatures, whole_frames
-from braggdip.io.nexus.per_frame import FrameMotors, at_frames, per_frame
 from braggdip.io.nexus.masks import masked_pixels
+from braggdip.io.nexus.per_frame import FrameMotors, at_frames, per_frame
 from braggdip.io.nexus.stored import COLUMN, FRAME, ROW, TIME, StoredExposure
 from braggdip.io.nexus.sweeps import describe_detector_moves, describe_sample_chain, moving_steps
 from braggdip.io.normalised import Transmission
@@ -168,7 +168,7 @@ def _describe_rotation(
             moved[step.path] = motors.span(entry.file[step.path], step.values, False)[0]
         except InputError:
             recording.warnings.append(
-                f"The detector's {step.path} changes, but not frame by frame. Its last value is used."
+                f"The detector's {step.path} changes, but not by frame. Its last value is used."
             )
     describe_detector_moves(recording, signal.detector, moved)
     axis = signal.axes.get(FRAME)

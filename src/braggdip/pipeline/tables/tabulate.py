@@ -144,9 +144,14 @@ def _patterns(findings: MappedGrains, settings: Settings) -> model.Patterns:
         through, weight = 1 - regions[n].pattern.signal, regions[n].pattern.weight
         # Counting variance goes as the counts; the floor keeps an empty bin from looking exact.
         error = np.sqrt(np.maximum(through, 0.05) / np.where(weight > 0, weight, np.nan))
-        errors[n] = to_bits(error, _ERROR_BITS)
+        views = regions[n].pattern.sampling.views
+        if len(views) < len(errors[n]):
+            transmission[n] = errors[n] = np.nan
+        errors[n, views] = to_bits(error, _ERROR_BITS)
         noise = error * scatter_over_errors(through, error)
-        transmission[n] = np.where(weight > 0, within_error(through, noise, _PATTERN_STEP), np.nan)
+        transmission[n, views] = np.where(
+            weight > 0, within_error(through, noise, _PATTERN_STEP), np.nan
+        )
         release(weight)
         release(errors)
 
@@ -168,7 +173,10 @@ def _dips(findings: MappedGrains) -> model.Dips:
 
     return model.Dips(
         region=np.repeat(np.arange(len(dips)), list(map(len, dips))),
-        spectrum=np.concatenate([part.spectrum for part in dips], dtype=int),
+        spectrum=np.concatenate(
+            [one.pattern.sampling.views[one.located.dips.spectrum] for one in findings.regions],
+            dtype=int,
+        ),
         sinusoid=np.concatenate(rows),
         wavelength=np.concatenate(
             [within_error(one.wavelength, one.error, _DIP_STEP) for one in dips]

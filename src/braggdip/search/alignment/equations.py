@@ -14,6 +14,7 @@ from braggdip.fitting.dips.locate import LocatedDips
 from braggdip.fitting.dips.robust import Solution, solve_robustly
 from braggdip.instrument.goniometer import tilt_lean
 from braggdip.instrument.instrument import Instrument
+from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import REFERENCE_WAVELENGTH
 from braggdip.model.grain import Grain
 from braggdip.model.lattice import LATTICE_PRIOR, invert, wavelengths_and_jacobian
@@ -31,29 +32,35 @@ class GrainEquations:
     """One grain's dips, linear in its own lattice and in the instrument."""
 
     def __init__(
-        self, instrument: Instrument, beams: Array, crystal: Grain, dips: LocatedDips
+        self, instrument: Instrument, sampling: Sampling, crystal: Grain, dips: LocatedDips
     ) -> None:
-        self.instrument, self.beams, self.crystal, self.dips = instrument, beams, crystal, dips
+        self.instrument, self.sampling, self.crystal, self.dips = (
+            instrument,
+            sampling,
+            crystal,
+            dips,
+        )
         self.size = unknowns(instrument)
+        beams, views = sampling.beams[dips.spectrum], sampling.views[dips.spectrum]
         g = crystal.g_of(dips.reflection, dips.sign)
-        predicted, self.by_lattice = wavelengths_and_jacobian(g, beams[dips.spectrum])
+        predicted, self.by_lattice = wavelengths_and_jacobian(g, beams)
         self.misses = dips.wavelength - predicted
         # A beam that already leans stays a unit vector, or a tilt would seem to dilate the cell.
-        across = invert(g) - predicted[:, None] * beams[dips.spectrum]
-        by_lean = np.vecdot(instrument.poses[dips.spectrum, :2, :3], across[:, None])
+        across = invert(g) - predicted[:, None] * beams
+        by_lean = np.vecdot(instrument.poses[views, :2, :3], across[:, None])
         curve = (dips.wavelength - REFERENCE_WAVELENGTH) ** 2
         by_tilt = by_lean @ tilt_lean(instrument.poses)
         # Each dip feels the common unknowns, and the leans of its own exposure alone.
         felt = min(self.size, COMMON + 2)
         self.by_instrument = np.c_[-np.ones(len(g)), -curve, by_tilt, by_lean][:, :felt]
         self.columns = np.tile(np.arange(felt), (len(g), 1))
-        self.columns[:, COMMON:] += 2 * dips.spectrum[:, None]
+        self.columns[:, COMMON:] += 2 * views[:, None]
 
     def turned(self, half_turn: Array) -> "GrainEquations":
         """The same dips, as those of the opposite reflections of the crystal turned by 180°."""
         crystal = replace(self.crystal, ub=half_turn @ self.crystal.ub)
         dips = replace(self.dips, sign=-self.dips.sign)
-        return GrainEquations(self.instrument, self.beams, crystal, dips)
+        return GrainEquations(self.instrument, self.sampling, crystal, dips)
 
     def moved_by(self, change: Array) -> Array:
         """How far a change of the instrument moves each dip, in Å."""

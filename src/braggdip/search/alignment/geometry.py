@@ -16,6 +16,7 @@ from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
 from braggdip.fitting.region import Region
 from braggdip.instrument.goniometer import tilt_lean
 from braggdip.instrument.instrument import Instrument
+from braggdip.instrument.sampling import Sampling
 from braggdip.model.grain import Grain
 from braggdip.model.lattice import TURNS
 from braggdip.search import tuning
@@ -49,9 +50,11 @@ class Geometry:
     # on a short arc is nearly all. So while the dips bear the record out, that fixes the frame.
     frame_turn: Array
 
-    def lattice_covariance(self, beams: Array, crystal: Grain, dips: LocatedDips) -> Array:
+    def lattice_covariance(self, sampling: Sampling, crystal: Grain, dips: LocatedDips) -> Array:
         """What the instrument adds to the covariance [9, 9] of a grain's `LatticeFit`."""
-        own, shared = GrainEquations(self.instrument, beams, crystal, dips).response(dips.error**-2)
+        own, shared = GrainEquations(self.instrument, sampling, crystal, dips).response(
+            dips.error**-2
+        )
         sensitivity = np.linalg.solve(own, shared)
         sensitivity[:, TILT] += self.frame_turn @ TURNS
         by_rays = sensitivity[:, COMMON:] @ _ray_errors(self.instrument)
@@ -111,7 +114,7 @@ def _equations(
 ) -> list[GrainEquations]:
     fits = (Fit(one.on(instrument), its) for one, its in zip(witnesses, crystals, strict=True))
     return [
-        GrainEquations(instrument, one.pattern.sampling.beams, one.grain, one.located.dips)
+        GrainEquations(instrument, one.pattern.sampling, one.grain, one.located.dips)
         for one in fits
     ]
 

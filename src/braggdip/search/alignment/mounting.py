@@ -127,11 +127,13 @@ def fit_mounting(
 def track_of_witness(reduction: Reduction, witness: Region) -> Array:
     """Its shadow's middle wherever that lies, but rough, since other crystals are in the way."""
     instrument, window = reduction.instrument, reduction.whole_detector()
-    views = spread_indices(len(window.values), tuning.TRACKED_VIEWS)
-    window.values[np.setdiff1d(np.arange(len(window.values)), views)] = 0
     flattened, model = witness.on(instrument), witness.grain
-    weight = compare(flattened.subset(views), model).weight.mean(axis=0)
-    shadow = Templates(model, flattened.sampling, weight).measure(reduction, window)
+    rows = spread_indices(len(flattened.signal), tuning.TRACKED_VIEWS)
+    views = flattened.sampling.views[rows]
+    window.values[np.setdiff1d(np.arange(len(window.values)), views)] = 0
+    weight = compare(flattened.subset(rows), model).weight.mean(axis=0)
+    sampling = instrument.sampling_through(witness.pattern.places)
+    shadow = Templates(model, sampling, weight).measure(reduction, window)
     track = np.full((len(window.values), 2), np.nan)
     track[views] = shadow_centres(
         shadow.amount[views], window.corners[views], instrument.pixels.shape

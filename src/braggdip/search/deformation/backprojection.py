@@ -17,7 +17,7 @@ from braggdip.model.grain import Grain
 from braggdip.model.rays import Rays
 from braggdip.model.render import render
 from braggdip.reduction.reduced import Reduction
-from braggdip.search import voxels
+from braggdip.search.sight import sight_of, voxels_in_ball
 
 _STEPS = 10  # of the lean, to each side
 _REACH_WIDTHS, _WIDEST_REACH = 5, np.radians(4)  # the blurred dips show only the middle
@@ -32,7 +32,8 @@ def first_field(
     """With the part of a ball that it fills, from a grain whose dips are as wide as its bend."""
     step = min(_REACH_WIDTHS * model.shape.blur(sampling.pulse), _WIDEST_REACH) / _STEPS
     narrow = replace(model, shape=replace(model.shape, mosaic=0.7 * step))
-    views = spread_indices(len(sampling.beams), _VIEWS)[:, None]
+    views = sight_of(reduction.instrument).views_seeing(ball.points)
+    views = views[spread_indices(len(views), _VIEWS), None]
     rays = list(filter(len, (Rays(reduction, ball, view) for view in views)))
     maps = map_if_idle(lambda one: _lean_maps(one, narrow, sampling, step), rays)
     typical = max(np.median([np.quantile(one.max(axis=1), 0.9) for one in maps]), 1e-6)
@@ -45,7 +46,7 @@ def first_field(
     if not lit.any():
         return None
 
-    trials = voxels.voxels_in_ball(np.zeros(3), _STEPS, 1)
+    trials = voxels_in_ball(np.zeros(3), _STEPS, 1)
     frames = reduction.instrument.poses[[one.views[0] for one in rays], :3, :3]
     leans = np.rint(np.cross(frames[:, 2, None], trials) @ frames[:, :2].mT).astype(np.int32)
     cells = (leans + _STEPS) @ np.array([2 * _STEPS + 1, 1], np.int32)

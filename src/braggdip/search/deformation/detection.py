@@ -68,7 +68,8 @@ def _looks_bent(body: Body, reduction: Reduction, most_views: int) -> bool:
     instrument, templates = reduction.instrument, body.templates
     if not _can_show_a_field(body, reduction):
         return False
-    views = spread_indices(len(reduction.signal), most_views)
+    views = reduction.views_of(body.footprint)
+    views = np.intersect1d(views[spread_indices(len(views), most_views)], templates.views)
     amount = body.shadow.amount[views].clip(0)
     window = Patches(body.shadow.corners[views], amount)
     one, other = (
@@ -96,7 +97,7 @@ def _lean_filters(templates: Templates, reduction: Reduction, views: Array) -> A
     moves = np.ascontiguousarray(np.concatenate(halves * levers))
     slopes = change_of(dips, moves).reshape(2, 2, *weight.shape)
     taps = slopes - reduction.baselines.fine.smooth(slopes, weight)
-    own = templates.whole(reduction).first[views]
+    own = templates.whole(reduction).first[templates.views.searchsorted(views)]
     taps *= weight
     taps -= ratio(np.vecdot(taps, own), np.vecdot(own, own))[..., None] * own
     normal = np.moveaxis(np.vecdot(taps[:, :, None], slopes[:, None]), 3, 1)

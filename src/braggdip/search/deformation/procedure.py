@@ -12,12 +12,13 @@ from braggdip.model.field import LatticeField
 from braggdip.model.grain import Grain
 from braggdip.model.templates import Templates
 from braggdip.reduction.reduced import Reduction
-from braggdip.search import tuning, voxels
+from braggdip.search import tuning
 from braggdip.search.bodies import Seed, trace_body
 from braggdip.search.deformation.backprojection import first_field
 from braggdip.search.deformation.straining import fit_strain
 from braggdip.search.deformation.turning import fit_turns
 from braggdip.search.deformation.views import FieldViews, as_rebuilt, field_on
+from braggdip.search.sight import sight_of, voxels_in_ball
 
 
 def with_field(grain: Grain, rest: Reduction, pulse: Free, is_last: bool, room: float) -> Grain:
@@ -71,10 +72,10 @@ def _starts(grain: Grain, rest: Reduction) -> Iterator[Grain]:
 
 def _ball_around(body: Body, reduction: Reduction) -> LatticeField:
     """Wide dips show the middle of a bend best, so the crystal may reach far beyond its body."""
-    centre, radius = voxels.field_of_view(reduction.instrument)
+    centre, radius = sight_of(reduction.instrument).ball
     if 1.5 * body.radius < radius:
         centre, radius = body.centre, 1.5 * body.radius
     pitch = reduction.instrument.pixels.pitch
     across = max(np.cbrt(len(body.hull)), radius / pitch / 1.5)  # the second bounds a needle's ball
     step = pitch * np.ceil(across / tuning.FIELD_NODES_ACROSS)
-    return LatticeField.of_cells(voxels.voxels_in_ball(centre, radius, step), step)
+    return LatticeField.of_cells(voxels_in_ball(centre, radius, step), step)

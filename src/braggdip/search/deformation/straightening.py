@@ -28,9 +28,10 @@ def straightened(grain: Grain, reduction: Reduction) -> tuple[Pattern, Grain]:
     sampling = pattern.sampling.with_pulse(grain.body.templates.sampling.pulse)
     axis = pattern.sampling.axis
 
-    def straighten(view: int) -> Array:
+    def straighten(row: int) -> Array:
         """Gives the rays' counts, and those times the variance of the leans along each."""
-        rays, its = Rays(reduction, field, np.array([view])), sampling.subset((view,))
+        view = sampling.views[row]
+        rays, its = Rays(reduction, field, np.array([view])), sampling.subset((row,))
         dips = render(grain, its)
         if not (len(rays) and len(dips.centre)):
             return np.zeros(2)
@@ -41,7 +42,7 @@ def straightened(grain: Grain, reduction: Reduction) -> tuple[Pattern, Grain]:
         moves = means @ _for_bins(motion_of(grain, its, dips), dips, axis.centres).T
         source = axis.bin_of(np.abs(axis.centres + moves))
         lit = (source >= 0) & (reduction.flux[view, source] > 0)
-        pattern.signal[view] = ratio(
+        pattern.signal[row] = ratio(
             counts @ (np.take_along_axis(signal, source, 1) * lit), counts @ lit
         )
         squares = shares * ((changes - means[rays.of_part]) ** 2).sum(axis=1) / 2

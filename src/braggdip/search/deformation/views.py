@@ -17,6 +17,7 @@ from braggdip.model.rays import Rays
 from braggdip.model.render import Rendering, render
 from braggdip.reduction.reduced import Reduction
 from braggdip.search.rebuilding import with_occupancy
+from braggdip.search.sight import sight_of
 
 _MOST_VIEWS = 36  # more cost time, and change a field by less than its errors
 _FAINT = 0.02  # the least filling, so that the rays at a shadow's edge still cross the field
@@ -74,6 +75,7 @@ def as_rebuilt(field: LatticeField, grain: Grain, reduction: Reduction) -> Latti
 
 
 def rays_through(reduction: Reduction, field: LatticeField, most_views: int) -> list[Rays]:
-    views = spread_indices(len(reduction.signal), most_views)
+    views = sight_of(reduction.instrument).views_seeing(field.points)
+    views = views[spread_indices(len(views), most_views)]
     views = views[scattered_order(len(views)), None]
     return list(filter(len, (Rays(reduction, field, view) for view in views)))

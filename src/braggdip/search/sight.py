@@ -1,0 +1,205 @@
+"""Which places the exposures see. A sample that is shifted shows another part in each.
+
+Exposures along about the same beam make a group, in which they stand in for each other. A place is
+in sight if about half the groups see it that see the best placed one.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from braggdip._helpers.arrays import Array, median, scattered_order
+from braggdip._helpers.compiled import kernel, part_of_kernel
+from braggdip.instrument.detector import project
+from braggdip.instrument.instrument import Instrument
+
+_MOST_GROUPS, _FEWEST_GROUPS = 24, 3  # for a place; in fewer, any two shadows cross somewhere
+_SAME_BEAM = math.cos(math.radians(0.1))
+_SAME_VIEW = 0.1  # of the detector: an exposure that is shifted by less shows nothing new
+_RADIUS_AT_ONCE, _VOXELS_AT_ONCE = 40, 2**18  # in steps; they bound the memory
+_WHOLE, _GOOD_PART = 0.97, 0.25  # of a body, whose outline is not sharp
+PARTS = np.argwhere(np.ones((3, 3, 3))) - 1  # of a voxel three times as wide
+
+
+class Sight:
+    def __init__(self, instrument: Instrument) -> None:
+        self._matrices, self._pitch = instrument.projections, instrument.pixels.pitch
+        self._shape = shape = np.array(instrument.pixels.shape)
+        self.centre = self._middle_of(slice(None))
+        offsets = project(self._matrices, self.centre) - (shape - 1) / 2
+        # A lift carries the view further along an axis that leans.
+        lean = max(math.cos(math.radians(np.nan_to_num(instrument.tilt_deg, nan=45))), 0.5)
+        travel = np.linalg.norm(offsets, axis=1).max() / lean
+        self.radius = float((np.linalg.norm(shape) / 2 + travel) * self._pitch)
+
+        self._offsets = offsets / shape
+        self._group_of, groups = _groups(instrument.poses[:, 2, :3], self._offsets)
+        self.views = np.concatenate(groups)  # group n has the views `starts[n]:starts[n + 1]`
+        self.starts = np.cumsum([0, *map(len, groups)])
+        near = (np.abs(self._offsets - self._offsets[n]).max(axis=1) < 0.5 for n in groups[0])
+        most = int(self._groups_seeing(np.array([self.centre, *map(self._middle_of, near)])).max())
+        self.needed = max(most - most // 2, min(most, _FEWEST_GROUPS), 1)
+
+    @property
+    def ball(self) -> tuple[Array, float]:
+        """The centre and radius of one that holds all that is in sight."""
+        return self.centre, self.radius
+
+    @property
+    def travels(self) -> bool:
+        return len(self.views) >= len(self.starts)
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The opposite corners of one that does."""
+        step = self.radius / 24
+        points = voxels_in_ball(self.centre, self.radius + step, step) * step
+        points = np.r_[points[self._may_hold(points, step)], [self.centre]]
+        return points.min(axis=0) - step, points.max(axis=0) + step
+
+    def voxels(self, centre: Array, radius: float, step: float) -> Iterator[Array]:
+        """`voxels_in_ball`, a part at a time, and without most of those that are out of sight."""
+        if radius <= _RADIUS_AT_ONCE * step:
+            yield voxels_in_ball(centre, radius, step)
+            return
+        for coarse in self.voxels(centre, radius + 2 * step, 3 * step):
+            coarse = coarse[self._may_hold(coarse * (3 * step), 3 * step)]
+            for some in np.array_split(coarse, 1 + len(coarse) * len(PARTS) // _VOXELS_AT_ONCE):
+                cells = (3 * some[:, None] + PARTS).reshape(-1, 3)
+                offsets = cells * step - centre
+                yield cells[np.vecdot(offsets, offsets) <= radius**2]
+
+    def usual(self, values: Array) -> float:
+        """The median of values [view] of one thing, which in each group only some views show."""
+        if not self.travels:
+            return median(values)
+        best = np.zeros(len(self.starts) - 1)
+        np.maximum.at(best, self._group_of, values)
+        return median(best[best > 0]) if best.any() else 0.0
+
+    def shares_in_view(self, points: Array) -> Array:
+        """[view] of a body's points [n, 3]; 1 for as good as all."""
+        rows, columns = self._shape.tolist()
+        shares = _shares_in_view(self._matrices, rows, columns, points)
+        return np.where(shares > _WHOLE, 1.0, shares)
+
+    def views_seeing(self, points: Array) -> Array:
+        """Those that see a good part of a body."""
+        shares = self.shares_in_view(points)
+        return np.flatnonzero(shares >= _GOOD_PART * shares.max())
+
+    def always_sees(self, points: Array) -> bool:
+        """Whether each of the points shows along every beam."""
+        return bool(self._groups_seeing(points).min() == len(self.starts) - 1)
+
+    def _middle_of(self, views: Array | slice) -> Array:
+        matrices = self._matrices[views]
+        target = (self._shape - 1) / 2 - matrices[:, :, 3]
+        return np.linalg.lstsq(matrices[:, :, :3].reshape(-1, 3), target.ravel(), rcond=0.05)[0]
+
+    def _may_hold(self, points: Array, width: float) -> Array:
+        """For the middles of cubes, whether any part may be in sight."""
+        return self._groups_seeing(points, 0.87 * width / self._pitch) >= self.needed
+
+    def _groups_seeing(self, points: Array, margin: float = 0.0) -> Array:
+        rows, columns = self._shape.tolist()
+        return _groups_seeing(
+            self._matrices, self.views, self.starts, rows, columns, margin, points
+        )
+
+
+@lru_cache(maxsize=8)
+def sight_of(instrument: Instrument) -> Sight:
+    return Sight(instrument)
+
+
+def voxels_in_ball(centre: Array, radius: float, step: float) -> Array:
+    """Indices [n, 3] of the lattice points `index * step` that lie in a ball."""
+    return _in_ball(centre / step, radius / step)
+
+
+def _groups(beams: Array, offsets: Array) -> tuple[Array, list[Array]]:
+    """Each view's group, and each group's views that differ. Any first few groups are well spread.
+
+    `offsets` [view, 2] is where each sees the middle of the sample, as a share of the detector.
+    """
+    if np.ptp(offsets, axis=0).max() < _SAME_VIEW:
+        leaders = scattered_order(len(beams))[:_MOST_GROUPS].tolist()
+        return (beams @ beams[leaders].T).argmax(axis=1), [np.array([n]) for n in leaders]
+    leaders = _spread(1 - beams @ beams.T, 1 - _SAME_BEAM)[:_MOST_GROUPS]
+    group_of, groups = (beams @ beams[leaders].T).argmax(axis=1), []
+    for n in range(len(leaders)):
+        own = np.flatnonzero(group_of == n)
+        groups.append(
+            own[_spread(np.abs(offsets[own, None] - offsets[own]).max(axis=2), _SAME_VIEW)]
+        )
+    return group_of, groups
+
+
+def _spread(distances: Array, least: float) -> list[int]:
+    """Rows, each as far as can be from those before it, while that is so far."""
+    rows, nearest = [0], distances[0]
+    while nearest.max() > least:
+        rows.append(int(nearest.argmax()))
+        nearest = np.minimum(nearest, distances[rows[-1]])
+    return rows
+
+
+@part_of_kernel
+def place_of(matrices: Array, a: int, points: Array, n: int) -> tuple[float, float]:
+    x, y, z = points[n, 0], points[n, 1], points[n, 2]
+    return (
+        matrices[a, 0, 0] * x + matrices[a, 0, 1] * y + matrices[a, 0, 2] * z + matrices[a, 0, 3],
+        matrices[a, 1, 0] * x + matrices[a, 1, 1] * y + matrices[a, 1, 2] * z + matrices[a, 1, 3],
+    )
+
+
+@part_of_kernel
+def depth_within(row: float, column: float, rows: int, columns: int) -> float:
+    """Pixels from the detector's nearest edge; negative outside."""
+    return min(row + 0.5, rows - 0.5 - row, column + 0.5, columns - 0.5 - column)
+
+
+@kernel
+def _groups_seeing(
+    matrices: Array,
+    views: Array,
+    starts: Array,
+    rows: int,
+    columns: int,
+    margin: float,
+    points: Array,
+) -> Array:
+    counts = np.zeros(len(points), np.int64)
+    for n in range(len(points)):
+        for group in range(len(starts) - 1):
+            for member in range(starts[group], starts[group + 1]):
+                row, column = place_of(matrices, views[member], points, n)
+                if depth_within(row, column, rows, columns) >= -margin:
+                    counts[n] += 1
+                    break
+    return counts
+
+
+@kernel
+def _shares_in_view(matrices: Array, rows: int, columns: int, points: Array) -> Array:
+    shares, stride = np.zeros(len(matrices)), 1 + 2 * (len(points) // 2000)
+    for a in range(len(matrices)):
+        for n in range(0, len(points), stride):
+            row, column = place_of(matrices, a, points, n)
+            shares[a] += depth_within(row, column, rows, columns) >= 0
+    return shares / max(-(-len(points) // stride), 1)
+
+
+@kernel
+def _in_ball(centre: Array, radius: float) -> Array:
+    inside, count = np.empty((int(4.2 * (radius + 1) ** 3), 3), np.int64), 0
+    for x in range(math.ceil(centre[0] - radius), math.ceil(centre[0] + radius)):
+        for y in range(math.ceil(centre[1] - radius), math.ceil(centre[1] + radius)):
+            for z in range(math.ceil(centre[2] - radius), math.ceil(centre[2] + radius)):
+                if (x - centre[0]) ** 2 + (y - centre[1]) ** 2 + (z - centre[2]) ** 2 <= radius**2:
+                    inside[count, 0], inside[count, 1], inside[count, 2] = x, y, z
+                    count += 1
+    return inside[:count]
