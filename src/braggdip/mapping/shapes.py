@@ -1,5 +1,6 @@
 """The grain map: space shared among the grains' rebuilt bodies."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,7 @@ from braggdip._helpers.arrays import Array, mask_of, ratio
 from braggdip._helpers.threads import map_in_threads
 from braggdip.instrument.instrument import Instrument
 from braggdip.mapping.interleaving import parted
+from braggdip.mapping.thickness import SolidBody, solid_body
 from braggdip.model.body import Body
 from braggdip.model.grain import Grain
 from braggdip.model.occupancy import Space, radius_of
@@ -21,6 +23,9 @@ from braggdip.search.rebuilding import on_one_scale, with_occupancy
 from braggdip.search.sight import sight_of
 
 _MAX_SPLIT_VOXELS = 128**3  # below this many, each voxel is split in eight to smooth the edges
+MOST_CUT = 0.1  # of the volume, in grains that leave the view. One among many may be a fluke
+_SAME_VOLUME = 0.08  # relative
+_TRACE = 0.1  # of a grain, below which a place in the solid sample is not its own
 _SPECK_PIXELS = 27  # a hollow of less volume is noise, as one pixel's own gives at the centre
 _FILLED, _LEAST_FILLED = 0.5, 0.25  # a blurred edge lies at half; and the lowest cut of a small one
 
@@ -36,9 +41,13 @@ class GrainShapes:
     volume_errors: Array  # [grain] NaN, as are those of its position, if it leaves the view
     leaves_view: Array  # [grain]
     wander: float = 0.0  # of the shadows about their grains' places, over the grains' radii
+    body: SolidBody | None = None  # of the sample, where it was needed to bound the grains
 
 
-def map_shapes(grains: Sequence[Grain], instrument: Instrument, settings: Settings) -> GrainShapes:
+def map_shapes(
+    grains: Sequence[Grain], shade: Array, instrument: Instrument, settings: Settings
+) -> GrainShapes:
+    """`shade` [spectrum, row, column] is the share of the beam that is lost."""
     placed = {n: grain.body for n, grain in enumerate(grains) if len(grain.body.hull)}
     positions, position_errors = np.full((2, len(grains), 3), np.nan)
     volumes, volume_errors = np.full((2, len(grains)), np.nan)
@@ -65,8 +74,26 @@ def map_shapes(grains: Sequence[Grain], instrument: Instrument, settings: Settin
         labels[box][values > strongest[box]] = grain
         strongest[box] = np.maximum(strongest[box], values)
         total[box] += values
+    masses, is_absolute = (
+        np.array([one.mass for one in rebuilt]),
+        all(g.phase.sites for g in grains),
+    )
+    # A sample that fills the view has no clear pixels beside it to compare with.
+    is_outlined = masses @ cut[list(placed)] < MOST_CUT * masses.sum()
+    body = solid_body(
+        rebuilt, shade if is_outlined else None, is_absolute, instrument, settings.threads
+    )
     coarse = np.median([part.moments.trust for part in rebuilt])
     empty = total < _FILLED + coarse * (_level_of_volume(total) - _FILLED)
+    # Where the grains' own bodies have the sample's volume, their surfaces are the finer.
+    if (
+        body
+        and abs(np.log(body.filling.density.sum() * split**3 / max((~empty).sum(), 1)))
+        > _SAME_VOLUME
+    ):
+        start = (first - (split - 1) / 2 / split) * instrument.pixels.pitch
+        solid = body.filling.on_grid(start, instrument.pixels.pitch / split, total.shape)
+        empty = (solid < _level_of_volume(solid)) | (total < _TRACE)
     labels[_without_specks(empty, _SPECK_PIXELS * split**3)] = -1
 
     # Cropped to the sample and one empty voxel around it, so that its middle is the sample's.
@@ -85,10 +112,11 @@ def map_shapes(grains: Sequence[Grain], instrument: Instrument, settings: Settin
             moments, pitch = part.moments, instrument.pixels.pitch
             apart = np.linalg.norm(positions[n] - moments.centre * pitch) / np.sqrt(3)
             position_errors[n] = np.hypot(moments.centre_errors * pitch, apart)
-            volume_errors[n] = volumes[n] * moments.error_of(volumes[n] / pitch**3)
-    whole = [_wander(instrument, body) for n, body in placed.items() if not cut[n]]
+            error = math.hypot(moments.error_of(volumes[n] / pitch**3), body.error if body else 0)
+            volume_errors[n] = volumes[n] * error
+    whole = [_wander(instrument, one) for n, one in placed.items() if not cut[n]]
     wander = float(np.median(whole or [0]))
-    return GrainShapes(labels, origin, voxel, *measures, cut, wander)
+    return GrainShapes(labels, origin, voxel, *measures, cut, wander, body)
 
 
 def _is_cut(instrument: Instrument, body: Body) -> bool:

@@ -7,10 +7,9 @@ from scipy import ndimage
 
 from braggdip._helpers.arrays import Array
 from braggdip.instrument.instrument import Instrument
-from braggdip.mapping.shapes import GrainShapes
+from braggdip.mapping.shapes import MOST_CUT, GrainShapes
 from braggdip.search.outline import outline_of
 
-_MOST_CUT = 0.1  # of the volume, in grains that leave the view. One among many may be a fluke
 _FILLED = 0.6  # of the grains' density. A blurred edge lies at half, and a doubt counts as empty
 _THINNEST_PIXELS = 2  # a thinner gap is the blur between two outlines
 
@@ -27,9 +26,10 @@ def with_unclaimed(
     """From the share [spectrum, row, column] of the beam that is lost. The map grows to hold it."""
     unknown = shapes, Unclaimed(np.zeros(shapes.labels.shape, bool))
     # A sample that fills the view has no clear pixels beside it to compare with.
-    if not np.nansum(shapes.volumes[shapes.leaves_view]) < _MOST_CUT * np.nansum(shapes.volumes):
+    if not np.nansum(shapes.volumes[shapes.leaves_view]) < MOST_CUT * np.nansum(shapes.volumes):
         return unknown
-    if not (outline := outline_of(shade, instrument)):
+    outline = shapes.body.filling if shapes.body else outline_of(shade, instrument)
+    if instrument.sampling.is_short or not outline:
         return unknown
     density, origin, step = outline
     first = np.floor((origin - shapes.origin) / shapes.voxel).astype(int).clip(max=0)

@@ -134,8 +134,9 @@ def map_grains(grains: IndexedGrains) -> MappedGrains:
 
     The crystals that single spectra showed are mapped over the detector.
     """
-    shapes = map_shapes(grains.grains, grains.instrument, grains.settings)
-    shapes, unclaimed = with_unclaimed(shapes, grains.reduction.shade(), grains.instrument)
+    shade = grains.reduction.shade()
+    shapes = map_shapes(grains.grains, shade, grains.instrument, grains.settings)
+    shapes, unclaimed = with_unclaimed(shapes, shade, grains.instrument)
     centred, fields = map_fields(grains.grains, shapes, grains.instrument.sampling)
     profiles = [crystal for match in grains.matches for crystal in match.crystals]
     beams = map_beams(grains.overview, profiles, grains.phases, grains.settings.threads)

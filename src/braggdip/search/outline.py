@@ -31,6 +31,13 @@ class Outline(NamedTuple):
         return density
 
 
+def depth_of(paths: Array) -> float | None:
+    """The usual peak of the attenuation [view, row, column], if it stands clear of its noise."""
+    depth = median(voxels.blurred(paths, 1).max(axis=(1, 2)))
+    noise = SIGMAS_PER_MEDIAN * median(np.abs(np.diff(paths))) / np.sqrt(2)
+    return depth if depth > _CLEAR * noise else None
+
+
 def outline_of(shade: Array, instrument: Instrument) -> Outline | None:
     """From the share [spectrum, row, column] of the beam that is lost, if that shows one."""
     if instrument.sampling.is_short or not instrument.is_image:
@@ -40,8 +47,7 @@ def outline_of(shade: Array, instrument: Instrument) -> Outline | None:
     rows, columns = (max(length // size, 1) for length in shade.shape[1:])
     lost = -np.log1p(-shade[views, : rows * size, : columns * size].clip(max=0.95))
     paths = lost.reshape(len(views), rows, size, columns, size).mean(axis=(2, 4))
-    depth = median(voxels.blurred(paths, 1).max(axis=(1, 2)))
-    if not depth > _CLEAR * SIGMAS_PER_MEDIAN * median(np.abs(np.diff(paths))) / np.sqrt(2):
+    if (depth := depth_of(paths)) is None:
         return None
     matrices, step = instrument.projections[views] / size, size * instrument.pixels.pitch
     matrices[:, :, 3] -= (size - 1) / (2 * size)

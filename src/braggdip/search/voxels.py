@@ -105,11 +105,17 @@ def cast_shadow(instrument: Instrument, like: Patches, hull: Array) -> tuple[Pat
     The weights go as the number of its voxels along each ray, up to half of the most.
     """
     matrices = local_projections(instrument, like.corners)
-    padded = _padded(np.zeros_like(like.values))
-    _cast(matrices, hull * instrument.pixels.pitch, padded)
-    paths = padded[:, 1:-1, 1:-1]
+    points = hull * instrument.pixels.pitch
+    paths = cast(matrices, points, like.values.shape[1:], np.ones(len(hull)))
     weights = np.minimum(ratio(2 * paths, paths.max(axis=(1, 2), keepdims=True)), 1)
     return Patches(like.corners, weights), widened(paths > 0.05)
+
+
+def cast(matrices: Array, points: Array, shape: tuple[int, ...], density: Array) -> Array:
+    """Images [view, row, column] of the sum of a `density` [point] along each ray."""
+    padded = np.zeros((len(matrices), *np.add(shape, 2)), np.float32)
+    _cast(matrices, np.ascontiguousarray(points), density.astype(float, copy=False), padded)
+    return padded[:, 1:-1, 1:-1]
 
 
 def reconstruct(
@@ -159,13 +165,13 @@ def _spread(flat: Array, at: int, columns: int, down: float, right: float, amoun
 
 
 @kernel
-def _cast(matrices: Array, points: Array, padded: Array) -> None:
+def _cast(matrices: Array, points: Array, density: Array, padded: Array) -> None:
     flat, (views, rows, columns) = padded.ravel(), padded.shape
     for a in range(views):
         for n in range(len(points)):
             row, column = place_of(matrices, a, points, n)
             at, down, right = _cell(row, column, rows, columns)
-            _spread(flat, a * rows * columns + at, columns, down, right, 1.0)
+            _spread(flat, a * rows * columns + at, columns, down, right, density[n])
 
 
 @part_of_kernel
