@@ -38,7 +38,10 @@ def score(result, simulation):
     """How many true grains were found, how many are false, and the map's share that is right."""
     specimen, phase = make_specimen(simulation, None), result.phases[0]
     true = np.array([orientation_of(grain.ub_matrix, phase) for grain in specimen.grains])
-    apart = np.array([misorientation(grain.orientation, true, phase) for grain in result.grains])
+    apart = np.array([
+        np.min([misorientation(orientation_of(ub, phase), true, phase) for ub in grain.ub_matrices], 0)
+        for grain in result.grains
+    ])  # fmt: skip
     owner = np.where(apart.min(axis=1) < FOUND_WITHIN_DEG, apart.argmin(axis=1), -1)
     found = len(set(owner) - {-1})
     cells, grid = np.argwhere(specimen.labels), result.grain_map
@@ -47,9 +50,11 @@ def score(result, simulation):
     at = np.rint((places - [grid.x[0], grid.y[0], grid.z[0]]) / voxel).astype(int)
     mapped = grid.grain.T[tuple(at.clip(0, np.array(grid.grain.T.shape) - 1).T)]
     right = np.r_[owner, -1][mapped] == specimen.labels[tuple(cells.T)] - 1
+    volume = (grid.grain >= 0).sum() * voxel**3 / (len(cells) * specimen.voxel**3)
     return (
         f"{found} of {len(true)} found, {len(owner) - found} false, median error "
-        f"{np.median(apart.min(axis=1)):.4f}°, {right.mean():.1%} of the map right, "
+        f"{np.median(apart.min(axis=1)):.4f}°, {right.mean():.1%} of the sample mapped right, "
+        f"{volume:.0%} of its volume, "
         f"pixels binned by {result.quality.pixel_binning}, voxels of {voxel:.3f} mm"
     )
 

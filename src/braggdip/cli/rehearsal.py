@@ -10,6 +10,27 @@ from braggdip._helpers.errors import InputError
 from braggdip.cli import options as o
 
 _ANGLES_HELP = "START:STOP:STEP without the stop, or a list with commas."
+Lifts = Annotated[
+    str | None,
+    Option(metavar="MM,MM", help="Heights of a lift, at each of which all angles are taken."),
+]
+Helix = Annotated[float | None, Option(metavar="MM", help="The lift's rise in each turn.")]
+FieldSize = Annotated[float | None, Option(metavar="MM", help="The side of the detector.")]
+
+
+def _with_lifts(
+    angles: list[float], lifts: str | None, helix: float | None
+) -> tuple[list[float], list[float]]:
+    """Each exposure's angle, and its height if there is a lift. A helix is centred on each."""
+    if not (lifts or helix):
+        return angles, []
+    try:
+        heights = o.parse_angles(lifts or "0")
+    except InputError:
+        raise InputError(str(lifts), "not a set of heights", "Write it like -5,0,5") from None
+    middle = (min(angles) + max(angles)) / 2
+    rises = [(helix or 0) * (angle - middle) / 360 for angle in angles]
+    return angles * len(heights), [height + rise for height in heights for rise in rises]
 
 
 def plan(
@@ -30,6 +51,10 @@ def plan(
     ] = 0.001,
     plot: Annotated[Path | None, Option(help="A picture of the expected pattern.")] = None,
     settings: o.SettingsFile = None,
+    lifts: Lifts = None,
+    helix: Helix = None,
+    field: FieldSize = None,
+    continuous: Annotated[bool, Option("--continuous", help="The motors never stop.")] = False,
 ) -> None:
     """Judge a scan before it is made, or propose its next angles."""
     from braggdip.cli.terminal import say, show_table
@@ -42,26 +67,24 @@ def plan(
     chosen = configuration.settings
     if scan:
         result = process_file(scan.absolute(), None, configuration, Runner())
-        for name in ("band", "angles", "dip_error"):
+        for name in ("band", "angles", "dip_error", "lifts", "helix", "field", "continuous"):
             if getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE":
                 say(f"Warning: --{name.replace('_', '-')} was not used, since the scan gives it.")
         say(result.verdict)
         found = continue_scan(result, 5 if next_angles is None else next_angles)
     elif chosen.phases:
         lean = BEST_TILT_DEG if chosen.tilt_deg is None else chosen.tilt_deg
+        turns, heights = _with_lifts(o.parse_angles(angles), lifts, helix)
         found = plan_scan(
-            load_phase(chosen.phases[0]),
-            band,
-            o.parse_angles(angles),
-            lean,
-            dip_error,
-            next_angles or 0,
-        )
+            load_phase(chosen.phases[0]), band, turns, lean, dip_error, next_angles or 0, heights,
+            field, continuous,
+        )  # fmt: skip
     else:
         raise InputError("plan", "there is nothing to plan for", "Give --phase or --scan")
     across, along = (f"{100 * math.radians(value):.3g}%" for value in found.tilt_sensitivity)
     facts = {
         "scan": f"{len(found.angles_deg)} angles, axis tilted by {found.tilt_deg:g}°",
+        **({"motion": found.motion} if found.motion else {}),
         "determinant of the best three beams": f"{found.determinant:.3f} (at most 1)",
         "condition number": f"{found.condition_number:.3g} (at best 1)",
         "dips per spectrum and grain": f"{found.dips_per_spectrum:.0f}",
@@ -69,6 +92,7 @@ def plan(
         "expected strain error": f"{found.strain_error:.1e}",
         "error of d per degree of tilt error": f"{across} across the axis, {along} along it",
         "ambiguities": " ".join(found.ambiguities) or "none",
+        "limits of the map": " ".join(found.limits) or "none",
     }
     show_table([found.phase.name, ""], facts.items(), numeric=False)
     if found.next_angles:
@@ -101,6 +125,17 @@ def simulate(
     strain_field: Annotated[
         float | None, Option(help="The strain's change from one side of a grain to the other.")
     ] = None,
+    plate: Annotated[
+        float | None, Option(metavar="MM", help="Makes the sample a plate of this thickness.")
+    ] = None,
+    height: Annotated[float | None, Option(metavar="MM", help="Of the sample.")] = None,
+    lifts: Lifts = None,
+    helix: Helix = None,
+    field: FieldSize = None,
+    continuous: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="From each angle to the next, without stopping, as events."),
+    ] = None,
     pace: Annotated[
         float | None,
         Option(
@@ -120,12 +155,16 @@ def simulate(
     flags = {
         "phases": phases, "grains": grains, "seed": seed, "tilt_deg": tilt, "pixels": pixels,
         "counts": counts, "angles_deg": angles and o.parse_angles(angles), "bend_deg": bend,
-        "dendrites": dendrites, "strain_field": strain_field,
+        "dendrites": dendrites, "strain_field": strain_field, "thickness_mm": plate,
+        "height_mm": height, "field_mm": field, "step_seconds": continuous,
     }  # fmt: skip
     given = {name: value for name, value in flags.items() if value is not None}
-    simulation = validate(
-        Simulation, (read_keys(settings) if settings else {}) | given, settings or GIVEN_DIRECTLY
-    )
+    given, source = (read_keys(settings) if settings else {}) | given, settings or GIVEN_DIRECTLY
+    simulation = validate(Simulation, given, source)
+    turns, heights = _with_lifts(simulation.angles_deg, lifts, helix)
+    if heights:
+        moved = {"angles_deg": turns, "shifts_mm": [(0, one) for one in heights]}
+        simulation = validate(Simulation, given | moved, source)
     if out.exists() and not out.with_suffix(".truth.json").exists():
         raise InputError(out, "this file exists, and is no simulation", "Choose another name")
     check_output(out if pace is None else out.with_suffix(".truth.json"), [])

@@ -92,6 +92,12 @@ class Instrument:
         """NaN unless the sample turns about one axis."""
         return tilt_of(self.poses)
 
+    @property
+    def sweeps_deg(self) -> Array:
+        """[spectrum] their sizes."""
+        sweeps = np.zeros((len(self.poses), 3)) if self.sweeps is None else self.sweeps
+        return np.degrees(np.linalg.norm(sweeps, axis=1))
+
     @cached_property
     def turn_doubt(self) -> Array:
         """[3] `angle_error_deg` as a rotation vector in the sample frame, in radians."""

@@ -14,6 +14,7 @@ from braggdip.instrument.wavelengths import WavelengthAxis
 _NO_SPREAD = np.radians(0.1)
 # Three points fit any sinusoid, so it takes as many again to tell a real one from chance.
 ENOUGH_DIRECTIONS, _WELL_SPACED = 6, np.radians(10)
+_ONE_SIDED = 0.58  # the beams' mean square along one direction: ±70° give 0.6, and ±90° give 0.5
 _MANY_WIDTHS = np.radians(1.5)  # of a usual dip
 
 
@@ -21,6 +22,12 @@ def visible_directions(beams: Array) -> Array:
     """Orthonormal rows spanning the components of d that these beams [n, 3] can measure."""
     variances, directions = np.linalg.eigh(beams.T @ beams / max(len(beams), 1))
     return directions.T[variances > _NO_SPREAD**2][::-1]
+
+
+def one_sided_axis(beams: Array) -> int | None:
+    """The sample's axis that is nearest to the beams [n, 3], if they all come from about there."""
+    shares, directions = np.linalg.eigh(beams.T @ beams / len(beams))
+    return int(np.abs(directions[:, 2]).argmax()) if shares[2] > _ONE_SIDED else None
 
 
 class Crossings(NamedTuple):

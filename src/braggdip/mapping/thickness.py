@@ -15,12 +15,12 @@ from scipy import ndimage
 from braggdip._helpers.arrays import Array, ratio, scattered_order
 from braggdip._helpers.threads import map_in_threads
 from braggdip.instrument.instrument import Instrument
+from braggdip.instrument.sampling import one_sided_axis
 from braggdip.model.occupancy import Occupancy, Space
 from braggdip.search import voxels
 from braggdip.search.outline import Outline, depth_of
 from braggdip.search.sight import sight_of
 
-_ONE_SIDED = 0.58  # the beams' mean square along one direction: ±70° give 0.6, and ±90° give 0.5
 # The error of the logarithm of a volume that is taken from the dips' depth, on scans that others
 # simulated with several laws of extinction.
 _DEPTH_ERROR = 0.35
@@ -40,13 +40,6 @@ class SolidBody:
     error: float  # of its thickness, relative
 
 
-def one_sided_axis(instrument: Instrument) -> int | None:
-    """The sample's axis that is nearest to the beams, if they all come from about there."""
-    beams = instrument.sampling.beams
-    shares, directions = np.linalg.eigh(beams.T @ beams / len(beams))
-    return int(np.abs(directions[:, 2]).argmax()) if shares[2] > _ONE_SIDED else None
-
-
 def solid_body(
     parts: Sequence[Occupancy],
     shade: Array | None,
@@ -61,7 +54,7 @@ def solid_body(
         shade: [spectrum, row, column] the share of the beam that is lost, if some passes by.
         is_absolute: Whether the grains' masses are in mm, as they are for phases with atoms.
     """
-    if (axis := one_sided_axis(instrument)) is None:
+    if (axis := one_sided_axis(instrument.sampling.beams)) is None:
         return None
     if shade is not None and depth_of(-np.log1p(-shade.clip(max=0.95))) is None:
         shade = None

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,14 +12,21 @@ from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable, turn_terms
-from braggdip.instrument.sampling import visible_directions
+from braggdip.instrument.sampling import one_sided_axis, visible_directions
 from braggdip.planning import precision
+from braggdip.planning.course import Course
 from braggdip.results.model import Result
 
 BEST_TILT_DEG = 35.264  # sin² = 1/3, at which the beams fall evenly on all three axes
 DEFAULT_DIP_ERROR = 0.001  # Å
 _RIGHT_ANGLE_ERROR = np.radians(0.2)  # about a dip's width
 _CANDIDATE_ANGLES = np.arange(0.0, 360, 2)
+_MOST_GRAINS = 50
+_GAP = "The lifts leave a part of the sample unseen. Bring them closer than the field's height."
+_ONE_SIDED = (
+    "All beams come from one side, so the map's depth rests on the sample's thickness. "
+    "Keep its edges in view, with clear beam beside them."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +49,10 @@ class Plan:
     """Relative error of d, across the axis and along it, per radian of error in the tilt."""
     next_angles: tuple[tuple[float, float], ...]
     """The angles to add, in order, each with the orientation error that it would leave."""
+    motion: str = ""
+    """In a line. With lifts, the figures are for the place on the axis that is seen least."""
+    limits: tuple[str, ...] = ()
+    """What the motion will cost the map."""
 
 
 def plan_scan(
@@ -51,6 +62,9 @@ def plan_scan(
     tilt_deg: float = BEST_TILT_DEG,
     dip_error: float = DEFAULT_DIP_ERROR,
     next_angles: int = 0,
+    lifts_mm: Sequence[float] = (),
+    field_mm: float | None = None,
+    continuous: bool = False,
 ) -> Plan:
     """Judge a scan of randomly oriented grains.
 
@@ -61,17 +75,23 @@ def plan_scan(
         tilt_deg: By how much the axis leans toward the beam.
         dip_error: How well a dip will be located, in Å.
         next_angles: How many further angles to propose.
+        lifts_mm: For each angle, the height of a stage under the goniometer.
+        field_mm: The height of the detector, which lifts need.
+        continuous: Whether the motors run through those angles without stopping, in the same time.
     """
     if not (0 < band[0] < band[1] and dip_error > 0 and len(angles_deg)):
         raise InputError(
             "plan", "the band, angles or dip error make no sense", "Give positive values"
         )
-    angles = np.asarray(angles_deg, float)
-    beams, candidates = (
-        beams_in_sample(tilted_turntable(some, tilt_deg)) for some in (angles, _CANDIDATE_ANGLES)
-    )
-    grains = precision.typical_grains(phase)
-    return _plan(grains, band, angles, tilt_deg, beams, candidates, dip_error, next_angles)
+    course = Course.of(np.asarray(angles_deg, float), tilt_deg, lifts_mm, field_mm, continuous)
+    angles, poses, _ = course.motion
+    seen = course.seen | ~course.seen.any()
+    beams, grains = beams_in_sample(poses[seen]), precision.typical_grains(phase)
+    candidates = beams_in_sample(tilted_turntable(_CANDIDATE_ANGLES, tilt_deg))
+    error, more = dip_error * course.blur, next_angles * (not continuous)
+    plan = _plan(grains, band, angles[seen], tilt_deg, beams, candidates, error, more)
+    limits = plan.limits + (_GAP,) * (not course.seen.any())
+    return replace(plan, angles_deg=angles, motion=course.motion.in_words(), limits=limits)
 
 
 def continue_scan(result: Result, next_angles: int = 5) -> Plan:
@@ -81,7 +101,7 @@ def continue_scan(result: Result, next_angles: int = 5) -> Plan:
     angles, beams = result.spectra.rotation_angle, result.spectra.beam
     edges = result.patterns.wavelength_edges
     band = max(float(edges[0]), 0.1), float(edges[-1])
-    grains = [(grain.phase, grain.ub_matrix) for grain in result.grains[:50]]
+    grains = [(grain.phase, grain.ub_matrix) for grain in result.grains[:_MOST_GRAINS]]
     known, wanted = turn_terms(angles), turn_terms(_CANDIDATE_ANGLES)
     if np.linalg.matrix_rank(known) < 3:
         tilt = np.nan_to_num(result.quality.used_tilt, nan=BEST_TILT_DEG)
@@ -89,8 +109,19 @@ def continue_scan(result: Result, next_angles: int = 5) -> Plan:
     candidates = wanted @ np.linalg.lstsq(known, beams)[0]
     error = float(np.median([grain.residual for grain in result.grains] or [DEFAULT_DIP_ERROR]))
     grains = grains or precision.typical_grains(result.phases[0])
+    tilt, stored = result.quality.used_tilt, result.patterns.transmission
+    # A grain has no pattern in the exposures that did not see it.
+    seen = [np.isfinite(stored[one.region]).any(axis=1) for one in result.grains[:_MOST_GRAINS]]
     return _plan(
-        grains, band, angles, result.quality.used_tilt, beams, candidates, error, next_angles
+        grains,
+        band,
+        angles,
+        tilt,
+        beams,
+        candidates,
+        error,
+        next_angles,
+        np.transpose(seen or [[True]]),
     )
 
 
@@ -103,9 +134,12 @@ def _plan(
     candidates: Array,
     dip_error: float,
     next_angles: int,
+    seen: Array | None = None,
 ) -> Plan:
+    """`seen` [beam, grain] says which count for each. Default: all."""
     phase, rank = grains[0][0], len(visible_directions(beams))
-    known = precision.information(grains, beams, band, dip_error).sum(axis=0)
+    gained = precision.information(grains, beams, band, dip_error)
+    known = gained.sum(axis=0, where=True if seen is None else seen[..., None, None])
     options = precision.information(
         grains, candidates[: None if next_angles else 0], band, dip_error
     )
@@ -129,6 +163,7 @@ def _plan(
         next_angles=tuple(
             precision.best_additions(known, options, _CANDIDATE_ANGLES, angles, next_angles)
         ),
+        limits=(_ONE_SIDED,) * (rank > 1 and one_sided_axis(beams) is not None),
     )
 
 

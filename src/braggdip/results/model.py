@@ -219,6 +219,7 @@ class Spectra:
         shape=(2, 4),
         since=2,
     )
+    sweep: Array = column("How far the sample turned during it", "deg", since=3)
 
 
 @dataclass(frozen=True, eq=False)

@@ -195,6 +195,8 @@ def _step_of(result: Result, angles: int) -> Step:
 
 
 def _advice(result: Result) -> list[float]:
+    if (result.spectra.sweep > 0).any():  # a motor that never stops has no angle to choose
+        return []
     with contextlib.suppress(InputError):  # while the phase is not known
         return [angle for angle, _ in continue_scan(result, _ADVISED_ANGLES).next_angles]
     return []

@@ -13,6 +13,7 @@ from braggdip.schemas import Settings
 
 # Degrees. The finest is about a sharp dip's width, and wider ones leave a polycrystal no contrast.
 _WIDTHS = np.array([0.25, 0.5, 1.0, 2.0])
+WIDEST_CUT_DEG = float(_WIDTHS[-1])
 _SAMPLED_CUTS = 16  # of the widest, from the start, so that a growing scan keeps its cuts
 _WANTED_PIXELS, _FEWEST_PIXELS = 48**2, 16**2  # which finer cuts must leave; and which any must
 _DEGREES_PER_FIELD = 64  # so that a shift blurs the image about as a turn blurs its edge

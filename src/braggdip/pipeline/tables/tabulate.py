@@ -59,6 +59,7 @@ def tabulate(findings: MappedGrains, provenance: Provenance) -> model.Result:
             instrument.sampling.beams,
             np.degrees(leans),
             instrument.projections * (1 if instrument.pixels.in_mm else np.nan),
+            instrument.sweeps_deg,
         ),
         dips=_dips(findings),
         sinusoids=_sinusoids(findings, grains),

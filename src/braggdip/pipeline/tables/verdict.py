@@ -56,7 +56,7 @@ def _best_lattice(findings: MappedGrains) -> str:
 
 
 def _of_one_direction(findings: MappedGrains) -> str:
-    one_angle = len(findings.instrument.sampling.beams) == 1
+    one_angle = not np.ptp(findings.instrument.angles_deg)
     why = "The scan has one angle" if one_angle else "The axis lies along the beam"
     limit = f"{why}, so only a beam direction can be had, not an orientation."
     found, matches = findings.profiles, findings.matches
