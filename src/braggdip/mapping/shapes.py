@@ -120,12 +120,12 @@ def map_shapes(
 
 
 def _is_cut(instrument: Instrument, body: Body) -> bool:
-    """Along some beam. What one exposure cuts off, another that is shifted may show."""
+    """What one exposure cuts off, another that is shifted may show."""
     if not leaves_view(body.shadow, instrument.pixels.shape):
         return False
-    sight, (inside, corner) = sight_of(instrument), mask_of(body.hull)
+    inside, corner = mask_of(body.hull)
     rim = np.argwhere(ndimage.binary_dilation(inside) & ~inside) + corner
-    return not (sight.travels and sight.always_sees(rim * instrument.pixels.pitch))
+    return not sight_of(instrument).holds(rim * instrument.pixels.pitch)
 
 
 def _without_specks(mask: Array, least: int) -> Array:

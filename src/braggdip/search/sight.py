@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from braggdip._helpers.arrays import Array, median, scattered_order
+from braggdip._helpers.arrays import Array, median, scattered_order, spread_indices
 from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip.instrument.detector import project
 from braggdip.instrument.instrument import Instrument
@@ -19,7 +19,7 @@ _MOST_GROUPS, _FEWEST_GROUPS = 24, 3  # for a place; in fewer, any two shadows c
 _SAME_BEAM = math.cos(math.radians(0.1))
 _SAME_VIEW = 0.1  # of the detector: an exposure that is shifted by less shows nothing new
 _RADIUS_AT_ONCE, _VOXELS_AT_ONCE = 40, 2**18  # in steps; they bound the memory
-_WHOLE, _GOOD_PART = 0.97, 0.25  # of a body, whose outline is not sharp
+_WHOLE, _GOOD_PART, _LEAST_SHARE = 0.97, 0.25, 0.05  # of a body, whose outline is not sharp
 PARTS = np.argwhere(np.ones((3, 3, 3))) - 1  # of a voxel three times as wide
 
 
@@ -85,14 +85,17 @@ class Sight:
         shares = _shares_in_view(self._matrices, rows, columns, points)
         return np.where(shares > _WHOLE, 1.0, shares)
 
-    def views_seeing(self, points: Array) -> Array:
-        """Those that see a good part of a body."""
+    def views_of(self, points: Array, most: int) -> Array:
+        """A spread of those that see a good part of a body, so that `most` see each of its points."""
         shares = self.shares_in_view(points)
-        return np.flatnonzero(shares >= _GOOD_PART * shares.max())
+        views = np.flatnonzero(shares >= _GOOD_PART * shares.max())
+        share = max(shares[views].mean(), _LEAST_SHARE) if self.travels else 1
+        return views[spread_indices(len(views), round(most / share))]
 
-    def always_sees(self, points: Array) -> bool:
-        """Whether each of the points shows along every beam."""
-        return bool(self._groups_seeing(points).min() == len(self.starts) - 1)
+    def holds(self, points: Array) -> bool:
+        """Whether they are all in sight or, where no view makes up for another, in every view."""
+        least = self.needed if self.travels else len(self.views)
+        return bool(self._groups_seeing(points).min() >= least)
 
     def _middle_of(self, views: Array | slice) -> Array:
         matrices = self._matrices[views]

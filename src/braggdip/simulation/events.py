@@ -10,7 +10,7 @@ from braggdip.simulation.beamline import SimulatedBeamline
 from braggdip.simulation.layout import DETECTOR, MOTORS, add_group, describe_beamline, link_motors
 
 _PULSE_HZ = 14  # or as much less as the band needs
-_FINEST_DEG, _FINEST_PIXELS = 0.25, 0.5  # a move that is drawn as standing still
+_FINEST_DEG, _FINEST_PIXELS = 0.25, 0.5  # drawn as standing still, as is a mosaic spread
 _OPEN_BEAM_PULSES, _OPEN_BEAM_SHARE = 140, 0.1  # it comes first, with that share of the counts
 _EVENTS = f"{DETECTOR}/events"
 _CHUNK = 2**16
@@ -32,7 +32,8 @@ class MovingScan:
         self._pulses = np.arange(0, self._times[-1], self._period)
         arrivals = self._pulses + 1e-6 * np.median(beamline.time_edges_us)
         moves = np.abs(np.diff([*self._motors_at(arrivals).values()]))
-        moves[0], moves[1:] = moves[0] / _FINEST_DEG, moves[1:] / _FINEST_PIXELS / beamline.pixel_mm
+        finest = max(_FINEST_DEG, simulation.mosaic_deg)
+        moves[0], moves[1:] = moves[0] / finest, moves[1:] / _FINEST_PIXELS / beamline.pixel_mm
         self._step_of = np.searchsorted(self._times, self._pulses, "right") - 1
         runs = np.floor(np.r_[0, moves.max(axis=0).cumsum()]) + self._step_of
         self._run_of = np.unique(runs, return_inverse=True)[1]

@@ -32,8 +32,8 @@ def first_field(
     """With the part of a ball that it fills, from a grain whose dips are as wide as its bend."""
     step = min(_REACH_WIDTHS * model.shape.blur(sampling.pulse), _WIDEST_REACH) / _STEPS
     narrow = replace(model, shape=replace(model.shape, mosaic=0.7 * step))
-    views = sight_of(reduction.instrument).views_seeing(ball.points)
-    views = views[spread_indices(len(views), _VIEWS), None]
+    sight = sight_of(reduction.instrument)
+    views = sight.views_of(ball.points, _VIEWS)[:, None]
     rays = list(filter(len, (Rays(reduction, ball, view) for view in views)))
     maps = map_if_idle(lambda one: _lean_maps(one, narrow, sampling, step), rays)
     typical = max(np.median([np.quantile(one.max(axis=1), 0.9) for one in maps]), 1e-6)
@@ -42,7 +42,8 @@ def first_field(
     ray_of = np.full((len(ball.points), len(rays)), -1)
     for n, one in enumerate(rays):
         ray_of[one.crossings.nodes, n] = one.of_part + sum(map(len, rays[:n]))
-    lit = ((logs.max(axis=1)[ray_of] >= 0).mean(axis=1) > 0.8) & ((ray_of >= 0).mean(axis=1) > 0.5)
+    seen, against = (one.sum(axis=1) for one in (ray_of >= 0, logs.max(axis=1)[ray_of] < 0))
+    lit = (against < 0.2 * seen) & (seen > min(len(rays), _VIEWS) / 2 / (1 + sight.travels))
     if not lit.any():
         return None
 
@@ -96,5 +97,5 @@ def _best_trials(logs: Array, ray_of: Array, cells: Array) -> tuple[Array, Array
             for trial in range(len(totals)):
                 totals[trial] += row[np.uint32(leans[trial])]
         best[node] = totals.argmax()
-        match[node] = np.exp(totals[best[node]] / len(cells))
+        match[node] = np.exp(totals[best[node]] / (ray_of[node] >= 0).sum())
     return best, match

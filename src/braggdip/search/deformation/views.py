@@ -75,7 +75,6 @@ def as_rebuilt(field: LatticeField, grain: Grain, reduction: Reduction) -> Latti
 
 
 def rays_through(reduction: Reduction, field: LatticeField, most_views: int) -> list[Rays]:
-    views = sight_of(reduction.instrument).views_seeing(field.points)
-    views = views[spread_indices(len(views), most_views)]
+    views = sight_of(reduction.instrument).views_of(field.points, most_views)
     views = views[scattered_order(len(views)), None]
     return list(filter(len, (Rays(reduction, field, view) for view in views)))
