@@ -353,3 +353,57 @@ def test_the_chunks_are_listed_once_for_all_the_marks_of_a_scan(crystal_scan, mo
     monkeypatch.setattr(live, "_chunks_by_frame", lambda *it: listings.append(it) or listed(*it))
     marks = {one.mark() for one in stages.read_scan(crystal_scan[0]).scan.exposures}
     assert (len(marks), len(listings)) == (15, 1)
+
+
+@pytest.mark.slow
+def test_a_lifted_rod_gains_its_grains_height_by_height(tmp_path):
+    angles = SPREAD_ANGLES[:7]
+    rod = small(
+        grains=4, diameter_mm=4, height_mm=12, field_mm=7, pixels=14, counts=150, tilt_deg=20,
+        angles_deg=2 * angles, shifts_mm=[(0, y) for y in (-3.5, 3.5) for _ in angles],
+    )  # fmt: skip
+    notes, truth = follow_simulated(tmp_path, rod)
+    assert not notes.reasons[1:]
+    assert 0 < notes.updates[6].grains < 4
+    for grain, true in zip(assert_found(notes.results[-1], truth), truth, strict=True):
+        assert np.linalg.norm(grain.position - true.position) < 0.5
+
+
+# Takes a step of a scan on the move for each line that it reads.
+MOVING_WRITER = """
+import sys
+from pathlib import Path
+from braggdip import Simulation
+from braggdip.simulation.acquisition import moving_acquisition
+from braggdip.simulation.events import MovingScan
+scan = MovingScan(Simulation.model_validate_json(sys.argv[2]))
+with moving_acquisition(Path(sys.argv[1]), scan) as take:
+    for step, _ in enumerate(sys.stdin):
+        take(step)
+        print(flush=True)
+"""
+
+
+def test_events_are_followed_while_their_motor_runs_and_their_writer_writes(tmp_path):
+    moving = small(
+        pixels=1, bins=400, mosaic_deg=0.5, counts=6000, step_seconds=300,
+        angles_deg=[0, 30, 60, 90, 120],
+    )  # fmt: skip
+    scan, out = tmp_path / "scan.nxs", tmp_path / "result.nxs"
+    command = [sys.executable, "-c", MOVING_WRITER, scan, moving.model_dump_json()]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+
+        def steps(notes):
+            for _ in range(4):
+                writer.stdin.write(b"\n")
+                writer.stdin.flush()
+                yield writer.stdout.readline()
+
+        notes = follow_steps(steps, scan, out, phases=["Cu"], sweep_deg=2)
+        writer.communicate()
+    assert [one.angles for one in notes.updates] == [14, 29, 44, 59]
+    assert not notes.reasons
+    assert not notes.updates[-1].next_angles_deg
+    assert_found(notes.results[-1], SimulatedBeamline(moving).specimen.grains)
+    given = {"phases": ["Cu"], "sweep_deg": 2}
+    assert_same(finish(scan, out, **given), braggdip.process(scan, settings=Settings(**given)))

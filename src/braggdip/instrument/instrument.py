@@ -7,7 +7,13 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, unit
 from braggdip.instrument.detector import Mounting, PixelGrid
-from braggdip.instrument.goniometer import beams_in_sample, rotation_axis, tilt_of, with_tilt
+from braggdip.instrument.goniometer import (
+    beams_in_sample,
+    rotation_axis,
+    tilt_of,
+    turns_between,
+    with_tilt,
+)
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import TimeOfFlight, WavelengthAxis
@@ -26,7 +32,7 @@ class Instrument:
     # [spectrum, 3] the rotation vector, in radians in the sample frame, through which the sample
     # turns during each exposure. None where it stands still.
     sweeps: Array | None = None
-    angle_error_deg: float = 0.0  # that all sweeps may share, which no dip can show
+    angle_error_deg: float = 0.0  # that all exposures may share, which no dip can show
     binning: int = 1
     # Where only a window on the detector is kept: its shape, and its corners [spectrum, 2].
     window: tuple[tuple[int, int], Array] | None = None  # in raw pixels
@@ -101,9 +107,12 @@ class Instrument:
     @cached_property
     def turn_doubt(self) -> Array:
         """[3] `angle_error_deg` as a rotation vector in the sample frame, in radians."""
-        if self.sweeps is None:
+        if not self.angle_error_deg:
             return np.zeros(3)
-        return np.radians(self.angle_error_deg) * np.linalg.svd(self.sweeps, False)[2][0]
+        turns = (
+            turns_between(self.poses[:-1], self.poses[1:]) if self.sweeps is None else self.sweeps
+        )
+        return np.radians(self.angle_error_deg) * np.linalg.eigh(turns.T @ turns)[1][:, 2]
 
     @property
     def is_image(self) -> bool:

@@ -45,7 +45,7 @@ class Recording:
     is_beginning: bool = False  # of a scan that goes on, so a table may list more angles
     sweeps_deg: Array | None = None  # [spectrum] how far `angles_deg` turns during each
     shifts_mm: Array | None = None  # [spectrum, 3] of the sample in the laboratory, beyond `chain`
-    angle_error_deg: float = 0.0  # that all exposures on the move may share
+    angle_error_deg: float = 0.0  # that all exposures may share
     unfinished: Array | None = None  # rows of the exposures that would change if the file grew
 
     @property

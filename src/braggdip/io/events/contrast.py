@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import h5py
 import numpy as np
@@ -13,8 +14,8 @@ from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.motors import Motor
 
 _BINS, _SMOOTH_BINS = 1024, 41  # a few to a dip; and over which the source itself may drift
-_MOST_EVENTS, _MOST_STOPS = 10**7, 40  # that are read to settle a question
-_SURE, _LIKELY = 5.0, 2.0  # standard deviations
+_MOST_EVENTS, _FEWEST_STOPS, _MOST_STOPS = 10**7, 4, 100  # that are read to settle a question
+_SURE, _CLEAR, _LIKELY = 4.5, 3.0, 2.0  # standard deviations
 _SETTLING = 1 / 3  # of the change across a reading: less within a stop is no steady motion
 # As shares of the time from one reading to the next: a pair in its middle, clear of any travel
 # between two stops, and a pair on either side of its end.
@@ -38,8 +39,7 @@ class Spectra:
         reach = max(1.0, cycles.max(initial=0) * most_events / max(events, 1) / 2)
         kept = np.abs(cycles - cycles.max(initial=0) / 2 - 0.5) <= reach
         rows, halves = rows[kept], cycles[kept] % 2
-        longest = max(np.quantile(self.framing.sampled_us, 0.999), 1)
-        counts, scale = np.zeros(2 * _BINS), hdf5.factor_to(self.times, "time")
+        counts, (scale, longest) = np.zeros(2 * _BINS), self._scale_and_longest
         for run in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) != 1) + 1):
             if len(own := rows[run]):
                 lengths = self.bounds[own + 1] - self.bounds[own]
@@ -56,23 +56,36 @@ class Spectra:
 
         `shown` holds the rows of the sample's pulses.
         """
-        times = self.pulses[shown]
-        arrivals = motor.visits(times)[0].clip(times.min())
-        stops = scattered_order(len(arrivals) - 1)[:_MOST_STOPS]
-        spectra = np.zeros((len(stops), len(_WINDOWS), 2, _BINS))
-        for own, stop in zip(spectra, stops, strict=True):
-            shares = ratio(times - arrivals[stop], np.diff(arrivals)[stop])
-            for n, (start, end) in enumerate(_WINDOWS):
-                rows = shown[(shares >= start) & (shares < end)]
-                own[n] = self.of(rows, _MOST_EVENTS / len(_WINDOWS) / len(stops))
-            if spectra.sum() > _MOST_EVENTS:
+        for most in (_MOST_EVENTS, 10 * _MOST_EVENTS):
+            spectra = self._around_readings(motor, shown, most)
+            within, within_error = contrast(spectra[:, :2])
+            across, across_error = contrast(spectra[:, 2:])
+            if within > max(_SURE * within_error, _SETTLING * across):
+                return True
+            if across - within > _CLEAR * np.hypot(within_error, across_error):
+                return False
+            if spectra.sum() < most / 2:
                 break
-        within, within_error = contrast(spectra[:, :2])
-        across, across_error = contrast(spectra[:, 2:])
-        if within > max(_SURE * within_error, _SETTLING * across):
-            return True
-        is_still = within + _LIKELY * within_error < _SETTLING * across
-        return False if is_still and across > _SURE * across_error else None
+        return None
+
+    @cached_property
+    def _scale_and_longest(self) -> tuple[float, float]:
+        """To µs, and in µs."""
+        longest = max(float(np.quantile(self.framing.sampled_us, 0.999)), 1)
+        return hdf5.factor_to(self.times, "time"), longest
+
+    def _around_readings(self, motor: Motor, shown: Array, most_events: int) -> Array:
+        """[stop, window, half, bin]. Many events in few stops tell more than the other way round."""
+        times = self.pulses[shown]
+        arrivals, spectra = motor.visits(times)[0].clip(times.min()), list[Array]()
+        for stop in scattered_order(len(arrivals) - 1)[:_MOST_STOPS]:
+            shares = ratio(times - arrivals[stop], np.diff(arrivals)[stop])
+            rows = [shown[(shares >= start) & (shares < end)] for start, end in _WINDOWS]
+            share = most_events / len(_WINDOWS) / _FEWEST_STOPS
+            spectra.append(np.array([self.of(one, share) for one in rows]))
+            if np.sum(spectra) > most_events:
+                break
+        return np.array(spectra)
 
     def clearest_cut(self, progress: Array, widths: Array, count: int) -> float:
         """Of widths that double, that at which neighbouring cuts surely differ most.

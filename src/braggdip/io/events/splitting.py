@@ -19,6 +19,7 @@ _SEVERAL_STOPS = 3  # fewer may be missed by accident
 _SCRAP = 0.2  # of a usual cut's pulses, as the first and the last may be
 _MANY_PULSES = 0.02  # of a scan on the move, which always loses a few at its ends
 _WHOLE_SCAN_DEG = 60  # a lift that is read only once in so much of a turn stands meanwhile
+_PLAIN_SWEEP_DEG = 5  # a wider one that is taken for a stop leaves no sharp dip to be sure of
 _FLIGHT_STEP_S = 0.005  # coarse, so that a growing scan keeps its angles
 
 
@@ -141,10 +142,7 @@ def _swept_motors(
         times, lambda motor: spectra.change_within_stops(motor, shown)
     )
     if leads is None and len(visits[paths[0]]) > 2 and not leader.repeats_readings:
-        recording.warnings.append(
-            f"Neither the log {paths[0]} nor the counts show whether the motor stood between its "
-            "readings. It was taken to stand. Set motion to 'steps' or 'continuous'."
-        )
+        _warn_of_doubt(recording, paths[0], visits[paths[0]], leader.log.is_angle)
     travel = np.abs(np.diff(visits[paths[0]])).sum()
 
     def goes_along(path: str) -> bool:
@@ -152,6 +150,16 @@ def _swept_motors(
         return bool(motors[path].never_stops(times, lambda _: bool(leads and is_often)))
 
     return paths[:1] * bool(leads) + list(filter(goes_along, paths[1:]))
+
+
+def _warn_of_doubt(recording: Recording, path: str, places: Array, is_angle: bool) -> None:
+    step, allowed = float(np.median(np.abs(np.diff(places)))), ""
+    if is_angle and step <= _PLAIN_SWEEP_DEG:
+        recording.angle_error_deg, allowed = step / 2, ", and the errors allow for half a step"
+    recording.warnings.append(
+        f"Neither the log {path} nor the counts show whether the motor stood between its readings. "
+        f"It was taken to stand{allowed}. Set motion to 'steps' or 'continuous'."
+    )
 
 
 def _warn_of_left_out(recording: Recording, lost: int, pulses: int, is_swept: bool) -> None:

@@ -15,7 +15,7 @@ _NOISE_SIGMAS, _NOISIEST = 8, 0.03  # a read-back that scatters more than that i
 _SHORTEST_DWELL = 0.2  # of the usual one
 _CRAWL = 0.05  # of the usual speed, below which a motor that never stops is taking a rest
 # Too many positions, and too brief, for each to be an exposure.
-_DENSE_POSITIONS, _DENSE_SECONDS = 100, 2.0
+_DENSE_POSITIONS, _FINE_POSITIONS, _FINE_STEP, _DENSE_SECONDS = 100, 10, 1.0, 2.0
 _UNEVEN_TIMES, _SAME_SPEED = 0.05, 0.01  # relative
 _MOSTLY_MOVING, _MUCH_MOVING = 0.5, 0.2  # of the time from the first move to the last; and of all
 _UNCHECKED = 0.01  # of the travel between two readings, if there is no third: a motor's run-up
@@ -91,7 +91,8 @@ class Motor:
         elif self.idle is not None and len(self.idle.times) > 1:
             return False
         lasted = np.diff(arrivals)
-        if len(lasted) > _DENSE_POSITIONS and np.median(lasted) < _DENSE_SECONDS:
+        is_fine = len(lasted) > _FINE_POSITIONS and np.median(np.abs(np.diff(places))) <= _FINE_STEP
+        if (is_fine or len(lasted) > _DENSE_POSITIONS) and np.median(lasted) < _DENSE_SECONDS:
             return True
         # Readings at uneven times that all give one speed.
         speeds = ratio(np.diff(places), lasted)

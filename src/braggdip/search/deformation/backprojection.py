@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from braggdip._helpers.arrays import Array, ratio, spread_indices, unit
+from braggdip._helpers.arrays import Array, ratio, unit
 from braggdip._helpers.compiled import kernel
 from braggdip._helpers.threads import map_if_idle
 from braggdip.instrument.sampling import Sampling

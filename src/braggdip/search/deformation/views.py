@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.arrays import Array, scattered_order, spread_indices
+from braggdip._helpers.arrays import Array, scattered_order
 from braggdip.fitting.dips.comparison import fit_coverage
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import fit
