@@ -290,6 +290,9 @@
       <field name="projection" type="NX_FLOAT">
         <doc>From a sample point (x, y, z, 1) in mm to its row and column in radiographs. Shape [n, 2, 4].</doc>
       </field>
+      <field name="sweep" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>How far the sample turned during it. Shape [n].</doc>
+      </field>
     </group>
     <group name="dips" type="NXcollection">
       <doc>One row for each located dip.</doc>

@@ -226,3 +226,26 @@ def test_shifts_come_from_a_table_a_chain_without_a_turn_or_a_detector_that_move
             file[MOTORS], "y", range(5), vector=(0, 1, 0), **stage
         ).name
     assert shifts() == [[0, 1], [0, 2], [0, 3], [0, 4]]
+
+
+def test_an_end_that_does_not_fit_the_frames_is_named_and_left_out(frames):
+    with h5py.File(frames, "r+") as file:
+        file[MOTORS]["rotation_angle_end"] = [1, 2]
+    scan = opened(frames)
+    assert scan.instrument.angles_deg.tolist() == [0, 10, 20, 30]
+    assert "rotation_angle_end was not used" in scan.warnings[0]
+
+
+def test_slow_steps_stay_steps_if_nothing_is_counted_on_the_way(turning, tmp_path):
+    path, times = shutil.copy(turning, tmp_path / "paused.nxs"), np.arange(0, 201, 0.25)
+    with h5py.File(path, "r+") as file:
+        motor, events = file[MOTORS]["rotation_angle"], file[DETECTOR]["events"]
+        for name, values in (("time", times), ("value", stepping(times, dwell=50, travel=35))):
+            motor[name].resize(times.shape)
+            motor[name][...] = values
+        pulses, firsts = events["event_time_zero"][()], events["event_index"][()]
+        is_paused = (pulses > 0) & (pulses % 50 > 14)
+        events["event_index"][...] = np.minimum.accumulate(
+            np.where(is_paused, len(events["event_id"]), firsts)[::-1]
+        )[::-1]
+    assert opened(path).instrument.angles_deg.tolist() == [0, 10, 20, 30]

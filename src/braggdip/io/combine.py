@@ -45,6 +45,7 @@ def combine(path: Path, parts: Sequence[Recording]) -> Recording:
         sweeps_deg=_filled([part.sweeps_deg for part in shown], shown, ()),
         shifts_mm=_filled([_shifts(part, first) for part in shown], shown, (3,)),
         angle_error_deg=max(part.angle_error_deg for part in parts),
+        unfinished=_unfinished(shown),
         monitor=_joined([part.monitor for part in shown]),
         chain=_joined_chain([part.chain for part in shown]),
         motors={
@@ -71,6 +72,13 @@ def combine_so_far(path: Path, parts: Sequence[Recording | None]) -> Recording:
 def _joined(values: Sequence[Array | None]) -> Array | None:
     present = [value for value in values if value is not None]
     return np.concatenate(present) if present and len(present) == len(values) else None
+
+
+def _unfinished(parts: Sequence[Recording]) -> Array | None:
+    """Only the last part can still grow."""
+    if not parts or parts[-1].unfinished is None:
+        return None
+    return parts[-1].unfinished + sum(len(part.exposures) for part in parts[:-1])
 
 
 def _filled(

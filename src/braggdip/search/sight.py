@@ -16,7 +16,7 @@ from braggdip.instrument.detector import project
 from braggdip.instrument.instrument import Instrument
 
 _MOST_GROUPS, _FEWEST_GROUPS = 24, 3  # for a place; in fewer, any two shadows cross somewhere
-_SAME_BEAM = math.cos(math.radians(0.1))
+_SAME_BEAM = math.radians(0.1)
 _SAME_VIEW = 0.1  # of the detector: an exposure that is shifted by less shows nothing new
 _RADIUS_AT_ONCE, _VOXELS_AT_ONCE = 40, 2**18  # in steps; they bound the memory
 _WHOLE, _GOOD_PART, _LEAST_SHARE = 0.97, 0.25, 0.05  # of a body, whose outline is not sharp
@@ -131,22 +131,20 @@ def _groups(beams: Array, offsets: Array) -> tuple[Array, list[Array]]:
     if np.ptp(offsets, axis=0).max() < _SAME_VIEW:
         leaders = scattered_order(len(beams))[:_MOST_GROUPS].tolist()
         return (beams @ beams[leaders].T).argmax(axis=1), [np.array([n]) for n in leaders]
-    leaders = _spread(1 - beams @ beams.T, 1 - _SAME_BEAM)[:_MOST_GROUPS]
+    leaders = _spread(beams, _SAME_BEAM, _MOST_GROUPS)
     group_of, groups = (beams @ beams[leaders].T).argmax(axis=1), []
     for n in range(len(leaders)):
         own = np.flatnonzero(group_of == n)
-        groups.append(
-            own[_spread(np.abs(offsets[own, None] - offsets[own]).max(axis=2), _SAME_VIEW)]
-        )
+        groups.append(own[_spread(offsets[own], _SAME_VIEW, len(own))])
     return group_of, groups
 
 
-def _spread(distances: Array, least: float) -> list[int]:
+def _spread(points: Array, least: float, most: int) -> list[int]:
     """Rows, each as far as can be from those before it, while that is so far."""
-    rows, nearest = [0], distances[0]
-    while nearest.max() > least:
+    rows, nearest = list[int](), np.full(len(points), np.inf)
+    while nearest.max() > least and len(rows) < most:
         rows.append(int(nearest.argmax()))
-        nearest = np.minimum(nearest, distances[rows[-1]])
+        nearest = np.minimum(nearest, np.linalg.norm(points - points[rows[-1]], axis=1))
     return rows
 
 

@@ -14,6 +14,7 @@ from braggdip.schemas import Settings
 # Degrees. The finest is about a sharp dip's width, and wider ones leave a polycrystal no contrast.
 _WIDTHS = np.array([0.25, 0.5, 1.0, 2.0])
 WIDEST_CUT_DEG = float(_WIDTHS[-1])
+_LAST_RESORT = 8  # where the memory holds no more
 _SAMPLED_CUTS = 16  # of the widest, from the start, so that a growing scan keeps its cuts
 _WANTED_PIXELS, _FEWEST_PIXELS = 48**2, 16**2  # which finer cuts must leave; and which any must
 _DEGREES_PER_FIELD = 64  # so that a shift blurs the image about as a turn blurs its edge
@@ -53,12 +54,13 @@ class Cutter:
         fine = [w for w in _WIDTHS if count(w) * min(pixels, _WANTED_PIXELS) <= min(room, filled)]
         width = fine[0] if fine else _WIDTHS[-1]
         if width < _WIDTHS[-1]:
+            # Neighbours differ most once a cut is about twice as wide as the dips.
             clearest = self.spectra.clearest_cut(
                 np.where(moving, progress, -1), _WIDTHS, _SAMPLED_CUTS
             )
             width = max(width, clearest / 2)
         most = min(room / min(pixels, _FEWEST_PIXELS), MAX_EXPOSURES)
-        while count(width) > most and width < 8:
+        while count(width) > most and width < _LAST_RESORT:
             width *= 2
         return cut_by(width)
 

@@ -17,6 +17,7 @@ from braggdip.schemas import Settings
 
 _SEVERAL_STOPS = 3  # fewer may be missed by accident
 _SCRAP = 0.2  # of a usual cut's pulses, as the first and the last may be
+_DARK_PULSE = 0.05  # of the usual events
 _MANY_PULSES = 0.02  # of a scan on the move, which always loses a few at its ends
 _WHOLE_SCAN_DEG = 60  # a lift that is read only once in so much of a turn stands meanwhile
 _PLAIN_SWEEP_DEG = 5  # a wider one that is taken for a stop leaves no sharp dip to be sure of
@@ -39,6 +40,7 @@ def split_pulses(
     steps, of_detector = read_chain(sample), sweeps.moving_steps(detector)
     turning = _turning_step(entry, steps, settings)
     motors = _motors(entry.file, [*steps, *filter(None, [turning])], run_start, settings)
+    of_sample = list(motors)
     for step in of_detector:
         if motor := sweeps.motor_of(entry.file[step.path], step.values, run_start, False, settings):
             motors[step.path] = motor
@@ -51,8 +53,8 @@ def split_pulses(
         path: motor.swept(pulses + flight) if path in swept else motor.stepped(pulses)
         for path, motor in motors.items()
     }
-    for path, motor in motors.items():
-        _check_overlap(recording, entry.file[path], motor, pulses, warns=path not in swept)
+    for path in of_sample:
+        _check_overlap(recording, entry.file[path], motors[path], pulses, warns=path not in swept)
 
     labels = [np.where(np.isin(keys, (SAMPLE, OPEN_BEAM, DARK)), keys, -1)]
     labels += [np.where(shown, track.stop, 0) for track in tracks.values()]
@@ -132,7 +134,9 @@ def _swept_motors(
     """Those that never stop. The dips can speak only for the one that changes most often."""
     if settings.motion == "steps" or not len(shown):
         return []
-    times = spectra.pulses[shown]
+    # A detector may be paused, or a shutter closed, while the motors move.
+    events = np.diff(spectra.bounds)[shown]
+    times = spectra.pulses[shown[events >= _DARK_PULSE * events.mean()]]
     visits = {path: motor.visits(times)[1] for path, motor in motors.items()}
     paths = sorted(motors, key=lambda path: (not motors[path].log.is_angle, -len(visits[path])))
     if not (paths := [path for path in paths if len(visits[path]) > 1]):

@@ -17,7 +17,7 @@ _CRAWL = 0.05  # of the usual speed, below which a motor that never stops is tak
 # Too many positions, and too brief, for each to be an exposure.
 _DENSE_POSITIONS, _FINE_POSITIONS, _FINE_STEP, _DENSE_SECONDS = 100, 10, 1.0, 2.0
 _UNEVEN_TIMES, _SAME_SPEED = 0.05, 0.01  # relative
-_MOSTLY_MOVING, _MUCH_MOVING = 0.5, 0.2  # of the time from the first move to the last; and of all
+_MOSTLY_MOVING, _MUCH_MOVING, _LONG_MOVE = 0.5, 0.2, 90  # of the time; and degrees
 _UNCHECKED = 0.01  # of the travel between two readings, if there is no third: a motor's run-up
 
 
@@ -83,7 +83,9 @@ class Motor:
             (rows,) = np.nonzero(moving)
             moves = np.count_nonzero(np.diff(rows) > 1) + 1
             is_read_on_the_way = moves == 1 or len(arrivals) > 2 * (moves + 1)
-            is_most = len(rows) > max(_MOSTLY_MOVING * np.ptp(rows), _MUCH_MOVING * len(times))
+            # One long move between rests is a scan, unless it may be the way to a single angle.
+            least = _MUCH_MOVING if np.ptp(places) > _LONG_MOVE else _MOSTLY_MOVING
+            is_most = len(rows) > max(_MOSTLY_MOVING * np.ptp(rows), least * len(times))
             if is_most and is_read_on_the_way:
                 return True
             if self.idle is not None or len(arrivals) > 1.5 * len(np.unique(self._dwells(times))):

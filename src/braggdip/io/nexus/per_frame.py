@@ -6,15 +6,18 @@ import h5py
 import numpy as np
 
 from braggdip._helpers.arrays import Array
+from braggdip._helpers.errors import InputError
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.dimensions import Signal
 from braggdip.io.nexus.logs import read_log, read_times
+from braggdip.io.nexus.motors import JITTER
 from braggdip.io.nexus.stored import FRAME
 from braggdip.io.nexus.sweeps import Span, describe_doubts, motor_of
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
 
 _MOMENTS = (np.arange(32) + 0.5) / 32  # within a frame, at which a moving motor is looked up
+_EARLY, _MANY_FRAMES = slice(4, 20), 0.25  # moments that a step to the next frame spares
 
 
 def frame_times(signal: Signal) -> Array | None:
@@ -66,8 +69,13 @@ class FrameMotors:
         for suffix in ("_end", "_increment_set"):
             if isinstance(other := hdf5.member(item.file, item.name + suffix), h5py.Dataset):
                 units = hdf5.units_of(other) or hdf5.units_of(item)
-                factor = hdf5.factor_to(other, "angle" if is_angle else "length", units)
-                values = per_frame(other, hdf5.numbers(other) * factor, self.chosen)
+                try:
+                    factor = hdf5.factor_to(other, "angle" if is_angle else "length", units)
+                    values = per_frame(other, hdf5.numbers(other) * factor, self.chosen)
+                except InputError:
+                    cause = "it lacks units or a valid value for each frame"
+                    self.recording.warnings.append(f"{other.name} was not used, since {cause}.")
+                    continue
                 sweeps = values - starts if suffix == "_end" else values
                 return (sweeps + 180) % 360 - 180 if is_angle else sweeps
         return np.zeros(len(starts))
@@ -79,16 +87,17 @@ class FrameMotors:
         # One reading to a frame is how a stepping motor is logged.
         if values.size in (len(self.chosen), self.chosen.sum()) and not settings.motion:
             return None
-        starts, motor = frame_times(self.signal), motor_of(item, values, 0.0, is_angle, settings)
-        if starts is None or motor is None or len(starts) < 2:
+        if (starts := frame_times(self.signal)) is None or len(starts) < 2:
+            return None
+        if (motor := motor_of(item, values, 0.0, is_angle, settings)) is None:
             return None
         lengths = self._lengths(starts)[: len(self.chosen), None]
         times = (starts[: len(self.chosen), None] + lengths * _MOMENTS)[self.chosen].ravel()
 
         def changes_within(_: object) -> bool:
             """A stepping motor's readings change only between frames."""
-            stops = motor.stepped(times).position.reshape(-1, len(_MOMENTS))[:, 4:-12]
-            return bool(np.mean(np.ptp(stops, axis=1) > 0.02) > 0.25)
+            stops = motor.stepped(times).position.reshape(-1, len(_MOMENTS))[:, _EARLY]
+            return bool(np.mean(np.ptp(stops, axis=1) > JITTER) > _MANY_FRAMES)
 
         if not ((settings.motion and is_angle) or motor.never_stops(times, changes_within)):
             return None
@@ -99,6 +108,6 @@ class FrameMotors:
     def _lengths(self, starts: Array) -> Array:
         """Seconds. Without `count_time`, each is as long as usually passes until the next."""
         stated = hdf5.field(self.signal.detector, "count_time")
-        if stated is not None and stated.size in (1, len(starts)):
+        if stated is not None and stated.size in (1, len(starts)) and hdf5.units_of(stated):
             return np.broadcast_to(hdf5.measured(stated, "time").ravel() / 1e6, starts.shape)
         return np.full(len(starts), np.median(np.abs(np.diff(starts))))
