@@ -38,10 +38,8 @@ def score(result, simulation):
     """How many true grains were found, how many are false, and the map's share that is right."""
     specimen, phase = make_specimen(simulation, None), result.phases[0]
     true = np.array([orientation_of(grain.ub_matrix, phase) for grain in specimen.grains])
-    apart = np.array([
-        np.min([misorientation(orientation_of(ub, phase), true, phase) for ub in grain.ub_matrices], 0)
-        for grain in result.grains
-    ])  # fmt: skip
+    readings = ([orientation_of(ub, phase) for ub in one.ub_matrices] for one in result.grains)
+    apart = np.array([np.min([misorientation(u, true, phase) for u in us], 0) for us in readings])
     owner = np.where(apart.min(axis=1) < FOUND_WITHIN_DEG, apart.argmin(axis=1), -1)
     found = len(set(owner) - {-1})
     cells, grid = np.argwhere(specimen.labels), result.grain_map

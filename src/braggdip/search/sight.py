@@ -86,7 +86,7 @@ class Sight:
         return np.where(shares > _WHOLE, 1.0, shares)
 
     def views_of(self, points: Array, most: int) -> Array:
-        """A spread of those that see a good part of a body, so that `most` see each of its points."""
+        """A spread of those that see a good part of a body, so that `most` see each point."""
         shares = self.shares_in_view(points)
         views = np.flatnonzero(shares >= _GOOD_PART * shares.max())
         share = max(shares[views].mean(), _LEAST_SHARE) if self.travels else 1

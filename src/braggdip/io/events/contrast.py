@@ -75,7 +75,7 @@ class Spectra:
         return hdf5.factor_to(self.times, "time"), longest
 
     def _around_readings(self, motor: Motor, shown: Array, most_events: int) -> Array:
-        """[stop, window, half, bin]. Many events in few stops tell more than the other way round."""
+        """[stop, window, half, bin]. Many events in few stops tell more than the reverse."""
         times = self.pulses[shown]
         arrivals, spectra = motor.visits(times)[0].clip(times.min()), list[Array]()
         for stop in scattered_order(len(arrivals) - 1)[:_MOST_STOPS]:
