@@ -61,7 +61,7 @@ def test_skipped_pulses_give_the_whole_band(tmp_path, stride, phase, frames, giv
 def test_a_motor_log_on_another_clock_is_refused_or_warned_of(events):
     with h5py.File(events, "r+") as file:
         file[MOTOR]["time"][...] += 10
-    assert "No pulse falls in 2 of the stops" in opened(events).warnings[0]
+    assert "No pulse falls in 2 of the stops" in " ".join(opened(events).warnings)
     for seconds in (3600, -7200):
         with h5py.File(events, "r+") as file:
             file[MOTOR]["time"][...] += seconds

@@ -243,6 +243,8 @@ def test_slow_steps_stay_steps_if_nothing_is_counted_on_the_way(turning, tmp_pat
         for name, values in (("time", times), ("value", stepping(times, dwell=50, travel=35))):
             motor[name].resize(times.shape)
             motor[name][...] = values
+        flights = events["event_time_offset"]  # mixed, so that the dips stand still
+        flights[...] = np.random.default_rng(0).permutation(flights[()])
         pulses, firsts = events["event_time_zero"][()], events["event_index"][()]
         is_paused = (pulses > 0) & (pulses % 50 > 14)
         events["event_index"][...] = np.minimum.accumulate(

@@ -23,7 +23,7 @@ _WINDOWS = (0.3, 0.5), (0.5, 0.7), (0.8, 1.0), (1.0, 1.2)
 
 
 @dataclass(frozen=True, eq=False)
-class Spectra:
+class PulseSpectra:
     """Reads the events of chosen pulses."""
 
     times: h5py.Dataset

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip.io.events.contrast import Spectra
+from braggdip.io.events.contrast import PulseSpectra
 from braggdip.io.limits import LEAST_COUNTS_PER_BIN, MAX_EXPOSURES, most_values
 from braggdip.io.nexus.motors import Track
 from braggdip.schemas import Settings
@@ -22,7 +22,7 @@ _DEGREES_PER_FIELD = 64  # so that a shift blurs the image about as a turn blurs
 
 @dataclass(frozen=True, eq=False)
 class Cutter:
-    spectra: Spectra
+    spectra: PulseSpectra
     shape: tuple[int, int, int]  # bins, rows and columns
     field_mm: float
     settings: Settings

@@ -8,7 +8,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip.io import unused
 from braggdip.io.events.axes import pixel_numbering, time_edges
-from braggdip.io.events.contrast import Spectra
+from braggdip.io.events.contrast import PulseSpectra
 from braggdip.io.events.cutting import Cutter
 from braggdip.io.events.exposure import EventExposure, EventSource
 from braggdip.io.events.frames import framing_of
@@ -70,7 +70,7 @@ def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Set
     describe_pixels(recording, shape, detector, x_first=_is_x_first(detector, shape))
     pitch = settings.pixel_size_mm or (recording.pixels and recording.pixels.pitch)
     field_mm = pitch * np.sqrt(np.prod(shape)) if pitch else _USUAL_FIELD_MM
-    spectra = Spectra(times, pulses, bounds, framing)
+    spectra = PulseSpectra(times, pulses, bounds, framing)
     cutter = Cutter(spectra, (len(edges) - 1, *shape), field_mm, settings)
     exposure_of, keys = split_pulses(recording, entry, detector, cutter, run_start)
     check_shape(path, len(keys), len(edges) - 1, *shape)

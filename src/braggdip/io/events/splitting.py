@@ -6,7 +6,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.units import conversion
 from braggdip.instrument.goniometer import Y
-from braggdip.io.events.contrast import Spectra
+from braggdip.io.events.contrast import PulseSpectra
 from braggdip.io.events.cutting import Cutter
 from braggdip.io.nexus import hdf5, sweeps
 from braggdip.io.nexus.logs import read_log
@@ -127,7 +127,7 @@ def _motors(
 def _swept_motors(
     recording: Recording,
     motors: dict[str, Motor],
-    spectra: Spectra,
+    spectra: PulseSpectra,
     shown: Array,
     settings: Settings,
 ) -> list[str]:

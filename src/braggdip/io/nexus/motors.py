@@ -94,7 +94,9 @@ class Motor:
             return False
         lasted = np.diff(arrivals)
         is_fine = len(lasted) > _FINE_POSITIONS and np.median(np.abs(np.diff(places))) <= _FINE_STEP
-        if (is_fine or len(lasted) > _DENSE_POSITIONS) and np.median(lasted) < _DENSE_SECONDS:
+        # By the times, since positions that are passed in the dark say nothing.
+        usual = np.median(lasted[np.searchsorted(arrivals[1:-1], times, "right")])
+        if (is_fine or len(lasted) > _DENSE_POSITIONS) and usual < _DENSE_SECONDS:
             return True
         # Readings at uneven times that all give one speed.
         speeds = ratio(np.diff(places), lasted)
