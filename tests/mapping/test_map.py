@@ -12,6 +12,7 @@ from braggdip.simulation.specimen import make_specimen
 from helpers import assert_found, random_rotation, small
 
 IRON = {"phases": ["Fe-alpha"], "pixels": 20, "counts": 100}
+ROCKING = {"angles_deg": list(np.linspace(-5, 5, 11)), "tilt_deg": 0}
 
 
 def test_each_grain_has_its_place_volume_and_strain(polycrystal):
@@ -72,12 +73,18 @@ def test_on_a_coarse_detector_a_volume_keeps_within_its_error(analyse, phase, ti
 
 
 def test_a_rocking_curve_places_grains_along_the_beam_too(analyse):
-    rocking = {"angles_deg": list(np.linspace(-5, 5, 11)), "tilt_deg": 0}
-    result, truth = analyse(**IRON, **rocking, grains=4)
+    result, truth = analyse(**IRON, **ROCKING, grains=4)
     for grain, true in zip(assert_found(result, truth, 0.05), truth, strict=True):
         assert (np.abs(grain.position - true.position) < 3 * grain.position_errors).all()
         assert grain.position_errors[:2].max() < grain.position_errors[2] < 1
         assert abs(grain.volume - true.volume) < 2 * grain.volume_errors
+
+
+def test_a_small_grain_at_the_front_of_a_rocked_sample_keeps_its_place(analyse):
+    result, truth = analyse(**IRON, **ROCKING, grains=4, seed=1)
+    for grain, true in zip(assert_found(result, truth, 0.05), truth, strict=True):
+        assert (np.abs(grain.position - true.position) < 3 * grain.position_errors).all()
+        assert abs(grain.volume - true.volume) < 3 * grain.volume_errors
 
 
 def places_of(grid, mask):

@@ -26,6 +26,7 @@ _MAX_SPLIT_VOXELS = 128**3  # below this many, each voxel is split in eight to s
 MOST_CUT = 0.1  # of the volume, in grains that leave the view. One among many may be a fluke
 _SAME_VOLUME = 0.08  # relative
 _TRACE = 0.1  # of a grain, below which a place in the solid sample is not its own
+_CUT_OFF = 0.5  # of its share of the sample's volume: a grain with less inside was misplaced
 _SPECK_PIXELS = 27  # a hollow of less volume is noise, as one pixel's own gives at the centre
 _FILLED, _LEAST_FILLED = 0.5, 0.25  # a blurred edge lies at half; and the lowest cut of a small one
 
@@ -86,14 +87,13 @@ def map_shapes(
     coarse = np.median([part.moments.trust for part in rebuilt])
     empty = total < _FILLED + coarse * (_level_of_volume(total) - _FILLED)
     # Where the grains' own bodies have the sample's volume, their surfaces are the finer.
-    if (
-        body
-        and abs(np.log(body.filling.density.sum() * split**3 / max((~empty).sum(), 1)))
-        > _SAME_VOLUME
-    ):
+    shrink = body.filling.density.sum() * split**3 / max((~empty).sum(), 1) if body else 1
+    if body and abs(np.log(shrink)) > _SAME_VOLUME:
         start = (first - (split - 1) / 2 / split) * instrument.pixels.pitch
         solid = body.filling.on_grid(start, instrument.pixels.pitch / split, total.shape)
-        empty = (solid < _level_of_volume(solid)) | (total < _TRACE)
+        inside = (solid >= _level_of_volume(solid)) & (total >= _TRACE)
+        # The body's volume is surer than its place along the beams, so it cuts no grain off.
+        empty = ~_with_cores(inside, np.where(empty, -1, labels), strongest, min(shrink, 1))
     labels[_without_specks(empty, _SPECK_PIXELS * split**3)] = -1
 
     # Cropped to the sample and one empty voxel around it, so that its middle is the sample's.
@@ -126,6 +126,15 @@ def _is_cut(instrument: Instrument, body: Body) -> bool:
     inside, corner = mask_of(body.hull)
     rim = np.argwhere(ndimage.binary_dilation(inside) & ~inside) + corner
     return not sight_of(instrument).holds(rim * instrument.pixels.pitch)
+
+
+def _with_cores(inside: Array, labels: Array, density: Array, share: float) -> Array:
+    """And the densest `share` of each grain that has far less than that inside."""
+    kept = inside.copy()
+    for grain, box in enumerate(ndimage.find_objects(labels + 1)):
+        if box and inside[box][own := labels[box] == grain].mean() < _CUT_OFF * share:
+            kept[box] |= own & (density[box] >= np.quantile(density[box][own], 1 - share))
+    return kept
 
 
 def _without_specks(mask: Array, least: int) -> Array:

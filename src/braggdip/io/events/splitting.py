@@ -46,11 +46,14 @@ def split_pulses(
             motors[step.path] = motor
     keys = _image_keys(entry, pulses, run_start)
     shown = keys == SAMPLE
-    swept = _swept_motors(recording, motors, spectra, np.flatnonzero(shown), settings)
+    # A detector may be paused, or a shutter closed, while the motors move.
+    events = np.diff(spectra.bounds)
+    lit = events >= _DARK_PULSE * events[shown if shown.any() else ~shown].mean()
+    swept = _swept_motors(recording, motors, spectra, np.flatnonzero(shown), lit, settings)
     # The neutrons meet the sample a little after their pulse.
     flight = _FLIGHT_STEP_S * np.rint(np.median(spectra.framing.sampled_us) / 1e6 / _FLIGHT_STEP_S)
     tracks = {
-        path: motor.swept(pulses + flight) if path in swept else motor.stepped(pulses)
+        path: motor.swept(pulses + flight) if path in swept else motor.stepped(pulses, lit)
         for path, motor in motors.items()
     }
     for path in of_sample:
@@ -75,7 +78,7 @@ def split_pulses(
     if len(rows := np.flatnonzero(known & shown)):  # whose exposures come first
         groups, tracks = exposure_of[rows], {path: one.at(rows) for path, one in tracks.items()}
         # By the events, since the beam may have been off for a part of the way.
-        weights = np.diff(spectra.bounds)[rows] + 1e-6
+        weights = events[rows] + 1e-6
 
         def span_of(step: Transformation) -> sweeps.Span:
             if step.path in tracks:
@@ -129,14 +132,13 @@ def _swept_motors(
     motors: dict[str, Motor],
     spectra: PulseSpectra,
     shown: Array,
+    lit: Array,
     settings: Settings,
 ) -> list[str]:
     """Those that never stop. The dips can speak only for the one that changes most often."""
     if settings.motion == "steps" or not len(shown):
         return []
-    # A detector may be paused, or a shutter closed, while the motors move.
-    events = np.diff(spectra.bounds)[shown]
-    times = spectra.pulses[shown[events >= _DARK_PULSE * events.mean()]]
+    times = spectra.pulses[shown[lit[shown]]]
     visits = {path: motor.visits(times)[1] for path, motor in motors.items()}
     paths = sorted(motors, key=lambda path: (not motors[path].log.is_angle, -len(visits[path])))
     if not (paths := [path for path in paths if len(visits[path]) > 1]):

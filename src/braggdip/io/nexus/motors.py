@@ -51,10 +51,13 @@ class Motor:
     log: Log
     idle: Log | None = None
 
-    def stepped(self, times: Array) -> Track:
-        """Each reading holds until the next, but for those that were taken on the way."""
+    def stepped(self, times: Array, lit: Array | None = None) -> Track:
+        """Each reading holds until the next, but for those that were taken on the way.
+
+        `lit` picks the times at which neutrons were counted, whose stops are the usual ones.
+        """
         still = np.zeros(len(times))
-        return Track(self._dwells(times), self.log.at(times), self.log.is_angle, still, still)
+        return Track(self._dwells(times, lit), self.log.at(times), self.log.is_angle, still, still)
 
     def swept(self, times: Array) -> Track:
         """Interpolated between the readings. Beyond them it is known only if the motor is idle."""
@@ -148,7 +151,7 @@ class Motor:
                 stop_of_row[row], anchor = stop_of_row[row - 1] + moved, value if moved else anchor
         return stop_of_row
 
-    def _dwells(self, times: Array) -> Array:
+    def _dwells(self, times: Array, lit: Array | None = None) -> Array:
         """For each time, a number for the stop at which the motor stood, or −1 while it moved."""
         stop_of_row = self._stops
         stop = stop_of_row[self.log.rows_at(times)]
@@ -159,7 +162,7 @@ class Motor:
         lengths = np.bincount(stop, minlength=stop_of_row[-1] + 1)
         arrivals = self.log.times[np.searchsorted(stop_of_row, np.arange(len(lengths)))]
         durations = np.diff(np.r_[arrivals, max(times.max(), arrivals[-1])])
-        passing = lengths < _SHORTEST_DWELL * np.median(lengths[stop])
+        passing = lengths < _SHORTEST_DWELL * np.median(lengths[stop if lit is None else stop[lit]])
         # The motor had set off up to one reading before the first such reading.
         departures = np.r_[arrivals[1:] - durations[1:] * passing[1:], np.inf]
         return np.where(passing[stop] | (times >= departures[stop]), -1, stop)
