@@ -1,5 +1,7 @@
 """Samples that are shifted, turned without a stop, or seen from one side only."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from braggdip.instrument.detector import Mounting, PixelGrid, project
 from braggdip.instrument.goniometer import tilted_turntable
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.wavelengths import WavelengthAxis
+from braggdip.search.alignment.mounting import fit_mounting
 from braggdip.search.sight import Sight, voxels_in_ball
 from braggdip.simulation.specimen import make_specimen
 from braggdip.simulation.write import closest_found
@@ -165,6 +168,19 @@ def test_the_commands_know_these_scans(tmp_path):
     assert "unseen" in plan("--lifts", "-9,0,9", "--field", 8)
     assert "unseen" not in plan("--lifts", "-7,0,7", "--field", 8)
     assert "one side" in plan("--angles", "-50:51:10", "--tilt", 0)
+
+
+@pytest.mark.parametrize("second_motor_deg", [0, 15, 20])
+def test_a_second_axis_does_not_hide_that_the_first_is_off_centre(second_motor_deg):
+    rng, axis = np.random.default_rng(0), WavelengthAxis(np.linspace(1, 4, 20))
+    angles = list(range(0, 180, 12))
+    poses = np.concatenate([tilted_turntable(angles, tilt) for tilt in (0, second_motor_deg)])
+    grid = PixelGrid((40, 40), np.full(2, -19.5), np.eye(2)[::-1], in_mm=True)
+    recorded = Instrument(np.array(2 * angles), poses, grid, Mounting(*grid.centre), axis, None)
+    true = replace(recorded, mounting=Mounting(19.5, 22.0))
+    tracks = project(true.projections, rng.uniform(-10, 10, (6, 3))).swapaxes(0, 1)
+    fit = fit_mounting(recorded, recorded.mounting, rng.normal(tracks, 0.5), ())
+    assert (fit.used.centre_row, fit.used.centre_column) == pytest.approx((19.5, 22), abs=0.3)
 
 
 @settings(max_examples=15)

@@ -30,7 +30,7 @@ _SHARED_VIEWS = 4  # a shadow's shape biases its centre alike in about so many v
 class MountingFit:
     used: Mounting
     refined: Mounting
-    centre_error: float  # raw pixels, across the axis
+    centre_error: float  # raw pixels: across the axis or, with several, in all
     roll_error_deg: float
 
     def allows(self, instrument: Instrument) -> bool:
@@ -110,10 +110,11 @@ def fit_mounting(
     rolled = turn > tuning.SIGNIFICANT * roll_error and turn * reach > tuning.NEGLIGIBLE_PIXELS
     roll = rolls[best] if rolled else np.radians(recorded.roll_deg)
     move = misfit.at(np.array([roll]), centre_free)[1][0]
-    moved = np.linalg.norm(move) > max(
-        tuning.SIGNIFICANT * centre_error, tuning.NEGLIGIBLE_PIXELS * pitch
-    )
-    used = _mounted(instrument, misfit.mounting, roll, move * moved)
+    # Each direction by itself: a second axis shows the height too, but often only just.
+    spreads, directions = np.linalg.eigh(variance * misfit.origin_covariance)
+    parts, errors = move @ directions, np.sqrt(spreads.clip(0))
+    parts *= abs(parts) > np.maximum(tuning.SIGNIFICANT * errors, tuning.NEGLIGIBLE_PIXELS * pitch)
+    used = _mounted(instrument, misfit.mounting, roll, directions @ parts)
     if not rolled:
         used = replace(used, roll_deg=recorded.roll_deg)
     return MountingFit(
