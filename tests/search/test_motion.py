@@ -13,12 +13,13 @@ from braggdip.instrument.detector import Mounting, PixelGrid, project
 from braggdip.instrument.goniometer import tilted_turntable
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.wavelengths import WavelengthAxis
+from braggdip.results.report.curves import pattern_image
 from braggdip.search.alignment.mounting import fit_mounting
 from braggdip.search.sight import Sight, voxels_in_ball
 from braggdip.simulation.specimen import make_specimen
 from braggdip.simulation.write import closest_found
 
-from helpers import assert_found, cli, small
+from helpers import assert_found, cli, opened, small
 
 TURN = np.arange(0.0, 360, 24).tolist()
 ROD = {
@@ -68,7 +69,7 @@ def test_a_sample_that_is_larger_than_the_field_gets_one_map(analyse, changes):
     assert share_wrong(result, [result.grains.index(one) for one in found], changes) < 0.2
 
 
-def test_a_grain_is_judged_on_the_exposures_that_see_it(analyse, tmp_path):
+def test_a_grain_is_judged_on_the_exposures_that_see_it(analyse):
     result, truth = analyse(**LIFTED)
     top = max(assert_found(result, truth), key=lambda grain: grain.position[1])
     seen = np.isfinite(result.patterns.transmission[top.region]).any(axis=1)
@@ -77,7 +78,22 @@ def test_a_grain_is_judged_on_the_exposures_that_see_it(analyse, tmp_path):
     assert set(result.dips.spectrum[result.dips.region == top.region]) == set(np.flatnonzero(seen))
     assert top.completeness > 0.9
     assert braggdip.continue_scan(result).orientation_error_deg < 0.01
+
+
+def test_each_grain_is_drawn_from_the_heights_that_see_it(analyse, browser, tmp_path):
+    result, _ = analyse(**LIFTED)
     braggdip.write_report(result, tmp_path / "report.html")
+    page, trouble = opened(browser, tmp_path / "report.html")
+    assert page.evaluate("data.spectra.angles") == TURN
+    for row, grain in enumerate(result.grains):
+        deepest = page.evaluate(f"""async () => {{
+          const {{ measured }} = await openSpectra({row});
+          const depths = (a) => data.spectra.edges.slice(1).map((_, b) => 1 - measured(a, b) || 0);
+          return data.spectra.angles.map((_, a) => Math.max(...depths(a)));
+        }}""")
+        assert min(deepest) > 0.1
+        assert pattern_image(result, grain.region, 600)[2].max(axis=1).min() > 0.1
+    assert not trouble
 
 
 def test_a_rod_that_reaches_beyond_the_last_lift_is_said_to(analyse):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from braggdip._helpers.arrays import Array
+from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.errors import InputError
 from braggdip.crystal.reflections import list_reflections
 from braggdip.instrument.goniometer import turn_terms
@@ -11,6 +11,7 @@ from braggdip.model.lattice import invert
 from braggdip.results.model import Result
 
 MARKED_PAIRS, DRAWN_SINUSOIDS = 150, 20  # more would hide the pattern beneath
+_SAME_ANGLE_DEG, _SAME_BEAM = 0.02, np.radians(0.5)  # a read-back's noise; and a loose stage's
 
 
 def region_of(result: Result, grain: int | None) -> int:
@@ -77,12 +78,31 @@ def predicted_dips(result: Result, region: int, spectrum: int) -> tuple[Array, A
     return wavelengths[seen], hkl[seen]
 
 
+def repeats(result: Result) -> list[Array]:
+    """The spectra in order of angle, in groups that differ by a shift at most."""
+    angles, beams, groups = result.spectra.rotation_angle, result.spectra.beam, []
+    order = np.argsort(angles, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(angles[order]) > _SAME_ANGLE_DEG) + 1):
+        while len(rows):
+            apart = np.linalg.norm(beams[rows] - beams[rows[0]], axis=1) > _SAME_BEAM
+            groups.append(rows[~apart])
+            rows = rows[apart]
+    return groups
+
+
+def clearest_spectra(result: Result, region: int, groups: list[Array]) -> Array:
+    """One of each group. At some of a lift's heights the region is out of view."""
+    weights = ratio(np.ones(1), result.patterns.errors[region] ** 2).sum(axis=1)
+    return np.array([rows[weights[rows].argmax()] for rows in groups])
+
+
 def pattern_image(result: Result, region: int, rows: int) -> tuple[Array, Array, Array]:
     """Angle edges, even wavelength edges, and the depth [angle, row] in order of angle."""
-    angles, spectra = np.unique(result.spectra.rotation_angle, return_index=True)
+    spectra = clearest_spectra(result, region, repeats(result))
+    angles, first = np.unique(result.spectra.rotation_angle[spectra], return_index=True)
     edges = result.patterns.wavelength_edges
     even = np.linspace(edges[0], edges[-1], min(rows, len(edges) - 1) + 1)
-    depth = np.nan_to_num(1 - result.patterns.transmission[region, spectra])
+    depth = np.nan_to_num(1 - result.patterns.transmission[region, spectra[first]])
     integral = np.c_[np.zeros(len(depth)), np.cumsum(depth * np.diff(edges), axis=1)]
     averaged = np.diff([np.interp(even, edges, row) for row in integral]) / np.diff(even)
     return (

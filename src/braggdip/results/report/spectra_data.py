@@ -23,17 +23,20 @@ _MASKED, _FINEST_STEP, _COARSEST_STEP = 255, 1 / 170, 1 / 16  # a byte spans 0 t
 
 def spectra_data(result: Result) -> dict[str, Any]:
     regions = [grain.region for grain in result.grains] or [0]
-    _, count, bins = result.patterns.transmission.shape
+    groups = curves.repeats(result)
+    count, bins = len(groups), result.patterns.transmission.shape[2]
     excess = len(regions) * count * bins / _MOST_VALUES
     merged = max(min(math.ceil(excess), bins // _FEWEST_BINS), math.ceil(bins / _MOST_BINS))
-    shown = np.argsort(result.spectra.rotation_angle, kind="stable")
-    shown = shown[spread_indices(count, max(int(count * merged / excess), 1))]
+    groups = [groups[n] for n in spread_indices(count, max(int(count * merged / excess), 1))]
+    firsts = [rows[0] for rows in groups]
     fitted, fine = FittedSpectra(result), 1.0 if merged > 1 else 0.3
     residuals = min(_RESIDUALS_IN_ALL // len(regions), 1000)
 
     def data_of(region: int) -> dict[str, Any]:
         measured, model = fitted.of(region)
-        noise = median(np.nan_to_num(result.patterns.errors[region, shown[0]], nan=1)) / merged**0.5
+        shown = curves.clearest_spectra(result, region, groups)
+        errors = result.patterns.errors[region, shown[np.isfinite(measured[shown]).sum(1).argmax()]]
+        noise = median(np.nan_to_num(errors, nan=1)) / merged**0.5
         release(result.patterns.errors)
         step = float(np.clip(fine * noise, _FINEST_STEP, _COARSEST_STEP))
         levels = _levels(measured[shown], merged, step)
@@ -59,8 +62,8 @@ def spectra_data(result: Result) -> dict[str, Any]:
     return {
         "merged": merged,
         "edges": rounded(np.r_[edges[:-1:merged], edges[-1]], 5),
-        "angles": rounded(result.spectra.rotation_angle[shown], 3),
-        "beams": rounded(result.spectra.beam[shown], 6),
+        "angles": rounded(result.spectra.rotation_angle[firsts], 3),
+        "beams": rounded(result.spectra.beam[firsts], 6),
         "path": {"angles": rounded(angles, 3), "beams": rounded(beams, 5)},
         "reflections": [one.hkl[: curves.MARKED_PAIRS].tolist() for one in listed],
         "regions": map_in_threads(data_of, regions, result.provenance.settings.threads),
