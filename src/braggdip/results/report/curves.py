@@ -7,11 +7,12 @@ from braggdip._helpers.errors import InputError
 from braggdip.crystal.reflections import list_reflections
 from braggdip.instrument.goniometer import turn_terms
 from braggdip.instrument.wavelengths import edges_from_centres
+from braggdip.io.nexus.motors import JITTER
 from braggdip.model.lattice import invert
 from braggdip.results.model import Result
 
 MARKED_PAIRS, DRAWN_SINUSOIDS = 150, 20  # more would hide the pattern beneath
-_SAME_ANGLE_DEG, _SAME_BEAM = 0.02, np.radians(0.5)  # a read-back's noise; and a loose stage's
+_SAME_BEAM = np.radians(0.5)  # beyond what a loose stage slips by
 
 
 def region_of(result: Result, grain: int | None) -> int:
@@ -82,7 +83,7 @@ def repeats(result: Result) -> list[Array]:
     """The spectra in order of angle, in groups that differ by a shift at most."""
     angles, beams, groups = result.spectra.rotation_angle, result.spectra.beam, []
     order = np.argsort(angles, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(angles[order]) > _SAME_ANGLE_DEG) + 1):
+    for rows in np.split(order, np.flatnonzero(np.diff(angles[order]) > JITTER) + 1):
         while len(rows):
             apart = np.linalg.norm(beams[rows] - beams[rows[0]], axis=1) > _SAME_BEAM
             groups.append(rows[~apart])
