@@ -61,7 +61,9 @@ def test_skipped_pulses_give_the_whole_band(tmp_path, stride, phase, frames, giv
 def test_a_motor_log_on_another_clock_is_refused_or_warned_of(events):
     with h5py.File(events, "r+") as file:
         file[MOTOR]["time"][...] += 10
-    assert "No pulse falls in 2 of the stops" in " ".join(opened(events).warnings)
+    doubt, missed, _ = opened(events).warnings
+    assert "It was taken to stand" in doubt
+    assert "No pulse falls in 2 of the stops" in missed
     for seconds in (3600, -7200):
         with h5py.File(events, "r+") as file:
             file[MOTOR]["time"][...] += seconds
