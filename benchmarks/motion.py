@@ -1,6 +1,6 @@
 """Samples that do not fit a compact scan. See docs/speed.md and docs/accuracy.md.
 
-python benchmarks/motion.py needle rod plates [--keep FOLDER]
+python benchmarks/motion.py needle rod plates [--keep FOLDER] [--memory-gb GB]
 """
 
 import argparse
@@ -23,7 +23,7 @@ PLATE = {
 }  # fmt: skip
 
 
-def process(name, simulation, folder, memory_gb=1.3):
+def process(name, simulation, folder, memory_gb):
     scan, out = scan_of(simulation, folder / f"{name}.nxs"), folder / "result.nxs"
     (settings := folder / "settings.toml").write_text(f"memory_gb = {memory_gb}")
     arguments = "process", scan, "--phase", "Fe-alpha", "--out", out, "--settings", settings
@@ -39,17 +39,17 @@ def process(name, simulation, folder, memory_gb=1.3):
     )
 
 
-def needle(folder):
+def needle():
     """On 20 pixels by ever more, with a grain to each 32."""
     for rows in (64, 128, 256, 512):
         simulation = Simulation(
             grains=rows // 32, diameter_mm=1, height_mm=0.095 * rows, field_mm=2, pixels=20,
             rows=rows, tilt_deg=20, angles_deg=np.arange(0.0, 360, 15).tolist(), counts=200,
         )  # fmt: skip
-        process(f"needle-{rows}", simulation, folder)
+        yield f"needle-{rows}", simulation
 
 
-def rod(folder):
+def rod():
     """So many times the field's height, with six grains to each."""
     for fields in (1, 2, 5, 10):
         height = fields * FIELD_MM
@@ -59,10 +59,10 @@ def rod(folder):
             grains=6 * fields, diameter_mm=4, height_mm=height, field_mm=FIELD_MM, pixels=32,
             tilt_deg=20, angles_deg=TURN * count, shifts_mm=[(0, y) for y in lifts for _ in TURN],
         )  # fmt: skip
-        process(f"rod-{fields}", simulation, folder)
+        yield f"rod-{fields}", simulation
 
 
-def plates(folder):
+def plates():
     for name, change in {
         "plate": {},
         "plate-thin": {"thickness_mm": 0.7},
@@ -70,7 +70,7 @@ def plates(folder):
         "plate-30-degrees": {"angles_deg": np.arange(-30.0, 31, 6).tolist()},
         "plate-one-crystal": {"grains": 1},
     }.items():
-        process(name, Simulation(**PLATE | change), folder)
+        yield name, Simulation(**PLATE | change)
 
 
 if __name__ == "__main__":
@@ -80,8 +80,10 @@ if __name__ == "__main__":
     )
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--keep", type=Path, help="keep the simulated scans here for the next run")
+    parser.add_argument("--memory-gb", type=float, default=braggdip.Settings().memory_gb)
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["BRAGGDIP_CACHE"] = f"{scratch}/cache"
         for part in given.parts:
-            parts[part](given.keep or Path(scratch))
+            for name, simulation in parts[part]():
+                process(name, simulation, given.keep or Path(scratch), given.memory_gb)
