@@ -17,7 +17,6 @@ from braggdip.tasks.labels import add_tags, current_run
 if TYPE_CHECKING:
     from braggdip.tasks.announce import Announcer
 
-# A state's name is also its event's, so a good run keeps the one that automations expect.
 _NAMES = {"good": "Completed", "poor": "Poor", "no-grain": "NoGrain", "provisional": "Provisional"}
 
 
@@ -30,6 +29,16 @@ def superfluous(scan: Path) -> State[Any]:
     why = "Another run is following it."
     summary = Summary(scan=scan, status="skipped", verdict=why, provisional=True)
     return Completed(name="Skipped", message=why, data=summary)
+
+
+def pass_through_completed(ending: object) -> None:
+    """A state's name is also its event's, and automations and futures wait for the usual one.
+
+    The server emits it, so it has all the run's related resources and outlives this process.
+    """
+    if isinstance(ending, State) and ending.is_completed() and ending.name != _NAMES["good"]:
+        with get_client(sync_client=True) as client:
+            client.set_flow_run_state(current_run().id, Completed(message=ending.message))
 
 
 def announced_failure(scan: Path, error: Exception, announcer: "Announcer") -> State[InputError]:

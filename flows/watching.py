@@ -9,12 +9,14 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
+from prefect.context import FlowRunContext
 from prefect.events import emit_event
 from prefect.exceptions import FailedRun
 from prefect.runtime import flow_run
 
 from braggdip._helpers.orphans import die_with_parent
 from braggdip.facility.events import HEARTBEAT, HEARTBEAT_SECONDS, OUR_TAG, TAG_RESOURCE
+from braggdip.flows.states import pass_through_completed
 from braggdip.tasks.labels import add_tags
 
 Arguments = ParamSpec("Arguments")
@@ -34,7 +36,11 @@ def watched(body: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
             os.setpgid(0, 0)
         add_tags(OUR_TAG)
         with _heartbeat():
-            return body(*args, **kwargs)
+            outcome = body(*args, **kwargs)
+        # Called as a plain function by another flow, it does not end that flow's run.
+        if (context := FlowRunContext.get()) and context.flow and context.flow.fn is run:
+            pass_through_completed(outcome)
+        return outcome
 
     return run
 
