@@ -106,7 +106,7 @@ def test_the_command_prints_one_line_for_a_file_cut_short(scan, share):
     scan.write_bytes(scan.read_bytes()[: int(share * scan.stat().st_size)])
     code, output = cli("process", scan, "--phase", "Cu", "--out", scan.with_name("result.nxs"))
     assert code == 1
-    assert output.startswith(f"Error: {scan}: the file is damaged, cut short or not HDF5")
+    assert output.startswith(f"Error: {scan}: the file is {'damaged or cut' if share else 'empty'}")
     assert output.count("\n") == 1
 
 
@@ -206,3 +206,39 @@ def test_random_damage_gives_a_result_or_our_own_error(originals, victim, random
         1,
         "Error:",
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "told"),
+    [
+        ("run.dat", b"TPX3\0\0\x08\0", "raw Timepix3 data. Convert"),
+        ("run.nxs", b"\x0e\x03\x13\x01", "HDF4.*h4toh5"),
+        ("run.nxs.gz", b"\x1f\x8b\x08", "Unpack"),
+        ("run.tar", bytes(257) + b"ustar", "Unpack"),
+        ("run.tif", b"II*\0", "a TIFF image. Give the folder"),
+        ("run.nxs", b"version https://git-lfs", "git lfs pull"),
+        ("IMAT01.raw", b"\0\0\1", "Mantid"),
+        ("run.nxs", b"1.5 0.7\n" * 99, "text.*braggdip spectrum"),
+        ("run.nxs", b"\1\2\3", "not HDF5, nor any format"),
+    ],
+)
+def test_another_format_is_named_and_not_called_damaged(tmp_path, name, start, told):
+    (path := tmp_path / name).write_bytes(start + bytes(900))
+    with pytest.raises(InputError, match=told) as raised:
+        braggdip.process(path, "Cu")
+    assert "damaged" not in raised.value.cause
+    assert "again" not in raised.value.cure
+
+
+def test_an_intact_file_that_we_cannot_follow_is_not_called_damaged(scan):
+    with h5py.File(scan, "r+") as file:
+        file["entry"].attrs["flight_path_m"] = "far"
+    with pytest.raises(InputError, match=r"a form that was not expected .*'far'"):
+        braggdip.process(scan, "Cu")
+    with h5py.File(scan, "r+") as file:
+        options = {"compression": 40_000, "allow_unknown_filter": True, "chunks": (1, 600, 4, 4)}
+        replace(file, f"{DETECTOR}/data", None, shape=(16, 600, 4, 4), dtype="u2", **options)
+        file[f"{DETECTOR}/data"].id.write_direct_chunk((0, 0, 0, 0), bytes(999))
+        del file["entry/data"]
+    with pytest.raises(InputError, match="filter 40000, which is not installed"):
+        braggdip.process(scan, "Cu")

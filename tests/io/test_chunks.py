@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from braggdip.io.nexus.bitshuffle import UnsafeChunkError, byte_planes
+from braggdip.io.nexus.bitshuffle import byte_planes
 from braggdip.io.nexus.chunks import chunk_reader
+from braggdip.io.nexus.opening import UnsafeChunkError
 
 FILTERS = [
     {"compression": "gzip"}, {"compression": "gzip", "shuffle": True},
@@ -33,6 +34,36 @@ def test_chunks_unpack_as_hdf5_unpacks_them(dtype, packing, spare, usual, odd, w
         field = file.create_dataset("x", data=values.astype(dtype), chunks=(size,), **packing)
         read, expected = chunk_reader(field), field[()]
         assert np.array_equal(np.r_[read((0,)), read((size,))], expected)
+
+
+@given(
+    kind=st.sampled_from(["STD_U16LE", "STD_I16BE", "STD_U32LE", "STD_I32LE"]),
+    packing=st.sampled_from(FILTERS), spare=st.integers(0, 6), offset=st.integers(0, 8),
+)  # fmt: skip
+def test_integers_that_fill_some_of_their_bits_are_read_as_hdf5_reads_them(
+    kind, packing, spare, offset
+):
+    stored = getattr(h5py.h5t, kind).copy()
+    stored.set_precision(stored.get_precision() - spare)
+    stored.set_offset(min(offset, spare))
+    with in_memory() as file:
+        stored.commit(file.id, b"stored")
+        field = file.create_dataset("x", (2**16,), file["stored"], chunks=(2**16,), **packing)
+        field[:] = np.arange(2**16) % 200 - 100
+        read = chunk_reader(field)
+        assert read or spare
+        assert read is None or np.array_equal(read((0,)), field[()])
+
+
+@given(dtype=st.sampled_from(["u1", "<u2", "<i4", "<f8"]), spare=st.integers(0, 3000))
+def test_a_block_size_of_zero_is_the_usual_one(dtype, spare):
+    values = np.random.default_rng(spare).poisson(90, 2**16 + spare).astype(dtype)
+    with in_memory() as file:
+        field = file.create_dataset("x", data=values, chunks=values.shape, **FILTERS[2])
+        packed = field.id.read_direct_chunk((0,))[1]
+        field.id.write_direct_chunk((0,), packed[:8] + bytes(4) + packed[12:])
+        assert np.array_equal(field[()], values)
+        assert np.array_equal(chunk_reader(field)((0,)), values)
 
 
 def test_small_counts_are_not_widened():

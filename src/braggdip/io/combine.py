@@ -46,6 +46,7 @@ def combine(path: Path, parts: Sequence[Recording]) -> Recording:
         shifts_mm=_filled([_shifts(part, first) for part in shown], shown, (3,)),
         angle_error_deg=max(part.angle_error_deg for part in parts),
         unfinished=_unfinished(shown),
+        left_open=any(part.left_open for part in parts),
         monitor=_joined([part.monitor for part in shown]),
         chain=_joined_chain([part.chain for part in shown]),
         motors={

@@ -47,6 +47,7 @@ class Recording:
     shifts_mm: Array | None = None  # [spectrum, 3] of the sample in the laboratory, beyond `chain`
     angle_error_deg: float = 0.0  # that all exposures may share
     unfinished: Array | None = None  # rows of the exposures that would change if the file grew
+    left_open: bool = False  # a file is marked as open, by a writer that cannot be seen
 
     @property
     def all_exposures(self) -> list[Exposure]:

@@ -4,7 +4,6 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from braggdip._helpers.arrays import Array
@@ -18,6 +17,8 @@ from braggdip.io.counts import Summed
 from braggdip.io.events.reading import find_events
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.dimensions import named_signal
+from braggdip.io.nexus.opening import open_hdf5
+from braggdip.io.nexus.writers import superblock_flags
 from braggdip.io.spectrum import Spectrum
 from braggdip.io.tables import Table, read_table
 from braggdip.io.wavelength_table import TIME_HEADINGS, WAVELENGTH_HEADINGS
@@ -42,7 +43,7 @@ def read_spectrum_or_dips(
     if not path.exists():
         raise NotReadyError(path, "no such file", "Check the path")
     settings = configuration.settings
-    if path.is_dir() or h5py.is_hdf5(path):
+    if path.is_dir() or superblock_flags(path) is not None:
         listed = None if path.is_dir() else _listed_in_nexus(path, settings)
         if listed is None:
             return _spectrum_of_scan(path, configuration)
@@ -91,7 +92,7 @@ def _divided(
 
 
 def _listed_in_nexus(path: Path, settings: Settings) -> Array | None:
-    with hdf5.open_hdf5(path) as file:
+    with open_hdf5(path) as file:
         if named_signal(file, settings) or find_events(file):
             return None
         holders = hdf5.groups(file, "NXdata", "NXcollection", "NXentry")

@@ -11,7 +11,7 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
 from braggdip.crystal.cif import parse_cif
 from braggdip.crystal.phase import Phase
-from braggdip.io.nexus.hdf5 import open_hdf5
+from braggdip.io.nexus.opening import open_hdf5
 from braggdip.results.columns import columns_of
 from braggdip.results.layout import FORMAT_VERSION, TABLES
 from braggdip.results.model import (

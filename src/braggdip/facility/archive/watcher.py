@@ -8,7 +8,7 @@ from braggdip._helpers.files import fingerprint, tree_of
 from braggdip.facility.archive.claim import Claim
 from braggdip.facility.archive.discovery import Finder
 from braggdip.io.checksums import digest
-from braggdip.io.nexus.live import is_live
+from braggdip.io.nexus.writers import Writer, writer_of
 from braggdip.io.readers import read_recording
 from braggdip.schemas import Settings
 
@@ -44,7 +44,7 @@ class Watcher:
             if self._last_change.get(scan, ("", 0))[0] != state:
                 self._last_change[scan] = state, now
             still = now - self._last_change[scan][1]
-            if self._idle_seconds is not None and (scan.is_dir() or is_live(scan)):
+            if self._idle_seconds is not None and (scan.is_dir() or writer_of(scan) is Writer.LIVE):
                 started.append(scan)
             elif still >= self.settle_seconds and self._is_complete(scan, still):
                 finished.append(scan)
@@ -62,11 +62,12 @@ class Watcher:
         }
 
     def _is_complete(self, scan: Path, still_seconds: float) -> bool:
+        is_overdue = still_seconds >= _CUT_SHORT_PATIENCE * self.settle_seconds
         try:
-            read_recording(scan, self._finder.settings)
+            recording = read_recording(scan, self._finder.settings)
         except NotReadyError:
             return False
         except InputError:
             # In the end a broken scan is announced too, so that its run can say what is wrong.
-            return still_seconds >= _CUT_SHORT_PATIENCE * self.settle_seconds
-        return True
+            return is_overdue
+        return is_overdue or not recording.left_open

@@ -11,7 +11,7 @@ from braggdip._helpers.compiled import kernel
 from braggdip._helpers.files import fingerprint
 from braggdip.io.checksums import digest, rounded
 from braggdip.io.counts import Binning, Exposure
-from braggdip.io.nexus.hdf5 import open_hdf5
+from braggdip.io.nexus.opening import open_hdf5
 
 _CHUNK_EVENTS = 2**19  # read at once, which bounds the memory
 

@@ -17,6 +17,7 @@ from braggdip.io.facilities import LESSER_EVENTS, PULSE_CHARGE_LOGS
 from braggdip.io.limits import check_shape
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.beamline import describe_instrument, describe_pixels
+from braggdip.io.nexus.links import checked_holders
 from braggdip.io.nexus.logs import parse_date, read_log, read_times
 from braggdip.io.nexus.masks import masked_pixels
 from braggdip.io.recording import Recording
@@ -54,9 +55,8 @@ def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Set
     is_detector = hdf5.attribute(events.parent, "NX_class") == "NXdetector"
     detector = events.parent if is_detector else hdf5.first_group(entry, "NXdetector")
     shape, first_id, pixel_of_id = pixel_numbering(events, detector)
-    recording = Recording(
-        path, "NeXus events", list(dict.fromkeys([path, Path(ids.file.filename)]))
-    )
+    files = [path, *checked_holders(ids), *checked_holders(times)]
+    recording = Recording(path, "NeXus events", list(dict.fromkeys(files)))
     recording.sources |= {
         "counts": f"{ids.size:,} events in {events.name}",
         "wavelengths": times.name,

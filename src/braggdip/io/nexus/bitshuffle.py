@@ -15,17 +15,15 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
+from braggdip.io.nexus.opening import UnsafeChunkError
 
 _HEADER = struct.Struct(">QI")  # the bytes of the whole chunk, and of a block
+_USUAL_BLOCK_BYTES, _LEAST_BLOCK = 8192, 128  # what a block size of 0 stands for; values
 # Swaps that transpose a word as 8 × 8 bits: how far each moves its bits, and which.
 _SWAPS = tuple(
     (np.uint64(distance), np.uint64(mask))
     for distance, mask in ((7, 0x00AA00AA00AA00AA), (14, 0x0000CCCC0000CCCC), (28, 0xF0F0F0F0))
 )
-
-
-class UnsafeChunkError(ValueError):
-    """Damage on which HDF5's own filter could crash."""
 
 
 @cache
@@ -45,8 +43,9 @@ def byte_planes(packed: bytes, size: int, width: int) -> Array:
     stated_size, block_bytes = _HEADER.unpack_from(packed)
     body, places = np.frombuffer(packed, np.uint8, offset=_HEADER.size), 0
     planes = np.empty((width, size // width), np.uint8)
-    if stated_size == size and block_bytes and not block_bytes % (8 * width):
-        places = _unpack(lz4_routine(), body, min(block_bytes, size) // (8 * width), planes)
+    block = block_bytes // width or max(_USUAL_BLOCK_BYTES // width // 8 * 8, _LEAST_BLOCK)
+    if stated_size == size and not block % 8:
+        places = _unpack(lz4_routine(), body, min(block, size // width) // 8, planes)
     if not places:
         raise UnsafeChunkError("a compressed chunk is damaged")
     return planes[:places]

@@ -10,14 +10,15 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel
-from braggdip.io.nexus.bitshuffle import UnsafeChunkError, byte_planes, lz4_routine
+from braggdip.io.nexus.bitshuffle import byte_planes, lz4_routine
+from braggdip.io.nexus.opening import UnsafeChunkError
 
 ChunkReader = Callable[[tuple[int, ...]], Array]
 # From a chunk's stored bytes, its size in bytes and its type, to its values.
 Unpacker = Callable[[bytes, int, np.dtype], Array]
 
 _SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
-_BITSHUFFLE_WITH_LZ4 = hdf5plugin.BSHUF_ID, (2,)
+_BITSHUFFLE, _WITH_LZ4 = hdf5plugin.BSHUF_ID, 2
 _WORTHWHILE_BYTES = 2**16  # smaller chunks cost more in calls than threads gain
 
 
@@ -37,7 +38,9 @@ def chunk_reader(dataset: h5py.Dataset) -> ChunkReader | None:
         extent = [min(n, end - at) for n, end, at in zip(chunks, shape, corner, strict=True)]
         try:
             skipped_filters, packed = dataset.id.read_direct_chunk(corner)
-            values = None if skipped_filters else unpack(packed, size, dtype).reshape(chunks)
+            # A writer may leave the chunks at the edge unfiltered, and those bear no mark.
+            is_raw = skipped_filters or len(packed) == size
+            values = None if is_raw else unpack(packed, size, dtype).reshape(chunks)
         except UnsafeChunkError:
             raise
         except Exception:  # whatever went wrong, HDF5 is asked next
@@ -51,16 +54,17 @@ def chunk_reader(dataset: h5py.Dataset) -> ChunkReader | None:
 
 
 def _unpacker(dataset: h5py.Dataset) -> Unpacker | None:
-    properties = dataset.id.get_create_plist()
+    # With padding bits or an unusual float, the stored bytes are not the values.
+    if dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
+        return None
+    properties, width = dataset.id.get_create_plist(), dataset.dtype.itemsize
     filters = [properties.get_filter(n) for n in range(properties.get_nfilters())]
-    if [(code, options[4:5]) for code, _, options, _ in filters] == [_BITSHUFFLE_WITH_LZ4]:
-        return _from_bitshuffle if lz4_routine() else None
-    codes = tuple(code for code, *_ in filters)
-    known: dict[tuple[int, ...], Unpacker] = {
-        (_DEFLATE,): _inflate,
-        (_SHUFFLE, _DEFLATE): _inflate_and_unshuffle,
-    }
-    return known.get(codes)
+    codes, options = tuple(code for code, *_ in filters), filters[0][2] if filters else ()
+    if codes == (_BITSHUFFLE,) and options[2:5:2] == (width, _WITH_LZ4) and lz4_routine():
+        return _from_bitshuffle
+    if codes == (_SHUFFLE, _DEFLATE) and options == (width,):
+        return _inflate_and_unshuffle
+    return _inflate if codes == (_DEFLATE,) else None
 
 
 def _inflate(packed: bytes, size: int, dtype: np.dtype) -> Array:

@@ -9,6 +9,7 @@ import h5py
 
 from braggdip._helpers.units import conversion
 from braggdip.io.nexus import hdf5
+from braggdip.io.nexus.links import checked_holders
 from braggdip.io.nexus.stored import COLUMN, FRAME, ROW, TIME
 from braggdip.schemas import Settings
 
@@ -55,7 +56,7 @@ def find_signal(
     for group in [*hdf5.groups(entry, "NXdata"), *detectors]:
         name = _signal_name(group)
         counts = hdf5.field(group, name)
-        if counts is None or not counts.shape or group.name.startswith(tuple(monitors)):
+        if counts is None or not _shape_of(counts) or group.name.startswith(tuple(monitors)):
             continue
         owners = [item for item in detectors if item.get("data") == counts]
         detector = next(iter(owners or detectors), None)
@@ -64,6 +65,14 @@ def find_signal(
         ):
             found.append(signal)
     return max(found, key=lambda signal: signal.counts.size, default=None)
+
+
+def _shape_of(counts: h5py.Dataset) -> tuple[int, ...] | None:
+    try:
+        return counts.shape
+    except (OSError, RuntimeError):  # a virtual field may have to ask its sources
+        checked_holders(counts)
+        raise
 
 
 def named_signal(entry: h5py.Group, settings: Settings) -> Signal | None:

@@ -5,14 +5,17 @@ from pathlib import Path
 import h5py
 
 from braggdip._helpers.errors import InputError
+from braggdip._helpers.text import listed
 from braggdip.io.angles import natural_order
 from braggdip.io.combine import ReadPart, combine, combine_so_far
 from braggdip.io.events.reading import find_events, read_events
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.dimensions import named_signal
 from braggdip.io.nexus.links import linked_files
+from braggdip.io.nexus.opening import check_not_locked, open_hdf5
 from braggdip.io.nexus.runs import describe_run, read_run_frames
 from braggdip.io.nexus.stack import read_stack
+from braggdip.io.nexus.writers import Writer, writer_of
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
 
@@ -41,7 +44,7 @@ def read_nexus_folder(
 
 
 def read_nexus(path: Path, settings: Settings, live: bool = False) -> Recording:
-    with hdf5.open_hdf5(path, live) as file:
+    with open_hdf5(path, live) as file:
         entries = _entries(file, settings)
         parts = {
             entry.name: part for entry in entries if (part := _read_entry(path, entry, settings))
@@ -79,8 +82,20 @@ def _read_entry(path: Path, entry: h5py.Group, settings: Settings) -> Recording 
             recording = read_events(path, entry, events, settings)
     if recording is not None:
         describe_run(recording, entry, settings)
-        recording.files = list(dict.fromkeys([*recording.files, *linked_files(entry)]))
+        linked = linked_files(entry)
+        recording.files = list(dict.fromkeys([*recording.files, *linked]))
+        _describe_writers(recording, linked)
     return recording
+
+
+def _describe_writers(recording: Recording, files: list[Path]) -> None:
+    for file in files:
+        check_not_locked(file)
+    if unclosed := [file.name for file in files if writer_of(file) is Writer.UNSEEN]:
+        recording.left_open = True
+        recording.warnings.append(
+            f"The writer of {listed(unclosed)} has not closed it, so the scan may be incomplete."
+        )
 
 
 def _no_counts(path: Path, entries: list[h5py.Group]) -> InputError:

@@ -1,12 +1,8 @@
 """Find things in a NeXus file by class and attribute, however its writer stored them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import h5py
-import hdf5plugin  # noqa: F401  (registers the compression filters)
 import numpy as np
 
 from braggdip._helpers.arrays import Array
@@ -15,49 +11,8 @@ from braggdip._helpers.units import Quantity, conversion
 
 MAX_DEPTH = 32  # of links, beyond which they go round in a circle
 MAX_METADATA_VALUES = 10**8  # more would fill the memory before any count is read
-_HDF4_SIGNATURE = b"\x0e\x03\x13\x01"
 _EXAMPLE_UNITS: dict[Quantity, str] = {"time": "us", "length": "mm", "angle": "deg"}
 _UNIT_SETTINGS = {"time": ", or set time_units", "length": "", "angle": ", or set angle_units"}
-# What h5py raises on a damaged file depends on where the damage lies.
-_DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError, OverflowError)
-
-
-@contextmanager
-def open_hdf5(path: Path, live: bool = False) -> Iterator[h5py.File]:
-    """Open for reading. Whatever damage does while the file is open becomes an `InputError`.
-
-    With `live`, a writer may have it open in SWMR mode.
-    """
-    try:
-        with h5py.File(path, "r", swmr=live) as file:
-            yield file
-    except FileNotFoundError as error:
-        raise NotReadyError(path, "no such file", "Check the path") from error
-    except BlockingIOError as error:
-        raise NotReadyError(
-            path, "the file is locked by a program that is writing it", "Wait until it is closed"
-        ) from error
-    except PermissionError as error:
-        raise InputError(path, "no permission to read it", "Ask its owner for access") from error
-    except _DAMAGE as error:
-        if _is_hdf4(path):
-            cause = "this is an HDF4 file, as older NeXus files are"
-            raise InputError(path, cause, "Convert it to HDF5, as h4toh5 does") from None
-        if "already open for write" in str(error):
-            raise NotReadyError(
-                path, "the file is still open for writing", "Wait until it is closed"
-            ) from error
-        raise InputError(
-            path,
-            f"the file is damaged, cut short or not HDF5 ({error})",
-            "Copy it again from the beamline",
-        ) from error
-
-
-def _is_hdf4(path: Path) -> bool:
-    with suppress(OSError), path.open("rb") as file:
-        return file.read(len(_HDF4_SIGNATURE)) == _HDF4_SIGNATURE
-    return False
 
 
 def fault(item: h5py.HLObject, cause: str, cure: str) -> InputError:

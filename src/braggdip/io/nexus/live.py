@@ -2,28 +2,13 @@
 
 import zlib
 from collections import defaultdict
-from pathlib import Path
 
 import h5py
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip._helpers.errors import InputError
-from braggdip.io.nexus.hdf5 import open_hdf5
 
 _SAMPLED_AT = 0.1, 0.5, 0.75, 0.9, 1.0  # along a frame's slowest dimension
-
-
-def is_live(path: Path) -> bool:
-    """Whether a writer has the file open in SWMR mode."""
-    opens = []
-    for live in (False, True):
-        try:
-            with open_hdf5(path, live):
-                opens.append(live)
-        except InputError:
-            continue
-    return opens == [True]
 
 
 def whole_frames(counts: h5py.Dataset, dimension: int) -> int:

@@ -17,6 +17,7 @@ from braggdip.io.limits import check_shape
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.beamline import describe_instrument, describe_pixels
 from braggdip.io.nexus.dimensions import Signal
+from braggdip.io.nexus.links import checked_holders
 from braggdip.io.nexus.live import FrameSignatures, whole_frames
 from braggdip.io.nexus.masks import masked_pixels
 from braggdip.io.nexus.per_frame import FrameMotors, at_frames, per_frame
@@ -32,6 +33,7 @@ _MAX_CHUNK_BYTES, _MAX_COMPRESSION = 2**32, 10**5  # HDF5's limit; and a stack t
 
 def read_stack(path: Path, entry: h5py.Group, signal: Signal, settings: Settings) -> Recording:
     counts, live = signal.counts, entry.file.swmr_mode and FRAME in signal.roles
+    files = list(dict.fromkeys([path, *checked_holders(counts)]))
     frames = _frames_so_far(path, entry, signal) if live else signal.size(FRAME)
     image_shape = signal.size(ROW), signal.size(COLUMN)
     check_shape(path, frames, signal.size(TIME), *image_shape)
@@ -42,7 +44,7 @@ def read_stack(path: Path, entry: h5py.Group, signal: Signal, settings: Settings
     on_disk = counts.nbytes if counts.is_virtual else counts.id.get_storage_size()
     if counts.nbytes > _MAX_COMPRESSION * on_disk and not live:
         raise hdf5.fault(counts, "was laid out but never filled", "Check that the scan ran")
-    recording = Recording(path, "NeXus histograms", _files_of(path, counts))
+    recording = Recording(path, "NeXus histograms", files)
     recording.sources["counts"] = f"{signal.path} as [{', '.join(signal.roles)}]"
 
     keys = _image_keys(entry, signal, frames)
@@ -80,22 +82,6 @@ def _frames_so_far(path: Path, entry: h5py.Group, signal: Signal) -> int:
     return int(frames)
 
 
-def _files_of(path: Path, counts: h5py.Dataset) -> list[Path]:
-    """The scan and the files that hold its counts. HDF5 would read a missing one as zeros."""
-    holder = Path(counts.file.filename)
-    files = [path, holder]
-    for part in counts.virtual_sources() if counts.is_virtual else ():
-        source = holder if part.file_name == "." else holder.parent / part.file_name
-        if not source.is_file():
-            raise NotReadyError(
-                path,
-                f"its counts are drawn from {source}, which is missing",
-                "Keep that file with it",
-            )
-        files.append(source)
-    return list(dict.fromkeys(files))
-
-
 def _errors_of_transmission(signal: Signal) -> str | None:
     """The path of the signal's errors, if it has some and is already normalised."""
     folder, name = posixpath.split(signal.path)
@@ -113,6 +99,7 @@ def _errors_of_transmission(signal: Signal) -> str | None:
         raise hdf5.fault(
             signal.counts, f"does not match its {field}", "Store one error for each value"
         )
+    checked_holders(errors)
     return posixpath.join(folder, field)
 
 

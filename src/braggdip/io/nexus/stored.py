@@ -13,9 +13,9 @@ from braggdip.io.checksums import digest
 from braggdip.io.counts import Block, BlockExposure
 from braggdip.io.limits import BLOCK_VALUES
 from braggdip.io.nexus.chunks import chunk_reader
-from braggdip.io.nexus.hdf5 import open_hdf5
 from braggdip.io.nexus.links import holders_of
 from braggdip.io.nexus.live import FrameSignatures
+from braggdip.io.nexus.opening import open_hdf5
 
 FRAME, TIME, ROW, COLUMN = "frame", "time", "row", "column"
 
