@@ -45,7 +45,7 @@ def as_tomography(file):
 
 
 FAULTS = {
-    "NaN, infinite or negative": lambda f: with_counts(f, np.nan),
+    "include infinite": lambda f: with_counts(f, np.inf),
     "infinite or negative values": lambda f: with_counts(f, -3),
     "link 'data' to .*which is missing": lambda f: replace(
         f, f"{DETECTOR}/data", h5py.ExternalLink("gone.h5", "data")

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 import braggdip
 from braggdip import InputError, Settings
 from braggdip.configuration import configure
-from braggdip.io.angles import angle_in_name, read_angles
+from braggdip.io.angles import read_angles
+from braggdip.io.names import angle_in_name, angles_in_names
 from braggdip.io.spectrum_files import read_spectrum_or_dips
 from braggdip.io.tables import read_table
 
@@ -36,7 +37,7 @@ def test_a_table_reads_the_same_however_it_was_saved(
     if blanks:
         lines = [lines[0], lines[1], separator, *lines[2:], "", ""]
     (tmp_path / "angles.csv").write_bytes(newline.join(title + lines).encode(encoding))
-    angles, _ = read_angles(tmp_path / "angles.csv", 3, ["Run_11", "Run_9", "Run_10"])
+    angles, *_ = read_angles(tmp_path / "angles.csv", 3, ["Run_11", "Run_9", "Run_10"])
     assert angles.tolist() == [132.052, -12.5, 0]
 
 
@@ -85,6 +86,37 @@ def test_units_in_a_heading_or_below_it(tmp_path, text):
 )
 def test_angles_in_names(name, angle):
     assert angle_in_name(name) == angle
+
+
+@pytest.mark.parametrize(
+    ("names", "angles"),
+    [
+        ("rod_0_0deg rod_1_30deg rod_2_120deg", [0, 30, 120]),
+        ("s_0deg s_222.5deg s_445deg", [0, 222.5, 445]),
+        ("rot_10deg_tilt_35deg rot_20deg_tilt_35deg", [10, 20]),
+        ("Ang_0_0 Ang_7_5 Ang_15_0", [0, 7.5, 15]),
+        ("Ang_0_0 Ang_30_0", [0, 30]),
+        ("Ang_0_1 Ang_30_2 Ang_60_3", None),
+        ("Ang_30_1 Ang_30_2 Ang_60_1", None),
+        ("s_12_25deg s_12_5deg s_12_75deg", None),
+        ("s_12_10deg s_12_20deg", None),
+        ("Ni_20deg Ni_400deg Ni_650deg", None),
+        ("tilt_10deg_rot_10deg tilt_20deg_rot_30deg", None),
+    ],
+)
+def test_names_together_settle_what_one_leaves_open(names, angles):
+    found = angles_in_names(names.split())
+    assert (found if found is None else found.tolist()) == angles
+
+
+def test_what_a_table_of_angles_says_besides_is_named(tmp_path):
+    (path := tmp_path / "a.csv").write_text("run,omega,phi,valid,note\na,0,5,yes,x\nb,9,6,no,y\n")
+    assert read_angles(path, 1, ["a"]).warnings == [
+        "Of a.csv, not used: phi and valid.",
+        "a.csv lists b, which the scan lacks.",
+    ]
+    path.write_text("radians\n0\n1\n")
+    assert read_angles(path, 2, []).degrees == pytest.approx([0, np.degrees(1)])
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)

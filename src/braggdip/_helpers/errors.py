@@ -26,6 +26,12 @@ class InputError(Exception):
         return not (from_system or isinstance(self, OutputError | NotReadyError))
 
 
+class NoCountsError(InputError):
+    """A sound file that is no scan."""
+
+    is_result = False
+
+
 class OutputError(InputError):
     """A place that cannot be written to, through no fault of the scan."""
 

@@ -80,10 +80,10 @@ def fingerprint(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
 
 
 def tree_of(path: Path) -> list[Path]:
-    """A file itself, or the visible files in a folder and in its subfolders."""
+    """A file itself, or the visible files in a folder and two levels below it."""
     if not path.is_dir():
         return [path]
-    found = [*path.glob("[!.]*"), *path.glob("[!.]*/[!.]*")]
+    found = [item for depth in range(3) for item in path.glob("[!.]*/" * depth + "[!.]*")]
     return sorted(item for item in found if not item.is_dir())
 
 

@@ -1,24 +1,18 @@
-"""Rotation angles from outside the scan's own files: from names, a table, or a text log."""
+"""Rotation angles from outside the scan's own files: a table, or a text log."""
 
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
-from braggdip._helpers.text import read_text
+from braggdip._helpers.text import listed, read_text
+from braggdip._helpers.units import conversion
 from braggdip.io.tables import Table, read_table
 
-_AFTER_WORD = re.compile(r"(?:^|[_ -])ang(?:le)?_?(-?\d+)(?:([_.p])(\d+))?(?!\d)", re.IGNORECASE)
-# Not a temperature, such as 600degC or 600deg_K.
-_BEFORE_UNIT = re.compile(
-    r"(?:^|[_ ])(-?\d+)(?:[.p](\d+))?_?deg(?:rees?|s)?(?![a-z]|[_ ]?(?:[cfk]|celsius)(?![a-z\d]))",
-    re.IGNORECASE,
-)
-_NUMBER_BEFORE = re.compile(r"([a-z]*)(\d*)(?:^|[_ ])(-?\d+)$", re.IGNORECASE)
-_COUNTING_WORDS = "run", "scan", "no", "nr", "id", "proj", "projection", "step"
 _IN_LOG = re.compile(
     r"(?:projection\W+(\d+)\W+)?angle\s*[:=]\s*([+-]?\d+\.?\d*(?:e[+-]?\d+)?)", re.IGNORECASE
 )
@@ -28,39 +22,17 @@ _SHIFT_HEADINGS = ("shift_x",), ("shift_y", "lift")
 _INDEX_HEADINGS = "index", "projection"
 
 
-def angle_in_name(name: str) -> float | None:
-    """Degrees from a name such as `Run_7_Ang_132_052` or `scan_12.5deg`, if it has one reading."""
-    if marked := list(_AFTER_WORD.finditer(name)):
-        whole, mark, decimals = marked[0].groups()
-        # Ang_30_1 may be 30.1°, or the first exposure at 30°.
-        is_clear = len(marked) == 1 and (mark != "_" or len(decimals) == 3)
-        return float(f"{whole}.{decimals or 0}") if is_clear else None
-    matches = list(_BEFORE_UNIT.finditer(name))
-    if len(matches) != 1:
-        return None
-    (whole, decimals), head = matches[0].groups(), name[: matches[0].start()]
-    before = None if decimals or whole[0] == "-" else _NUMBER_BEFORE.search(head)
-    if before and before[1].lower() + before[2] not in _COUNTING_WORDS and len(before[3]) <= 3:
-        # 012_500deg is 12.5°, but 3_45deg may as well be the third exposure, at 45°.
-        is_decimal = len(whole) == 3 and (bool(before[2]) or int(whole) > 360)
-        return float(f"{before[3]}.{whole}") if is_decimal else None
-    angle = float(f"{whole}.{decimals or 0}")
-    return angle if abs(angle) <= 360 else None
-
-
-def natural_order(path: Path) -> list[tuple[str, int]]:
-    """A sort key under which run_9 comes before run_10."""
-    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", path.name)]
+class GivenAngles(NamedTuple):
+    degrees: Array  # [exposure]
+    shifts_mm: Array | None  # [exposure, 3]
+    warnings: list[str]
 
 
 def read_angles(
     path: Path, exposures: int, names: Sequence[str], more_to_come: bool = False
-) -> tuple[Array, Array | None]:
-    """Degrees for each exposure, and its shift [exposure, 3] in mm if the table has any.
-
-    Rows meet exposures by name or by index if the table has those, and else in order.
-    """
-    shifts = None
+) -> GivenAngles:
+    """Rows meet exposures by name or by index if the table has those, and else in order."""
+    shifts, warnings = None, []
     if logged := _IN_LOG.findall(read_text(path)):  # as IMAT writes them
         # A projection that was taken again has two lines.
         by_index = {
@@ -75,7 +47,18 @@ def read_angles(
         column, name_column = table.find(*_ANGLE_HEADINGS), table.find(*_NAME_HEADINGS)
         if column is None and table.width > 1:
             raise InputError(path, "no column is named as the angle", "Head it 'angle (deg)'")
-        angles, shifts = table.measured(column or 0, "angle", "deg"), _shifts_in(table)
+        heading = table.names[column or 0] if table.names else ""
+        angles = table.measured(
+            column or 0, "angle", heading if conversion(heading, "angle") else "deg"
+        )
+        shifts, index_column = _shifts_in(table), table.find(*_INDEX_HEADINGS)
+        used = (
+            column or 0,
+            name_column,
+            index_column,
+            *(table.find(*one) for one in _SHIFT_HEADINGS),
+        )
+        warnings = table.warnings_of_unused(used)
         if name_column is not None and names and any(table.texts(name_column)):
             poses = np.c_[angles, angles if shifts is None else shifts].tolist()
             distinct = {
@@ -86,8 +69,11 @@ def read_angles(
                 if name
             }
             rows = np.array([_look_up(name, distinct.values(), path) for name in names])
-            return angles[rows], None if shifts is None else shifts[rows]
-        index_column = table.find(*_INDEX_HEADINGS)
+            if not more_to_come and (
+                spare := [n for n, row in distinct.values() if row not in rows]
+            ):
+                warnings.append(f"{path.name} lists {listed(spare)}, which the scan lacks.")
+            return GivenAngles(angles[rows], None if shifts is None else shifts[rows], warnings)
         indices = None if index_column is None else table.numbers(index_column)
     rows = np.arange(len(angles)) if indices is None else np.argsort(indices, kind="stable")
     rows = rows[: exposures if more_to_come else None]
@@ -97,7 +83,7 @@ def read_angles(
         )
     if indices is not None:
         rows = rows[_by_index(angles[rows], indices[rows], names, path)]
-    return angles[rows], None if shifts is None else shifts[rows]
+    return GivenAngles(angles[rows], None if shifts is None else shifts[rows], warnings)
 
 
 def _shifts_in(table: Table) -> Array | None:

@@ -21,20 +21,21 @@ from braggdip.instrument.wavelengths import (
     WavelengthAxis,
 )
 from braggdip.io import unused
-from braggdip.io.angles import angle_in_name, read_angles
+from braggdip.io.angles import read_angles
 from braggdip.io.counts import Exposure
 from braggdip.io.motion import Motion
+from braggdip.io.names import angles_in_names
 from braggdip.io.nexus.transformations import Chain
 from braggdip.io.normalised import Transmission, as_counts
 from braggdip.io.readers import read_recording
 from braggdip.io.recording import Recording
-from braggdip.io.regions import read_regions
+from braggdip.io.regions import GivenRegion, read_regions
 from braggdip.io.scan import Scan
 from braggdip.io.wavelength_table import picked, wavelengths_by_table
 
 _PLAUSIBLE_WAVELENGTHS = 0.3, 100.0  # Å, for the longest of a scan
 _STILL_DEG, _FAR_ORIGIN_MM = 0.05, 200  # an encoder's jitter; and more than any stage travels
-_NOT_FOR_OPEN_BEAMS = {"angle_path": None, "entry": None}
+_NOT_FOR_OPEN_BEAMS = {"angle_path": None, "entry": None, "angles": None}
 _LIKE_SCAN = "Give an open beam that was recorded like the scan"
 _NARROWEST_BAND = 0.02  # of the longest wavelength
 
@@ -80,9 +81,7 @@ def scan_of(recording: Recording, configuration: Configuration) -> Scan:
         monitor=recording.monitor,
         dead_pixels=recording.dead_pixels,
         phases=assembly.phases(),
-        regions=read_regions(settings.regions, instrument.pixels, instrument.angles_deg)
-        if settings.regions
-        else (),
+        regions=assembly.regions(instrument),
         values=assembly.values,
         warnings=assembly.all_warnings(),
     )
@@ -248,6 +247,13 @@ class Assembly:
         self.warnings += [doubt for phase in phases for doubt in phase.doubts]
         return phases
 
+    def regions(self, instrument: Instrument) -> tuple[GivenRegion, ...]:
+        if not (path := self.settings.regions):
+            return ()
+        regions, warnings = read_regions(path, instrument.pixels, instrument.angles_deg)
+        self.warnings += warnings
+        return regions
+
     def open_beams(self) -> tuple[list[Exposure], list[Path]]:
         """The open beam's exposures, and the files of those and of the scan."""
         recording, path = self.recording, self.settings.open_beam
@@ -271,6 +277,9 @@ class Assembly:
                 path, f"the open beam has {theirs} pixels, the scan {ours}", _LIKE_SCAN
             )
         self._note("open_beam", f"{len(exposures)} exposures in {path}")
+        self.warnings += [
+            f"In the open beam: {one}" for one in other.warnings if one not in recording.warnings
+        ]
         return exposures, recording.files + other.files
 
     def transmissions(self) -> list[Transmission]:
@@ -307,12 +316,14 @@ class Assembly:
         recording = self.recording
         if self.settings.angles:
             self._unused |= dict.fromkeys(("angle_path", "angle_units"), "a table gives the angles")
-            return read_angles(
+            angles, shifts, warnings = read_angles(
                 self.settings.angles,
                 len(recording.exposures),
                 recording.names,
                 recording.is_beginning,
             )
+            self.warnings += warnings
+            return angles, shifts
         return self._recorded_angles(), None
 
     def _recorded_angles(self) -> Array:
@@ -334,10 +345,9 @@ class Assembly:
         if moved:
             recording.sources["angles"] = moved[0]
             return recording.motors[moved[0]]
-        named = [angle_in_name(name) for name in recording.names]
-        if named and None not in named:
+        if (named := angles_in_names(recording.names)) is not None:
             recording.sources["angles"] = "the names of the files or folders"
-            return np.array(named)
+            return named
         if len(recording.exposures) == 1:
             return np.zeros(1)
         raise InputError(

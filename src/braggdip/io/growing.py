@@ -7,14 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from braggdip._helpers.errors import InputError, NotReadyError
+from braggdip._helpers.errors import InputError, NoCountsError, NotReadyError
 from braggdip._helpers.files import fingerprint, tree_of
 from braggdip.configuration import Configuration, files_named_in
 from braggdip.io.assemble import read_scan, scan_of
 from braggdip.io.combine import ReadPart
-from braggdip.io.frames.folders import holds_frames, read_frame_folder, read_frame_folders
-from braggdip.io.nexus.entries import nexus_files, read_nexus, read_nexus_folder
-from braggdip.io.readers import installed_readers
+from braggdip.io.frames.folders import read_frame_folders
+from braggdip.io.frames.run import read_frame_folder
+from braggdip.io.nexus.entries import read_nexus
+from braggdip.io.nexus.folders import nexus_files, read_nexus_folder
+from braggdip.io.readers import installed_readers, is_of_frames
 from braggdip.io.recording import Recording
 from braggdip.io.scan import Scan
 from braggdip.schemas import Settings
@@ -52,10 +54,10 @@ class GrowingScan:
             return read_scan(path, self._configuration)
         if path.is_file():
             return self._of_one_file()
-        if nexus_files(path):
-            recording = read_nexus_folder(path, settings, self._remembering(read_nexus))
-        elif holds_frames(path):
+        if is_of_frames(path, settings):
             recording = read_frame_folders(path, settings, self._remembering(read_frame_folder))
+        elif nexus_files(path):
+            recording = read_nexus_folder(path, settings, self._remembering(read_nexus))
         else:
             raise NotReadyError(path, "it holds no exposure yet", "Check the path")
         return scan_of(recording, self._configuration)
@@ -81,6 +83,8 @@ class GrowingScan:
                 before = fingerprint([path])
                 try:
                     part = read(path, settings)
+                except NoCountsError:
+                    raise
                 except (InputError, OSError):
                     self.lacks_something = True
                     return None

@@ -1,5 +1,6 @@
 """The sizes that a scan may have. Larger ones are refused before anything is allocated."""
 
+import math
 from pathlib import Path
 
 from braggdip._helpers.errors import InputError
@@ -19,6 +20,12 @@ def most_values(memory_gb: float) -> float:
     return SIGNAL_SHARE * memory_gb * 1e9 / _BYTES_PER_VALUE
 
 
+def check_pixels(path: Path, shape: tuple[int, ...]) -> None:
+    if (pixels := math.prod(shape)) > MAX_PIXELS:
+        cause = f"{pixels:,} pixels are over the limit of {MAX_PIXELS:,}"
+        raise InputError(path, cause, "Rebin or split the scan")
+
+
 def check_shape(path: Path, exposures: int, bins: int, rows: int, columns: int) -> None:
     if min(exposures, rows, columns) < 1 or bins < MIN_BINS:
         raise InputError(
@@ -26,10 +33,10 @@ def check_shape(path: Path, exposures: int, bins: int, rows: int, columns: int) 
             f"the counts have {exposures} frames, {bins} time bins and {rows} × {columns} pixels",
             f"Give a scan with counts in at least {MIN_BINS} time bins",
         )
+    check_pixels(path, (rows, columns))
     for size, limit, what in (
         (exposures, MAX_EXPOSURES, "frames"),
         (bins, MAX_BINS, "time bins"),
-        (rows * columns, MAX_PIXELS, "pixels"),
     ):
         if size > limit:
             raise InputError(

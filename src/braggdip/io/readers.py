@@ -7,8 +7,10 @@ from importlib import metadata
 from pathlib import Path
 
 from braggdip._helpers.errors import InputError, NotReadyError
+from braggdip.io.formats import other_format
 from braggdip.io.frames.folders import holds_frames, read_frame_folders
-from braggdip.io.nexus.entries import nexus_files, read_nexus, read_nexus_folder
+from braggdip.io.nexus.entries import read_nexus
+from braggdip.io.nexus.folders import may_hold_counts, nexus_files, read_nexus_folder
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
 
@@ -25,11 +27,10 @@ class Reader:
     """All but the counts, which the recording's exposures stream later."""
 
 
-_BUILT_IN = (
-    Reader(lambda path: path.is_dir() and bool(nexus_files(path)), read_nexus_folder),
-    Reader(lambda path: path.is_dir() and holds_frames(path), read_frame_folders),
-    Reader(Path.is_file, read_nexus),
-)
+def is_of_frames(folder: Path, settings: Settings) -> bool:
+    """Whether its scan is made of frames. A result or a mask beside them does not hide them."""
+    files = (file for file in nexus_files(folder) if file != settings.open_beam)
+    return holds_frames(folder) and not any(may_hold_counts(file, settings) for file in files)
 
 
 @cache
@@ -41,13 +42,20 @@ def read_recording(path: Path, settings: Settings) -> Recording:
     try:
         if not path.exists():
             raise NotReadyError(path, "no such file or folder", "Check the path")
-        for reader in (*installed_readers(), *_BUILT_IN):
+        for reader in installed_readers():
             if reader.recognises(path):
                 return reader.read(path, settings)
+        if path.is_file():
+            return read_nexus(path, settings)
+        if is_of_frames(path, settings):
+            return read_frame_folders(path, settings)
+        if nexus_files(path):
+            return read_nexus_folder(path, settings)
+        others = filter(None, map(other_format, sorted(filter(Path.is_file, path.iterdir()))))
+        hint = next((f"{Path(one.source).name}: {one.cause}. {one.cure}" for one in others), "")
     except OSError as error:
         raise InputError(
             error.filename or path, f"cannot be read ({error.strerror})", "Check its permissions"
         ) from error
-    raise InputError(
-        path, "it holds no NeXus files and no FITS or TIFF frames", "Give a scan's file or folder"
-    )
+    cure = f"As for {hint}" if hint else "Give a scan's file or folder"
+    raise InputError(path, "it holds no NeXus files and no FITS or TIFF frames", cure)

@@ -57,14 +57,20 @@ class MaskRegion:
 GivenRegion = PointRegion | BoxRegion | LabelRegion | MaskRegion
 
 
-def read_regions(path: Path, pixels: PixelGrid, angles_deg: Array) -> tuple[GivenRegion, ...]:
+def read_regions(
+    path: Path, pixels: PixelGrid, angles_deg: Array
+) -> tuple[tuple[GivenRegion, ...], list[str]]:
+    """And warnings."""
     regions: list[GivenRegion]
+    warnings = []
     if path.suffix.lower() in (".npy", ".tif", ".tiff"):
         regions = _labelled(path, pixels.shape, len(angles_deg))
     elif {*"xyz"} <= {*(table := read_table(path, ("x", *_BOX_COLUMNS))).names}:
         regions = _points(table, pixels)
+        warnings = table.warnings_of_unused(map(table.find, (*"xyz", "radius", "name")))
     elif all(name in table.names for name in _BOX_COLUMNS):
         regions = _boxes(table, pixels.shape, angles_deg)
+        warnings = table.warnings_of_unused(map(table.find, (*_BOX_COLUMNS, "angle", "name")))
     else:
         raise InputError(
             path,
@@ -73,7 +79,7 @@ def read_regions(path: Path, pixels: PixelGrid, angles_deg: Array) -> tuple[Give
         )
     if not 0 < len(regions) <= MAX_REGIONS:
         raise InputError(path, f"it has {len(regions)} regions", f"Give 1 to {MAX_REGIONS}")
-    return tuple(regions)
+    return tuple(regions), warnings
 
 
 def _names(table: Table) -> list[str]:

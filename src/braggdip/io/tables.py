@@ -4,7 +4,7 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args
@@ -13,12 +13,13 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
-from braggdip._helpers.text import read_text
+from braggdip._helpers.text import listed, read_text
 from braggdip._helpers.units import Quantity, conversion
 
 Row = tuple[int, list[str]]  # line number and cells
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+_FLAGS = "true", "false", "yes", "no", "ok", "good", "bad"
 _PAIR_OR_DECIMAL = re.compile(r"[+-]?\d+,\d+")
 # A spreadsheet's failed formula, in any language, is no comment.
 _FAILED_FORMULA = re.compile(r'\s*"?#([A-ZÄÖÜ¡¿/]{2,}0?[!?]|N/?[AVD]|N/D|NAME\?)"?\s*($|[,;\t| ])')
@@ -42,6 +43,15 @@ class Table:
     def find(self, *names: str) -> int | None:
         """The column with the first of these names that the header has."""
         return next((self.names.index(name) for name in names if name in self.names), None)
+
+    def warnings_of_unused(self, used: Iterable[int | None]) -> list[str]:
+        """Of the other columns that hold numbers or flags. The rest are remarks."""
+        others = [
+            self.names[n] or f"column {n + 1}" if self.names else f"column {n + 1}"
+            for n in sorted(set(range(self.width)) - set(used))
+            if any(_NUMBER.fullmatch(cell) or cell.lower() in _FLAGS for cell in self.texts(n))
+        ]
+        return [f"Of {self.path.name}, not used: {listed(others, 9)}."] * bool(others)
 
     def transposed(self) -> "Table":
         """One row as one column."""
@@ -81,7 +91,9 @@ class Table:
         return self.numbers(column, allow_nan) * factor
 
 
-def read_table(path: Path, headings: Collection[str] = ()) -> Table:
+def read_table(
+    path: Path, headings: Collection[str] = (), last_heading_is_shared: bool = False
+) -> Table:
     """The rows of a table. One of the `headings` marks its header; else the numbers' start does."""
     text = unicodedata.normalize("NFKC", read_text(path)).replace("\N{MINUS SIGN}", "-")
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;\0")]
@@ -107,12 +119,18 @@ def read_table(path: Path, headings: Collection[str] = ()) -> Table:
         header = [(name, unit or under) for (name, unit), under in zip(header, units, strict=False)]
         rows = [row for row in rows if row[0] > below[0]]
     width = len(header) or max(len(cells) for _, cells in rows)
+    widest = max(len(cells) for _, cells in rows)
+    may_be_decimals = separator == "," and not any("." in "".join(cells) for _, cells in rows)
+    if last_heading_is_shared and widest > width and not may_be_decimals:
+        header, width = header + header[-1:] * (widest - width), widest
     for n, cells in rows:
         if len(cells) > width:
             raise InputError(
                 path,
                 f"line {n} has {len(cells)} values under {width} headings",
-                "If the commas are decimal marks, separate the columns with semicolons",
+                "If the commas are decimal marks, separate the columns with semicolons"
+                if may_be_decimals
+                else "Give each column a heading",
             )
     _check_decimal_marks(path, rows)
     padded = [(n, cells + [""] * (width - len(cells))) for n, cells in rows]

@@ -30,7 +30,7 @@ class Accumulator:
         self._signal = np.empty((capacity, *shape, len(axis)), np.int16)
         self._levels = np.empty((capacity, *shape, blocks), np.float32)
         self._flux = np.empty((capacity, len(axis)), np.float32)
-        self._totals = np.zeros(capacity)
+        self._totals, self.undefined = np.zeros(capacity), np.zeros(capacity, int)
 
     def accumulate(self, n: int, counts: Array) -> None:
         """Take exposure `n`, as float32 counts [bin, binned row, binned column] less any dark."""
@@ -58,7 +58,7 @@ class Accumulator:
             self._signal[: len(kept)], self._levels[kept], self._flux[kept],
             self._incident.spectrum, self._incident.image, np.array(zoom.factor),
             np.array(zoom.merged), window, self._incident.dead, self._incident.hot,
-            off, np.array(False),
+            off, np.array(False), self.undefined,
         )  # fmt: skip
 
 

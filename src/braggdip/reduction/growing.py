@@ -65,6 +65,7 @@ class GrowingReduction:
             levels=np.r_[known.levels, more.levels[kept]],
             flux=np.r_[known.flux, more.flux[kept]],
             beam_off=off,
+            undefined=np.r_[known.undefined, more.undefined],
         )
 
     @staticmethod

@@ -31,9 +31,16 @@ class IncidentBeam:
 
 def measure_incident_beam(scan: Scan) -> IncidentBeam:
     """From the open beam or, without one, from a spread of the sample's own exposures."""
+    what = "open beam" if scan.open_beams else "scan"
     chosen = spread_indices(len(scan.exposures), _STAND_IN_ANGLES)
     exposures = scan.open_beams or [scan.exposures[n] for n in chosen]
     totals = [exposure.totals() for exposure in exposures]
+    # A pixel that is ever undefined in these is masked, which must not take most of them.
+    sound = [n for n, (_, image) in enumerate(totals) if np.isnan(image).mean() < 0.5]
+    exposures, totals = [exposures[n] for n in sound], [totals[n] for n in sound]
+    if not sound:
+        cause = f"most pixels of the {what} hold undefined values"
+        raise InputError(scan.path, cause, "Give counts, with zeros where nothing was measured")
     image = np.sum([image for _, image in totals], axis=0)
     dead, hot = bad_pixels(image)
     if scan.dead_pixels is not None:
@@ -45,12 +52,11 @@ def measure_incident_beam(scan: Scan) -> IncidentBeam:
         spectra = np.array([exposure.binned(whole)[:, 0, 0] for exposure in exposures], float)
     if scan.darks:
         dark = Summed(scan.darks).binned(Binning(max(good.shape), good))[:, 0, 0]
-        spectra -= dark / len(scan.darks)
+        spectra -= np.nan_to_num(dark) / len(scan.darks)
     if scan.normalised and not spectra.sum() > 0:
         cause = "its transmission or the errors of that are nowhere positive"
         raise InputError(scan.path, cause, "Store standard deviations as the errors")
     if not np.isfinite(spectra).all() or not spectra.sum() > 0:
-        what = "open beam" if scan.open_beams else "scan"
         raise InputError(scan.path, f"the {what} holds no counts", "Check that the beam was on")
 
     if scan.open_beams:

@@ -8,6 +8,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.progress import Progress
+from braggdip._helpers.text import listed
 from braggdip._helpers.threads import map_in_threads
 from braggdip.io.counts import Binning, Summed
 from braggdip.io.scan import Scan
@@ -15,6 +16,7 @@ from braggdip.reduction.accumulator import Accumulator
 from braggdip.reduction.baseline import Baselines
 from braggdip.reduction.incident import measure_incident_beam
 from braggdip.reduction.reduced import ReducedCounts, Reduction
+from braggdip.reduction.undefined import fill_undefined
 from braggdip.reduction.windows import divide_out, standing_dips
 from braggdip.reduction.zoom import Zoom, binned_like, finest_zoom, merge_bins, merge_spectrum
 from braggdip.schemas import Settings
@@ -55,10 +57,13 @@ class Reducer:
         def reduce_exposure(n: int) -> None:
             counts = scan.exposures[n].binned(self._binning(n))
             angle = scan.instrument.angles_deg[n]
-            if not (scan.normalised or 0 <= counts.min() <= counts.max() < np.inf):
+            if np.isnan(least := counts.min()):
+                accumulator.undefined[n] = fill_undefined(counts, self.incident.spectrum)
+                least = counts.min()
+            if not (scan.normalised or 0 <= least <= counts.max() < np.inf):
                 raise InputError(
                     scan.path,
-                    f"the counts at {angle:g}° include NaN, infinite or negative values",
+                    f"the counts at {angle:g}° include infinite or negative values",
                     "Give raw counts, and mark bad pixels in the detector's pixel_mask",
                 )
             if self._darks:
@@ -81,7 +86,9 @@ class Reducer:
         return self.zoom.binning(exposure, self._good)
 
     def _dark_of(self, exposure: int) -> Array:
-        return Summed(self._darks).binned(self._binning(exposure)) / len(self._darks)
+        dark = Summed(self._darks).binned(self._binning(exposure)) / len(self._darks)
+        fill_undefined(dark, np.ones(len(dark)))
+        return dark
 
 
 def assemble_reduction(scan: Scan, counts: ReducedCounts) -> Reduction:
@@ -114,6 +121,12 @@ def _warnings(scan: Scan, counts: ReducedCounts) -> tuple[str, ...]:
         warnings.append(f"{dead} dead and {hot} hot pixels were masked.")
     if counts.gaps.any():
         warnings.append(f"{counts.gaps.sum()} time bins in readout gaps were masked.")
+    if counts.undefined.any():
+        where = (f"{angle:g}°" for angle in scan.instrument.angles_deg[counts.undefined > 0])
+        warnings.append(
+            f"{counts.undefined.sum()} counts at {listed(where)} are marked as undefined or "
+            "invalid, and were given their pixels' smooth level."
+        )
     if counts.beam_off.any():
         angles = ", ".join(f"{angle:g}°" for angle in scan.instrument.angles_deg[counts.beam_off])
         warnings.append(f"The beam was off at {angles}; left out.")

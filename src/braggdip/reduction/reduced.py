@@ -40,6 +40,7 @@ class ReducedCounts:
     hot_pixels: Array
     beam_off: Array  # [exposure of the scan]
     has_standing_dips: Array
+    undefined: Array  # [exposure of the scan] how many binned values were filled in
 
     @property
     def gaps(self) -> Array:

@@ -9,7 +9,7 @@ import h5py
 
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.files import atomic_path, unwritable
-from braggdip.io.nexus.entries import NEXUS_SUFFIXES
+from braggdip.io.nexus.folders import NEXUS_SUFFIXES
 from braggdip.schemas import Simulation
 from braggdip.simulation.beamline import SimulatedBeamline
 from braggdip.simulation.events import MovingScan

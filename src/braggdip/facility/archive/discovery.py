@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -11,10 +12,14 @@ from braggdip._helpers.files import fingerprint
 from braggdip.facility.archive.claim import Claim
 from braggdip.facility.archive.ledger import Ledger
 from braggdip.facility.archive.once import RESULT_NAME
-from braggdip.io.angles import angle_in_name
-from braggdip.io.frames.folders import angle_table, frame_folders, is_frame_folder
-from braggdip.io.nexus.entries import nexus_files, read_nexus
-from braggdip.io.readers import installed_readers
+from braggdip.io.frames.folders import angle_table, frame_folders
+from braggdip.io.frames.run import is_frame_folder
+from braggdip.io.names import angle_in_name, angles_in_names
+from braggdip.io.nexus.entries import read_nexus
+from braggdip.io.nexus.folders import nexus_files
+from braggdip.io.parts import role_by_name
+from braggdip.io.readers import installed_readers, is_of_frames
+from braggdip.io.recording import SAMPLE
 from braggdip.schemas import Settings
 
 _LEAST_ANGLES = 3  # fewer files at the top are no rotation scan
@@ -62,15 +67,18 @@ class Finder:
         known = None if is_top else self.ledger.settled(folder, self.settings)
         if (known and known.result) or _is_claimed(folder) or Claim(self.ledger, folder).stands():
             return True
-        if files:
+        if files and not is_of_frames(folder, self.settings):
             enough = len(files) >= (_LEAST_ANGLES if is_top else 1)
             # The newest may still be being written, and then the one before speaks for it.
             middle, last = files[(len(files) - 1) // 2], self._holds_one_angle(files[-1])
             return enough and last is not False and bool(self._holds_one_angle(middle))
         # Folders of frames with no angles anywhere belong to run files elsewhere.
-        parts = frame_folders(folder)
-        named = any(angle_in_name(part.name) is not None for part in parts)
-        return bool(parts) and bool(named or self.settings.angles or angle_table(folder))
+        # A name with several runs below it may as well be a whole scan's.
+        runs = Counter(run.name for run in frame_folders(folder))
+        names = [name for name, n in runs.items() if n == 1 and role_by_name(name) == SAMPLE]
+        named = any(angle_in_name(name) is not None for name in names)
+        named = named or angles_in_names(names) is not None
+        return bool(names) and bool(named or self.settings.angles or angle_table(folder))
 
     def _holds_one_angle(self, file: Path) -> bool | None:
         """None if it cannot be read."""

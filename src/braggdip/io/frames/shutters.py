@@ -12,6 +12,7 @@ from braggdip.io.limits import MIN_BINS
 from braggdip.io.tables import read_table
 
 _GAP_STEPS = 1.5  # between no frame missing and one
+_CURE = "Give the _Spectra.txt that the detector wrote"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +44,12 @@ def read_shutters(spectra: Path, counts: Path | None, times_are_ends: bool) -> S
     times = table.measured(0, "time", "s")
     steps = np.diff(times)
     if len(times) < MIN_BINS or (steps <= 0).any():
-        raise InputError(
-            spectra, f"it does not hold {MIN_BINS} or more ascending times", "Copy it again"
-        )
+        raise InputError(spectra, f"it does not hold {MIN_BINS} or more ascending times", _CURE)
     beside = np.maximum(np.r_[0, steps[:-1]], np.r_[steps[1:], 0])
     bounds = [0, *(np.flatnonzero(steps > _GAP_STEPS * beside) + 1).tolist(), len(times)]
     windows = [range(first, end) for first, end in itertools.pairwise(bounds)]
     if min(map(len, windows)) < 2:
-        raise InputError(spectra, "it has a shutter window of one bin", "Copy it again")
+        raise InputError(spectra, "it has a shutter window of one bin", _CURE)
     edges = np.concatenate([_edges(times[window], times_are_ends) for window in windows])
     totals = table.numbers(1) if table.width > 1 else None
     return Shutters(edges, windows, totals, _triggers(counts, len(windows)) if counts else None)

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import h5py
 
-from braggdip._helpers.errors import InputError
+from braggdip._helpers.errors import InputError, NoCountsError
 from braggdip._helpers.text import listed
-from braggdip.io.angles import natural_order
-from braggdip.io.combine import ReadPart, combine, combine_so_far
+from braggdip.io.combine import combine
 from braggdip.io.events.reading import find_events, read_events
+from braggdip.io.names import natural_order
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.dimensions import named_signal
 from braggdip.io.nexus.links import linked_files
@@ -18,29 +18,6 @@ from braggdip.io.nexus.stack import read_stack
 from braggdip.io.nexus.writers import Writer, writer_of
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
-
-NEXUS_SUFFIXES = ".nxs", ".nx", ".nx5", ".h5", ".hdf", ".hdf5", ".nexus"
-
-
-def nexus_files(folder: Path) -> list[Path]:
-    files = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sorted((f for f in files if f.suffix.lower() in NEXUS_SUFFIXES), key=natural_order)
-
-
-def read_nexus_folder(
-    folder: Path, settings: Settings, read_part: ReadPart | None = None
-) -> Recording:
-    """One file per angle. With `read_part` the folder is still growing."""
-    files = [file for file in nexus_files(folder) if file != settings.open_beam]
-    if not files:
-        raise InputError(folder, "it holds only the open beam", "Give the folder of the scan")
-    found = [(read_part or read_nexus)(file, settings) for file in files]
-    parts = list(filter(None, found))
-    if sum(len(part.exposures) > 1 for part in parts) > 1:
-        raise InputError(
-            folder, "it holds several whole scans", "Give one of them, or use --results for all"
-        )
-    return combine_so_far(folder, found) if read_part else combine(folder, parts)
 
 
 def read_nexus(path: Path, settings: Settings, live: bool = False) -> Recording:
@@ -55,6 +32,8 @@ def read_nexus(path: Path, settings: Settings, live: bool = False) -> Recording:
         if sum(len(part.exposures) > 1 for part in parts.values()) <= 1:
             return combine(path, list(parts.values()))
         if default := parts.get("/" + hdf5.attribute(file, "default")):
+            others = listed(name for name, part in parts.items() if part is not default)
+            default.warnings.append(f"Only the default entry was read, and not {others}.")
             return default
     raise InputError(
         path, f"it holds the scans {', '.join(parts)}", "Choose one with the entry setting"
@@ -102,14 +81,18 @@ def _no_counts(path: Path, entries: list[h5py.Group]) -> InputError:
     parts = [part for entry in entries for part in (entry, *hdf5.groups(entry, "NXsubentry"))]
     definitions = {hdf5.text_field(part, "definition") for part in parts}
     if "NXbraggdip" in definitions:
-        return InputError(path, "this is a braggdip result, not a scan", "Give the scan instead")
+        error = NoCountsError(
+            path, "this is a braggdip result, not a scan", "Give the scan instead"
+        )
+        error.is_result = True
+        return error
     if "NXtomo" in definitions:
-        return InputError(
+        return NoCountsError(
             path,
             "this is an NXtomo scan, which has no time of flight",
             "Give a wavelength-resolved scan",
         )
-    return InputError(
+    return NoCountsError(
         path,
         "no counts with a time-of-flight or wavelength axis were found",
         "If it has them, name them as counts_path and time_path in the settings",

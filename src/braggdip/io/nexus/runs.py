@@ -9,7 +9,7 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError, NotReadyError
 from braggdip.io.events.reading import find_events
 from braggdip.io.facilities import RUN_LOGS, RunLogs
-from braggdip.io.frames.folders import is_frame_folder, read_frame_folder
+from braggdip.io.frames.run import is_frame_folder, read_frame_folder
 from braggdip.io.limits import MAX_BINS
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.beamline import describe_instrument

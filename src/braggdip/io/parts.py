@@ -1,0 +1,40 @@
+"""What the names of a scan's files and folders say of them: open beams, darks and spare copies."""
+
+import filecmp
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from braggdip._helpers.text import listed
+from braggdip.io.names import angle_in_name
+from braggdip.io.recording import DARK, OPEN_BEAM, SAMPLE
+
+_ROLES = {
+    DARK: re.compile(r"(^|[_ -])(dark([_ -]?(field|current))?|df|dc)s?($|[_ \d-])", re.IGNORECASE),
+    OPEN_BEAM: re.compile(r"(^|[_ -])(ob|open[_ -]?beam|flat)s?($|[_ \d-])", re.IGNORECASE),
+}
+# As Windows, macOS, GNOME and browsers name them.
+_COPY = re.compile(r" ?\((\d+|copy)\)|( - | |_)(copy|kopie|copie)( \d+)?", re.IGNORECASE)
+
+
+def role_by_name(name: str) -> int:
+    """As an image key. What has an angle in its name shows the sample."""
+    roles = (key for key, words in _ROLES.items() if words.search(name))
+    return next(roles, SAMPLE) if angle_in_name(name) is None else SAMPLE
+
+
+def without_copies(
+    parts: Sequence[Path], telling: Callable[[Path], Iterable[Path]] = lambda part: [part]
+) -> tuple[list[Path], list[str]]:
+    """And a warning. A copy is named like one, and its `telling` files equal the original's."""
+
+    def is_copy(part: Path) -> bool:
+        original = part.parent / _COPY.sub("", part.name)
+        if original == part or original not in parts:
+            return False
+        pairs = list(zip(telling(part), telling(original), strict=False))
+        return bool(pairs) and all(filecmp.cmp(*pair, shallow=False) for pair in pairs)
+
+    copies = list(filter(is_copy, parts))
+    warning = f"Left out, as mere copies: {listed(one.name for one in copies)}."
+    return [one for one in parts if one not in copies], [warning] * bool(copies)
