@@ -16,6 +16,7 @@ from braggdip import flows, plots, readers, schemas, tasks
 from braggdip.pipeline.compiling import LISTING
 
 from helpers import ROOT, cli, run
+from surface import surface
 
 PUBLIC = {
     braggdip: """Grain InputError Phase Result Settings Simulation calibrate compare continue_scan
@@ -35,6 +36,12 @@ def test_the_public_names_are_these_and_are_documented():
     for module, names in PUBLIC.items():
         assert sorted(module.__all__) == names.split()
         assert all(inspect.getdoc(getattr(module, name)) for name in names.split())
+
+
+def test_all_that_any_release_offered_is_still_there():
+    released = set((ROOT / "tests/data/surface.txt").read_text("utf-8").splitlines())
+    assert len(released) > 1000
+    assert released <= surface()
 
 
 def test_every_flow_and_task_can_be_sent_to_another_process():
@@ -118,3 +125,16 @@ def test_no_two_classes_share_a_name():
     nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text())))
     names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_output_without_our_symbols_gets_plain_spellings(crystal_scan, tmp_path, encoding):
+    options = {"env": {"PYTHONIOENCODING": encoding}, "encoding": encoding}
+    flags = "--phase", "Cu", "--direct", "--out", tmp_path / "Prüfung-試料.nxs"
+    done = run("braggdip", "process", crystal_scan[0], *flags, **options)
+    assert (done.returncode, done.stderr) == (0, "")
+    _, head, _, row, *_ = done.stdout.splitlines()
+    assert ("phi1" in head, "?" in head, len(head)) == (True, False, len(row))
+    options["errors"] = "replace"  # click writes UTF-8 to a stream that claims to be ASCII
+    assert run("braggdip", "plan", "--help", **options).returncode == 0
+    assert run("braggdip", "inspect", "試料", **options).stderr.startswith("Error: ")

@@ -83,3 +83,14 @@ def test_useless_errors_are_refused(tmp_path, errors, cause):
     transmission_file(tmp_path / "s.nxs", np.linspace(1, 4, 50), np.full(50, 0.5), errors)
     with pytest.raises(braggdip.InputError, match=cause):
         braggdip.process(tmp_path / "s.nxs", "Cu")
+
+
+@pytest.mark.parametrize("name", ["attenuation", "absorbance"])
+def test_attenuation_gives_the_grains_of_its_transmission(counted, tmp_path, name):
+    def convert(values, errors):
+        values /= 4
+        errors /= 4 * (values if name == "absorbance" else 1)
+        values[...] = -np.log(values) if name == "absorbance" else 1 - values
+
+    result = braggdip.process(normalised(counted[0], tmp_path / "s.nxs", convert, name), "Cu")
+    assert_found(result, counted[1])

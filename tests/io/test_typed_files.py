@@ -10,7 +10,6 @@ from braggdip import InputError, Settings
 from braggdip.configuration import configure
 from braggdip.io.angles import read_angles
 from braggdip.io.names import angle_in_name, angles_in_names
-from braggdip.io.spectrum_files import read_spectrum_or_dips
 from braggdip.io.tables import read_table
 
 from helpers import ROOT, cli
@@ -169,29 +168,3 @@ def test_a_flag_beats_the_file_which_beats_the_scan(crystal_scan, tmp_path):
 @pytest.mark.parametrize("name", ["venus", "odin", "imat"])
 def test_the_presets_are_valid(name):
     assert configure(file=ROOT / f"deployments/presets/{name}.toml").origins
-
-
-@pytest.mark.parametrize(
-    ("header", "signal"),
-    [
-        ("Index,Wavelength,ToF,roi,roi_open,roi_norm", 5),
-        ("Index,Wavelength,ToF,Energy,copper,err", 4),
-        ("Index,x,ToF,Energy,Transmission,y\n-,-,Microseconds,meV,-,Counts", 4),
-        ("Index,Wavelength,ToF,first,second,err", None),
-    ],
-)
-def test_a_spectrums_signal_is_never_guessed(tmp_path, header, signal):
-    wavelengths = np.linspace(1, 4, 300)
-    columns = np.c_[
-        np.arange(300), wavelengths, wavelengths * 2527.78413, np.ones((300, 3)) * [3, 4, 5]
-    ]
-    np.savetxt(tmp_path / "s.csv", columns, "%.9g", ",", header=header)
-    configuration = configure(Settings(flight_path_m=10))
-    if signal is None:
-        with pytest.raises(InputError, match="any of first, second may be the signal"):
-            read_spectrum_or_dips(tmp_path / "s.csv", configuration)
-        return
-    spectrum, warnings = read_spectrum_or_dips(tmp_path / "s.csv", configuration)
-    assert np.nanmedian(spectrum.transmission) == signal
-    assert spectrum.axis.centres == pytest.approx(wavelengths)
-    assert bool(warnings) == ("Wavelength" in header)  # of the flight path, which is then not used

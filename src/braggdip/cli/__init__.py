@@ -9,6 +9,7 @@ import typer
 
 from braggdip._helpers.errors import InputError
 from braggdip.cli import analysis, facility, following, outputs, rehearsal, spectra
+from braggdip.cli.encoding import fall_back_to_plain_characters
 from braggdip.version import __version__
 
 app = typer.Typer(
@@ -43,6 +44,7 @@ def main() -> None:
     # A virtual machine may have handed its free huge pages back to its host. Touching those was
     # measured at twenty times the cost of small pages, and this touches a gigabyte.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
+    fall_back_to_plain_characters()
     try:
         app(prog_name="braggdip")
     except InputError as error:

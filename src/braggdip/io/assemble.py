@@ -115,7 +115,7 @@ class Assembly:
     def all_warnings(self) -> tuple[str, ...]:
         """Once every quantity is settled."""
         ignored = unused.warnings_of_unused(self.settings, self._unused)
-        return *self.recording.warnings, *self.warnings, *ignored
+        return tuple(dict.fromkeys([*self.recording.warnings, *self.warnings, *ignored]))
 
     def instrument(self) -> Instrument:
         settings = self.settings
@@ -174,6 +174,8 @@ class Assembly:
     def motion(self) -> Motion:
         recording, (angles, shifts) = self.recording, self._angles()
         chain = recording.chain
+        if chain and len(angles) > 1:
+            self._check_silent(chain)
         if shifts is None:
             shifts = recording.shifts_mm
         elif chain:
@@ -293,6 +295,21 @@ class Assembly:
                 "Give all as counts, or all as transmission with errors",
             )
         return normalised
+
+    def _check_silent(self, chain: Chain) -> None:
+        """The orientations hang on every rotation, unless the settings stand in for it."""
+        settings = self.settings
+        for n, step in enumerate(chain.steps):
+            has_angles = settings.angles or settings.angle_path
+            is_given = has_angles if n == chain.scanned else settings.tilt_deg is not None
+            if step.is_silent and step.is_rotation and not is_given:
+                cure = (
+                    "Give the angles with --angles"
+                    if n == chain.scanned
+                    else "If it stood at 0, give --tilt"
+                )
+                cause = f"the motor {step.path} never reported, and the orientations hang on it"
+                raise InputError(self.recording.path, cause, cure)
 
     def _sample_place(self) -> Array:
         """[3] Where the file's origin lies far from the sample, ours is moved there."""

@@ -50,7 +50,8 @@ PULSE_CHARGE_LOGS = (
     "DASlogs/proton_charge",  # SNS
 )  # fmt: skip
 # Lists of events that are no neutrons on the detector: rustpix's raw hits, and the SNS's rejects.
-LESSER_EVENTS = "hits", "bank_error_events", "bank_unmapped_events"
+RAW_HITS = "hits"
+LESSER_EVENTS = RAW_HITS, "bank_error_events", "bank_unmapped_events"
 PIXEL_MASKS = "pixel_masks/dead", "pixel_masks/hot"  # rustpix
 # Attributes of an entry or its data at ORNL: the quantity, and the factor to its unit.
 ATTRIBUTES = {"flight_path_m": ("flight_path_m", 1.0), "tof_offset_ns": ("time_offset_us", 1e-3)}

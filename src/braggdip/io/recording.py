@@ -58,6 +58,16 @@ class Recording:
         kinds = {SAMPLE: self.exposures, OPEN_BEAM: self.open_beams, DARK: self.darks}
         kinds.get(image_key, []).append(exposure)
 
+    def leave_out(self, rows: list[int]) -> None:
+        """Those exposures of the sample, with all that is known of each."""
+        self.exposures = [one for n, one in enumerate(self.exposures) if n not in rows]
+        for name in ("angles_deg", "sweeps_deg", "shifts_mm", "monitor"):
+            if (values := getattr(self, name)) is not None:
+                setattr(self, name, np.delete(values, rows, axis=0))
+        if self.chain and self.chain.sweeps is not None:
+            spans = np.delete([self.chain.positions, self.chain.sweeps], rows, axis=-1)
+            self.chain = Chain(self.chain.steps, *spans)
+
     def same_bins(self, other: "Recording") -> bool:
         ours, theirs = self._edges(), other._edges()
         if ours.shape != theirs.shape:

@@ -15,6 +15,7 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.text import listed, read_text
 from braggdip._helpers.units import Quantity, conversion
+from braggdip.io.formats import is_text, other_format
 
 Row = tuple[int, list[str]]  # line number and cells
 
@@ -95,6 +96,8 @@ def read_table(
     path: Path, headings: Collection[str] = (), last_heading_is_shared: bool = False
 ) -> Table:
     """The rows of a table. One of the `headings` marks its header; else the numbers' start does."""
+    if not is_text(path) and (other := other_format(path)):
+        raise other
     text = unicodedata.normalize("NFKC", read_text(path)).replace("\N{MINUS SIGN}", "-")
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;\0")]
     while len(lines) > 1 and _SUMMARY_ROW.match(lines[-1][1]):

@@ -16,7 +16,7 @@ from braggdip.fitting.spectra.matching import match_spectrum
 from braggdip.fitting.spectra.picking import pick_dips
 from braggdip.fitting.spectra.voting import BeamDirection, index_spectrum
 from braggdip.io.spectrum import Spectrum
-from braggdip.io.spectrum_files import read_spectrum_or_dips
+from braggdip.io.spectrum_files import Spectra, read_spectra_or_dips
 from braggdip.results.spectrum import IndexedFile
 
 
@@ -24,17 +24,29 @@ def index_file(path: Path, configuration: Configuration) -> IndexedFile:
     phases = [load_phase(name) for name in configuration.settings.phases]
     if not phases:
         raise InputError(path, "one spectrum cannot show an unknown lattice", "Give --phase")
-    content, warnings = read_spectrum_or_dips(path, configuration)
+    content, warnings = read_spectra_or_dips(path, configuration)
     with threads_at_hand(configuration.settings.threads):
-        found = _index(path, content, phases)
+        if isinstance(content, dict):
+            found = _index_regions(path, content, phases)
+        else:
+            found = IndexedFile(path, _by_vote(content, phases))
     warnings += [doubt for phase in phases for doubt in phase.doubts]
     warnings += found.summary.get("warnings", [])
     return replace(found, summary=found.summary | {"warnings": warnings})
 
 
-def _index(path: Path, content: Spectrum | Array, phases: list[Phase]) -> IndexedFile:
-    if not isinstance(content, Spectrum):
-        return IndexedFile(path, _by_vote(content, phases))
+def _index_regions(path: Path, spectra: Spectra, phases: list[Phase]) -> IndexedFile:
+    """Each by itself. The first that shows a crystal speaks for the file."""
+    found = {name: _index(path, spectrum, phases) for name, spectrum in spectra.items()}
+    leader = max(found, key=lambda name: bool(found[name].summary["beam_direction"]))
+    if len(found) == 1:
+        return found[leader]
+    regions = [{"region": name} | one.summary for name, one in found.items()]
+    summary = found[leader].summary | {"region": leader, "regions": regions}
+    return replace(found[leader], summary=summary)
+
+
+def _index(path: Path, content: Spectrum, phases: list[Phase]) -> IndexedFile:
     match = match_spectrum(content, phases)
     remarks = {
         "candidates": [

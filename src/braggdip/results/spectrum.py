@@ -20,6 +20,11 @@ class IndexedFile:
     def in_words(self) -> list[str]:
         """What was found, the verdict last."""
         lines = [f"Warning: {warning}" for warning in self.summary.get("warnings", ())]
+        for one in self.summary.get("regions", ()):
+            found = direction_label(one["beam_direction"]) if one["beam_direction"] else ""
+            lines.append(f"{one['region']}: {one['verdict']} {found}".rstrip())
+        if "region" in self.summary:
+            lines.append(f"The dips and figures are those of {self.summary['region']}.")
         if direction := self.summary["beam_direction"]:
             along = f"{direction_label(direction)} ± {self.summary['error_deg']:.2g}°"
             lines.append(f"The beam is along {along} in the crystal frame.")

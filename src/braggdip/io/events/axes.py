@@ -8,7 +8,6 @@ from braggdip.io.facilities import EVENT_BANKS
 from braggdip.io.limits import MAX_BINS, MAX_PIXELS, MIN_BINS
 from braggdip.io.nexus import hdf5
 
-_SAMPLED_STRETCHES, _STRETCH = 16, 2**14  # show the band without reading all events
 _RELATIVE_BIN_WIDTH = 1e-3  # a few bins to the narrowest dip
 STRAY_SHARE = 2e-4  # of the events, whose times must not stretch the band
 
@@ -59,13 +58,8 @@ def _image_shape(numbers: Array, detector: h5py.Group) -> tuple[int, int]:
 
 def sample_times(times: h5py.Dataset) -> Array:
     """A fixed spread of the events' times, in µs."""
-    starts = np.unique(
-        np.linspace(0, max(len(times) - _STRETCH, 0), _SAMPLED_STRETCHES).astype(int)
-    )
     with np.errstate(invalid="ignore"):
-        sampled = np.concatenate([times[start : start + _STRETCH] for start in starts]).astype(
-            float
-        )
+        sampled = hdf5.stretches_of(times).astype(float)
     sampled = sampled[np.abs(sampled) < 1e18] * hdf5.factor_to(times, "time")
     if not len(sampled):
         raise hdf5.fault(times, "holds no valid time", "Check the file")

@@ -13,6 +13,7 @@ from braggdip.io.events.cutting import Cutter
 from braggdip.io.events.exposure import EventExposure, EventSource
 from braggdip.io.events.frames import framing_of
 from braggdip.io.events.splitting import split_pulses
+from braggdip.io.events.strays import warnings_of_ids, warnings_of_other_lists
 from braggdip.io.facilities import LESSER_EVENTS, PULSE_CHARGE_LOGS
 from braggdip.io.limits import check_shape
 from braggdip.io.nexus import hdf5
@@ -20,6 +21,7 @@ from braggdip.io.nexus.beamline import describe_instrument, describe_pixels
 from braggdip.io.nexus.links import checked_holders
 from braggdip.io.nexus.logs import parse_date, read_log, read_times
 from braggdip.io.nexus.masks import masked_pixels
+from braggdip.io.nexus.unread import warnings_of_qualifiers
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
 
@@ -27,14 +29,23 @@ _USUAL_FIELD_MM = 14.0  # of a Timepix chip
 
 
 def find_events(entry: h5py.Group) -> h5py.Group | None:
-    """The entry's largest list of neutrons that is not a monitor's."""
-    lists = [
-        ((not group.name.endswith(tuple(f"/{name}" for name in LESSER_EVENTS)), ids.size), group)
+    """The entry's largest list of neutrons."""
+    lesser = tuple(f"/{name}" for name in LESSER_EVENTS)
+    return max(
+        _event_lists(entry),
+        key=lambda group: (not group.name.endswith(lesser), group["event_id"].size),
+        default=None,
+    )
+
+
+def _event_lists(entry: h5py.Group) -> list[h5py.Group]:
+    """But for the monitors'."""
+    return [
+        group
         for group in hdf5.groups(entry, "NXevent_data")
-        if (ids := hdf5.field(group, "event_id")) is not None
+        if hdf5.field(group, "event_id") is not None
         and hdf5.attribute(group.parent, "NX_class") != "NXmonitor"
     ]
-    return max(lists, key=lambda pair: pair[0], default=(0, None))[1]
 
 
 def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Settings) -> Recording:
@@ -89,7 +100,15 @@ def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Set
     recording.unused = dict.fromkeys(
         unused.OF_FRAMES + unused.OF_HISTOGRAMS, "the scan holds events"
     )
-    recording.dead_pixels = masked_pixels(entry, detector, shape)
+    recording.dead_pixels, warnings = masked_pixels(entry, detector, shape)
+    recording.warnings += [
+        *warnings,
+        *warnings_of_ids(ids, source),
+        *warnings_of_other_lists(events, _event_lists(entry)),
+        *warnings_of_qualifiers(events, detector),
+    ]
+    if bounds[0]:
+        recording.warnings.append(f"{bounds[0]:,} events before the first pulse were left out.")
     _describe_charge(recording, entry, pulses, exposure_of, run_start)
     describe_instrument(recording, entry, detector, events)
     return recording

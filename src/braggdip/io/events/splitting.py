@@ -9,7 +9,7 @@ from braggdip.instrument.goniometer import Y
 from braggdip.io.events.contrast import PulseSpectra
 from braggdip.io.events.cutting import Cutter
 from braggdip.io.nexus import hdf5, sweeps
-from braggdip.io.nexus.logs import read_log
+from braggdip.io.nexus.logs import doubts_of_log, has_readings, read_log, readings
 from braggdip.io.nexus.motors import JITTER, Motor
 from braggdip.io.nexus.transformations import Transformation, read_chain
 from braggdip.io.recording import DARK, OPEN_BEAM, SAMPLE, Recording
@@ -38,7 +38,7 @@ def split_pulses(
     spectra, settings = cutter.spectra, cutter.settings
     sample, pulses = hdf5.first_group(entry, "NXsample"), spectra.pulses
     steps, of_detector = read_chain(sample), sweeps.moving_steps(detector)
-    turning = _turning_step(entry, steps, settings)
+    turning = _turning_step(entry, steps, settings, pulses, run_start)
     motors = _motors(entry.file, [*steps, *filter(None, [turning])], run_start, settings)
     of_sample = list(motors)
     for step in of_detector:
@@ -66,7 +66,8 @@ def split_pulses(
         raise hdf5.fault(
             entry, "has no pulse at which the motors' positions are known", "Log them throughout"
         )
-    _warn_of_left_out(recording, (shown & ~known).sum(), shown.sum(), bool(swept))
+    has_gaps = any(motor.log.valid is not None for motor in motors.values())
+    _warn_of_left_out(recording, (shown & ~known).sum(), shown.sum(), bool(swept), has_gaps)
     exposure_of = _numbered(labels, known, pulses)
     if swept and (used := known & shown).any():
         cuts = cutter.cut([tracks[path] for path in swept], used, exposure_of + 1) * shown
@@ -91,6 +92,7 @@ def split_pulses(
         if turning:
             recording.angles_deg, recording.sweeps_deg = span_of(turning)
             recording.sources["angles"] = turning.path
+            recording.warnings += turning.doubts
         for path in swept:
             sweeps.describe_doubts(recording, path, tracks[path], settings)
         # A course between two readings hangs on the one after them.
@@ -168,9 +170,15 @@ def _warn_of_doubt(recording: Recording, path: str, places: Array, is_angle: boo
     )
 
 
-def _warn_of_left_out(recording: Recording, lost: int, pulses: int, is_swept: bool) -> None:
+def _warn_of_left_out(
+    recording: Recording, lost: int, pulses: int, is_swept: bool, has_gaps: bool
+) -> None:
     if lost > _MANY_PULSES * pulses * is_swept:
-        when = "at which a motor's position is not known" if is_swept else "while the sample moved"
+        when = (
+            "at which a motor's position is not known"
+            if is_swept or has_gaps
+            else "while the sample moved"
+        )
         recording.warnings.append(f"{lost} pulses {when} were left out.")
 
 
@@ -200,30 +208,47 @@ def _check_overlap(
 
 
 def _turning_step(
-    entry: h5py.Group, chain: list[Transformation], settings: Settings
+    entry: h5py.Group,
+    chain: list[Transformation],
+    settings: Settings,
+    pulses: Array,
+    run_start: float,
 ) -> Transformation | None:
     """The log that is named as the angle or, with no rotation in the chain, seems to be."""
-    found = None if any(step.is_rotation for step in chain) else _turning_log(entry, settings)
-    if not (path := settings.angle_path or found):
+    path = settings.angle_path
+    if not path and not any(step.is_rotation for step in chain):
+        path = _turning_log(entry, pulses, run_start)
+    if not path:
         return None
     group = hdf5.named(entry.file, path, "angle_path")
     value = hdf5.field(group, "value") if isinstance(group, h5py.Group) else None
     if value is None:
         raise hdf5.fault(group, "is no NXlog", "For events, name a log as angle_path")
-    degrees = hdf5.numbers(value).ravel() * hdf5.factor_to(value, "angle", settings.angle_units)
-    return Transformation(path, True, Y, np.zeros(3), degrees)
+    degrees = readings(value).ravel() * hdf5.factor_to(value, "angle", settings.angle_units)
+    return Transformation(path, True, Y, np.zeros(3), degrees, doubts=tuple(doubts_of_log(group)))
 
 
-def _turning_log(entry: h5py.Group, settings: Settings) -> str | None:
+def _turning_log(entry: h5py.Group, pulses: Array, run_start: float) -> str | None:
     """With no chain to say so, the one positioner whose angle changes."""
     values = [hdf5.field(motor, "value/value") for motor in hdf5.groups(entry, "NXpositioner")]
-    moving = [
-        value.parent.name
+    angles = {
+        value.parent.name: readings(value).ravel() * factor
         for value in values
-        if value is not None and value.size and conversion(hdf5.units_of(value), "angle")
-        if np.ptp(np.unwrap(hdf5.measured(value, "angle").ravel(), period=360)) > 1
-    ]
-    if len(moving) > 1 and not settings.angle_path:
+        if value is not None and has_readings(value)
+        if (factor := conversion(hdf5.units_of(value), "angle"))
+    }
+
+    def moves(degrees: Array) -> bool:
+        return bool(np.ptp(np.unwrap(degrees, period=360)) > 1)
+
+    def moves_in_the_run(path: str) -> bool:
+        log = read_log(entry.file[path], run_start, angles[path])
+        return log is None or moves(log.at(np.sort(pulses)))
+
+    moving = [path for path in angles if moves(angles[path])]
+    if len(moving) > 1:  # the others may have moved while the sample was aligned
+        moving = list(filter(moves_in_the_run, moving)) or moving
+    if len(moving) > 1:
         raise hdf5.fault(
             entry, f"has the moving motors {', '.join(moving)}", "Name one as angle_path"
         )

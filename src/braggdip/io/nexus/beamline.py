@@ -8,7 +8,7 @@ from braggdip._helpers.units import ANGSTROM, conversion
 from braggdip.instrument.detector import PixelGrid
 from braggdip.io.facilities import ATTRIBUTES
 from braggdip.io.nexus import hdf5
-from braggdip.io.nexus.transformations import resting_pose
+from braggdip.io.nexus.transformations import is_placed_along_beam, read_chain, resting_pose
 from braggdip.io.recording import Recording
 
 _SHORTEST_FLIGHT_MM = 1000  # less is a distance from the sample, not from the source
@@ -26,8 +26,10 @@ def describe_instrument(
         recording.phase, recording.sources["phases"] = phase, sample.name
 
     downstream = _along_beam(detector)
+    recording.warnings += [doubt for step in read_chain(detector) for doubt in step.doubts]
     for source in (*hdf5.groups(entry, "NXmoderator"), *hdf5.groups(entry, "NXsource")):
         upstream = _along_beam(source)
+        recording.warnings += [doubt for step in read_chain(source) for doubt in step.doubts]
         if detector is None or upstream is None or downstream is None:
             continue
         # The origin may lie anywhere, and some writers give the distance to the source as positive.
@@ -61,6 +63,8 @@ def _pinhole(entry: h5py.Group, sample_z: float) -> tuple[float, str] | None:
 
 def _along_beam(component: h5py.Group | None) -> float | None:
     """A component's z in mm."""
+    if not is_placed_along_beam(component):
+        return None
     pose = resting_pose(component)
     if pose is not None:
         return float(pose[2, 3])

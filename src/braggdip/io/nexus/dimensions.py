@@ -3,7 +3,7 @@
 import posixpath
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import h5py
 
@@ -11,6 +11,7 @@ from braggdip._helpers.units import conversion
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.links import checked_holders
 from braggdip.io.nexus.stored import COLUMN, FRAME, ROW, TIME
+from braggdip.io.quantities import ENERGY, SPACING
 from braggdip.schemas import Settings
 
 TIME_NAMES = ("time_of_flight", "tof", "wavelength")
@@ -37,6 +38,7 @@ class Signal:
     detector: h5py.Group | None
     roles: tuple[str, ...]
     axes: dict[str, h5py.Dataset]  # by role; there is always one for time
+    others: tuple[str, ...] = ()  # the paths of counts like these, as of a second bank
 
     def holds(self, item: h5py.Dataset) -> bool:
         """Whether its group has that field, or a link to it."""
@@ -64,7 +66,16 @@ def find_signal(
             group, f"{group.name}/{name}", counts, detector, time_axis, dimensions
         ):
             found.append(signal)
-    return max(found, key=lambda signal: signal.counts.size, default=None)
+    if (largest := max(found, key=lambda signal: signal.counts.size, default=None)) is None:
+        return None
+    # Sums over pixels or over time are no other counts.
+    others = {
+        one.counts: one.path
+        for one in found
+        if one.counts != largest.counts
+        and (one.counts.ndim == largest.counts.ndim or one.detector != largest.detector)
+    }
+    return replace(largest, others=tuple(others.values()))
 
 
 def _shape_of(counts: h5py.Dataset) -> tuple[int, ...] | None:
@@ -110,8 +121,12 @@ def describe_signal(
     """The signal with a role for each dimension, or None if none of them is time."""
     roles: dict[int, str] = {}
     axes: dict[str, h5py.Dataset] = {}
+    derived = None  # an axis that stands for the wavelength only if there is no other
     for dimension, name in _named_axes(group, counts):
         axis = hdf5.field(group, name)
+        if axis is not None and _is_derived(name, axis):
+            derived = derived or (dimension, axis)
+            continue
         role = _role_of(name, axis)
         if role and dimension not in roles and role not in roles.values():
             roles[dimension] = role
@@ -119,6 +134,9 @@ def describe_signal(
                 axes[role] = axis
     nearby = (hdf5.field(holder, *TIME_NAMES) for holder in (group, detector))
     time_axis = next((a for a in (time_axis, axes.get(TIME), *nearby) if a is not None), None)
+    if derived and TIME not in roles.values():
+        roles.setdefault(derived[0], TIME)
+        time_axis = derived[1] if time_axis is None else time_axis
     if time_axis is None:
         return None
     axes[TIME] = time_axis
@@ -148,6 +166,11 @@ def _named_axes(group: h5py.Group, counts: h5py.Dataset) -> list[tuple[int, str]
     # Listed axes come before auxiliary ones.
     named = sorted(indexed + in_order, key=lambda pair: pair[1] not in names)
     return [(at, name) for at, name in named if name != "." and 0 <= at < counts.ndim]
+
+
+def _is_derived(name: str, axis: h5py.Dataset) -> bool:
+    is_named = ENERGY.search(name.lower()) or SPACING.search(name.lower())
+    return bool(is_named or conversion(hdf5.units_of(axis), "energy"))
 
 
 def _role_of(name: str, axis: h5py.Dataset | None) -> str | None:

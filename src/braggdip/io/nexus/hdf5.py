@@ -11,8 +11,14 @@ from braggdip._helpers.units import Quantity, conversion
 
 MAX_DEPTH = 32  # of links, beyond which they go round in a circle
 MAX_METADATA_VALUES = 10**8  # more would fill the memory before any count is read
-_EXAMPLE_UNITS: dict[Quantity, str] = {"time": "us", "length": "mm", "angle": "deg"}
-_UNIT_SETTINGS = {"time": ", or set time_units", "length": "", "angle": ", or set angle_units"}
+_SAMPLED_STRETCHES, _STRETCH = 16, 2**14  # show what a field holds without reading all of it
+_EXAMPLE_UNITS: dict[Quantity, str] = {
+    "time": "us",
+    "length": "mm",
+    "angle": "deg",
+    "energy": "meV",
+}
+_UNIT_SETTINGS = {"time": ", or set time_units", "angle": ", or set angle_units"}
 
 
 def fault(item: h5py.HLObject, cause: str, cure: str) -> InputError:
@@ -118,6 +124,20 @@ def _stored_numbers(item: h5py.Dataset) -> Array:
     return values
 
 
+def sample_of(item: h5py.Dataset) -> Array:
+    """All of a short field, and a fixed spread of stretches of a long one."""
+    if item.size <= _SAMPLED_STRETCHES * _STRETCH:
+        return np.ravel(item[()])
+    return stretches_of(item)
+
+
+def stretches_of(item: h5py.Dataset) -> Array:
+    """Along its first dimension. In a short field they overlap."""
+    rows = max(_STRETCH * len(item) // item.size, 1)
+    starts = np.unique(np.linspace(0, max(len(item) - rows, 0), _SAMPLED_STRETCHES).astype(int))
+    return np.concatenate([np.ravel(item[start : start + rows]) for start in starts])
+
+
 def scaling(item: h5py.Dataset, holder: h5py.Group | None = None) -> tuple[float, float]:
     """In an NXdata, a true value is (stored + offset) × factor. `holder` may link to it."""
     holder = item.parent if holder is None else holder
@@ -154,7 +174,7 @@ def factor_to(item: h5py.HLObject, quantity: Quantity, spelling: str | None = No
     spelling = units_of(item) if spelling is None else spelling
     factor = conversion(spelling, quantity)
     if factor is None:
-        example = f"'{_EXAMPLE_UNITS[quantity]}'{_UNIT_SETTINGS[quantity]}"
+        example = f"'{_EXAMPLE_UNITS[quantity]}'{_UNIT_SETTINGS.get(quantity, '')}"
         raise fault(
             item,
             f"has units '{spelling}', which is no {quantity}" if spelling else "has no units",

@@ -11,7 +11,9 @@ from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, ratio
 from braggdip.io.nexus.logs import Log
 
 JITTER = 0.02  # degrees or mm: an encoder's last digit is no move
-_NOISE_SIGMAS, _NOISIEST = 8, 0.03  # a read-back that scatters more than that is no noise
+_NOISE_SIGMAS, _NOISIEST = 8, 0.03  # more scatter than that must show itself to be noise
+_DITHER, _NOISE_SHARE = 0.4, 0.05  # of the readings that turn back; and of the travel
+_OVERLONG = 1.5  # times the usual stop
 _SHORTEST_DWELL = 0.2  # of the usual one
 _CRAWL = 0.05  # of the usual speed, below which a motor that never stops is taking a rest
 # Too many positions, and too brief, for each to be an exposure.
@@ -56,8 +58,10 @@ class Motor:
 
         `lit` picks the times at which neutrons were counted, whose stops are the usual ones.
         """
-        still = np.zeros(len(times))
-        return Track(self._dwells(times, lit), self.log.at(times), self.log.is_angle, still, still)
+        log, still, stops = self.log, np.zeros(len(times)), self._dwells(times, lit)
+        if log.valid is not None and log.is_angle and self._stops[-1]:  # it may have moved on
+            stops = np.where(log.valid[log.rows_at(times)], stops, -1)
+        return Track(stops, log.at(times), log.is_angle, still, still)
 
     def swept(self, times: Array) -> Track:
         """Interpolated between the readings. Beyond them it is known only if the motor is idle."""
@@ -123,13 +127,20 @@ class Motor:
         """How many of its lasting stops hold none of the times, and how many hold some."""
         stops = self._stops
         arrivals = self.log.times[np.unique(stops, return_index=True)[1]]
-        reached = np.bincount(stops[self.log.rows_at(times)], minlength=len(arrivals)) > 0
+        held = np.bincount(stops[self.log.rows_at(times)], minlength=len(arrivals))
         # The first may be where an earlier run left the motor, and nothing ends the last.
         durations = np.diff(arrivals)[1:]
         # Readings on the way are no stops, and may fall between two pulses.
         between = np.median(np.diff(np.sort(times))) if len(times) > 1 else 0
         lasting = durations > max(_SHORTEST_DWELL * np.ptp(times) / len(arrivals), 2 * between)
-        return int((lasting & ~reached[1:-1]).sum()), int(reached.sum())
+        # A log may begin before its run and go on after it. Were it on another clock, those stops
+        # would fit in the run, and the stop at its other end would hold their pulses.
+        (reached,), numbers = np.nonzero(held), np.arange(1, len(arrivals) - 1)
+        usual = np.median(held[reached][held[reached] > _SHORTEST_DWELL * np.median(held[reached])])
+        for outside, other_end in ((numbers < reached[0], -1), (numbers > reached[-1], 0)):
+            could_hold = len(reached) < 3 or held[reached[other_end]] > _OVERLONG * usual
+            lasting &= ~outside | (could_hold & (durations < np.ptp(times) / 2))
+        return int((lasting & (held[1:-1] == 0)).sum()), len(reached)
 
     def earlier_by(self, seconds: float) -> "Motor":
         log, idle = (
@@ -138,12 +149,23 @@ class Motor:
         return Motor(log or self.log, idle)
 
     @cached_property
-    def _stops(self) -> Array:
-        """For each reading, a number for the place at which the motor stood."""
+    def jitter(self) -> float:
+        """The change in its reading up to which it has not moved."""
         course = self.log.course
         bends = np.abs(np.diff(course, 2)) if len(course) > 2 else np.zeros(1)
-        noise = SIGMAS_PER_MEDIAN * np.median(bends) / np.sqrt(6)
-        jitter = max(JITTER, _NOISE_SIGMAS * noise * (noise < _NOISIEST))
+        reach = _NOISE_SIGMAS * SIGMAS_PER_MEDIAN * float(np.median(bends)) / np.sqrt(6)
+        # Noise goes to and fro, and is small beside the scan.
+        steps = np.diff(course)
+        dithers = len(steps) > _DENSE_POSITIONS and np.mean(steps[1:] * steps[:-1] < 0) > _DITHER
+        is_noise = reach < _NOISE_SIGMAS * _NOISIEST or (
+            dithers and reach < _NOISE_SHARE * np.ptp(course)
+        )
+        return max(JITTER, reach * bool(is_noise))
+
+    @cached_property
+    def _stops(self) -> Array:
+        """For each reading, a number for the place at which the motor stood."""
+        course, jitter = self.log.course, self.jitter
         stop_of_row, anchor = np.zeros(len(course), int), course[0]
         if np.ptp(course) > jitter:
             for row, value in enumerate(course[1:].tolist(), 1):
@@ -170,8 +192,9 @@ class Motor:
     @cached_property
     def _knots(self) -> tuple[Array, Array]:
         """The times and positions that the motor's course runs through."""
-        times, rows = np.unique(self.log.times, return_index=True)
-        course = self.log.course[rows]
+        valid = slice(None) if self.log.valid is None else self.log.valid
+        times, rows = np.unique(self.log.times[valid], return_index=True)
+        course = self.log.course[valid][rows]
         # A reading that is repeated until the next update, at every update, is merely stale.
         fresh = np.r_[True, np.diff(course) != 0]
         if fresh.sum() > 2 and np.median(np.diff(np.flatnonzero(fresh))) > 1:

@@ -1,6 +1,6 @@
 """Match fields and logs to the frames of a histogram."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import h5py
 import numpy as np
@@ -9,7 +9,7 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.dimensions import Signal
-from braggdip.io.nexus.logs import read_log, read_times
+from braggdip.io.nexus.logs import doubts_of_log, read_log, read_times, validity
 from braggdip.io.nexus.motors import JITTER
 from braggdip.io.nexus.stored import FRAME
 from braggdip.io.nexus.sweeps import Span, describe_doubts, motor_of
@@ -56,12 +56,19 @@ class FrameMotors:
     signal: Signal
     chosen: Array  # [frame]
     settings: Settings
+    unplaced: set[int] = field(default_factory=set)  # chosen frames without a valid angle
 
     def span(self, item: h5py.HLObject, values: Array, is_angle: bool) -> Span:
         """From the ends that the file gives, or from a log that moves on during the frames."""
+        self.recording.warnings += doubts_of_log(item)
         if span := self._from_log(item, values, is_angle):
             return span
         starts = per_frame(item, at_frames(item, values, self.signal), self.chosen)
+        logged = hdf5.field(item, "value") if isinstance(item, h5py.Group) else None
+        valid = None if logged is None else validity(logged)
+        if valid is not None and is_angle and np.ptp(values) > JITTER:
+            known = per_frame(item, at_frames(item, valid.astype(float), self.signal), self.chosen)
+            self.unplaced.update(np.flatnonzero(known == 0).tolist())
         sweeps = self._stated_sweeps(item, starts, is_angle)
         return starts + sweeps / 2, sweeps
 
@@ -97,7 +104,7 @@ class FrameMotors:
         def changes_within(_: object) -> bool:
             """A stepping motor's readings change only between frames."""
             stops = motor.stepped(times).position.reshape(-1, len(_MOMENTS))[:, _EARLY]
-            return bool(np.mean(np.ptp(stops, axis=1) > JITTER) > _MANY_FRAMES)
+            return bool(np.mean(np.ptp(stops, axis=1) > motor.jitter) > _MANY_FRAMES)
 
         if not ((settings.motion and is_angle) or motor.never_stops(times, changes_within)):
             return None

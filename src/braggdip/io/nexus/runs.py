@@ -13,6 +13,7 @@ from braggdip.io.frames.run import is_frame_folder, read_frame_folder
 from braggdip.io.limits import MAX_BINS
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.beamline import describe_instrument
+from braggdip.io.nexus.logs import doubts_of_log, has_readings, readings
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
 
@@ -89,6 +90,7 @@ def describe_run(recording: Recording, entry: h5py.Group, settings: Settings) ->
     for motor in [settings.angle_path] if settings.angle_path else paths:
         log = hdf5.named(entry.file, motor, "angle_path")
         value = hdf5.field(log, "value") if isinstance(log, h5py.Group) else log
-        if value is not None and value.size:
+        if value is not None and has_readings(value):
             factor = hdf5.factor_to(value, "angle", settings.angle_units)
-            recording.motors[motor] = np.ravel(hdf5.numbers(value))[-1:] * factor
+            recording.motors[motor] = np.ravel(readings(value))[-1:] * factor
+            recording.warnings += doubts_of_log(log)

@@ -10,6 +10,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError, NotReadyError
+from braggdip._helpers.text import count_of, listed
 from braggdip._helpers.units import ANGSTROM, conversion
 from braggdip.instrument.wavelengths import edges_from_centres
 from braggdip.io import unused
@@ -19,15 +20,18 @@ from braggdip.io.nexus.beamline import describe_instrument, describe_pixels
 from braggdip.io.nexus.dimensions import Signal
 from braggdip.io.nexus.links import checked_holders
 from braggdip.io.nexus.live import FrameSignatures, whole_frames
+from braggdip.io.nexus.logs import readings
 from braggdip.io.nexus.masks import masked_pixels
+from braggdip.io.nexus.meaning import content_of
 from braggdip.io.nexus.per_frame import FrameMotors, at_frames, per_frame
 from braggdip.io.nexus.stored import COLUMN, FRAME, ROW, TIME, StoredExposure
 from braggdip.io.nexus.sweeps import describe_detector_moves, describe_sample_chain, moving_steps
+from braggdip.io.nexus.unread import warnings_of_good_range, warnings_of_qualifiers
 from braggdip.io.normalised import Transmission
+from braggdip.io.quantities import ENERGY, SPACING, SPACING_AS_HALF, wavelengths_of_energies
 from braggdip.io.recording import DARK, OPEN_BEAM, SAMPLE, Recording
 from braggdip.schemas import Settings
 
-_BRIGHTEST_TRANSMISSION = 1.5  # as a median: brighter values are counts
 _MAX_CHUNK_BYTES, _MAX_COMPRESSION = 2**32, 10**5  # HDF5's limit; and a stack that was never filled
 
 
@@ -48,25 +52,36 @@ def read_stack(path: Path, entry: h5py.Group, signal: Signal, settings: Settings
     recording.sources["counts"] = f"{signal.path} as [{', '.join(signal.roles)}]"
 
     keys = _image_keys(entry, signal, frames)
-    errors = None if np.isin(keys, (OPEN_BEAM, DARK)).any() else _errors_of_transmission(signal)
-    offset, factor = hdf5.scaling(counts, signal.group)
+    content = content_of(signal, has_references=bool(np.isin(keys, (OPEN_BEAM, DARK)).any()))
+    is_reversed = _describe_time(recording, signal, settings.time_units)
     first = StoredExposure(
-        path, signal.path, signal.roles, counts.shape, 0, FrameSignatures(), offset, factor,
-        entry.file.swmr_mode,
+        path, signal.path, signal.roles, counts.shape, 0, FrameSignatures(), content.values,
+        entry.file.swmr_mode, is_reversed,
     )  # fmt: skip
     for frame, key in enumerate(keys):
         stored = replace(first, frame=frame)
-        deviations = replace(stored, field=errors or "", offset=0.0, factor=abs(factor))
-        recording.add(Transmission(stored, deviations) if errors else stored, key)
+        errors = replace(stored, field=content.errors_path or "", meaning=content.errors)
+        recording.add(Transmission(stored, errors) if content.errors_path else stored, key)
     recording.unused = dict.fromkeys(unused.OF_EVENTS + unused.OF_FRAMES, "the scan is a histogram")
     recording.sources["open_beam"] = "image_key"
-    _describe_time(recording, signal, settings.time_units)
-    _describe_rotation(recording, entry, signal, keys == SAMPLE, settings)
+    motors = FrameMotors(recording, signal, keys == SAMPLE, settings)
+    _describe_rotation(entry, motors)
     _describe_monitor(recording, entry, keys == SAMPLE)
     describe_instrument(recording, entry, signal.detector, signal.group)
     axes = signal.axes.get(ROW), signal.axes.get(COLUMN)
     describe_pixels(recording, image_shape, signal.detector, axes)
-    recording.dead_pixels = _dead_pixels(entry, signal)
+    _describe_mask(recording, entry, signal)
+    recording.warnings += [
+        *content.warnings,
+        *warnings_of_qualifiers(signal.group, signal.detector),
+        *warnings_of_good_range(signal.axes.values()),
+    ]
+    if signal.others:
+        recording.warnings.append(f"Only {signal.path} was read, and not {listed(signal.others)}.")
+    if motors.unplaced and not settings.angles:
+        recording.leave_out(sorted(motors.unplaced))
+        frames_out = count_of(len(motors.unplaced), "frame")
+        recording.warnings.append(f"Left out, for want of a valid angle: {frames_out}.")
     return recording
 
 
@@ -80,27 +95,6 @@ def _frames_so_far(path: Path, entry: h5py.Group, signal: Signal) -> int:
     if not (frames := min([frames, *(one.size for one in growing)])):
         raise NotReadyError(path, "it holds no whole exposure yet", "Wait for one")
     return int(frames)
-
-
-def _errors_of_transmission(signal: Signal) -> str | None:
-    """The path of the signal's errors, if it has some and is already normalised."""
-    folder, name = posixpath.split(signal.path)
-    field = next((one for one in (f"{name}_errors", "errors") if one in signal.group), None)
-    if field is None:
-        return None
-    if "transmi" not in name.lower():
-        middle = [slice(None) if role == TIME else signal.size(role) // 2 for role in signal.roles]
-        offset, factor = hdf5.scaling(signal.counts, signal.group)
-        values = (np.nan_to_num(signal.counts[tuple(middle)]) + offset) * factor
-        if np.median(values) > _BRIGHTEST_TRANSMISSION or (values == values.round()).all():
-            return None
-    errors = hdf5.field(signal.group, field)
-    if errors is None or errors.shape != signal.counts.shape or errors.dtype.kind not in "iuf":
-        raise hdf5.fault(
-            signal.counts, f"does not match its {field}", "Store one error for each value"
-        )
-    checked_holders(errors)
-    return posixpath.join(folder, field)
 
 
 def _image_key_of(entry: h5py.Group, signal: Signal) -> h5py.HLObject | None:
@@ -118,32 +112,40 @@ def _image_keys(entry: h5py.Group, signal: Signal, frames: int) -> Array:
     return per_frame(item, at_frames(item, values, signal), np.ones(frames, bool))
 
 
-def _describe_time(recording: Recording, signal: Signal, units: str | None) -> None:
+def _describe_time(recording: Recording, signal: Signal, units: str | None) -> bool:
+    """Returns whether the bins are stored from the longest wavelength down."""
     axis, bins = signal.axes[TIME], signal.size(TIME)
     if axis.size not in (bins, bins + 1):
         raise hdf5.fault(
             axis, f"has {axis.size} values for {bins} bins", "Store the bins' edges or centres"
         )
-    units = units or hdf5.units_of(axis)
-    is_wavelength = conversion(units, "length") is not None
-    values = hdf5.numbers(
-        axis, signal.group if signal.holds(axis) else None
-    ).ravel() * hdf5.factor_to(axis, "length" if is_wavelength else "time", units)
-    edges = values if len(values) > bins else edges_from_centres(values)
-    if is_wavelength:
-        recording.wavelength_edges = edges / ANGSTROM
+    units, name = units or hdf5.units_of(axis), posixpath.basename(axis.name).lower()
+    values = hdf5.numbers(axis, signal.group if signal.holds(axis) else None).ravel()
+    is_time = False
+    if conversion(units, "energy") or ENERGY.search(name):
+        values = wavelengths_of_energies(values * hdf5.factor_to(axis, "energy", units))
+    elif conversion(units, "length"):
+        values = values * hdf5.factor_to(axis, "length", units) / ANGSTROM
+        if SPACING.search(name):
+            values = 2 * values
+            recording.warnings.append(f"{axis.name} {SPACING_AS_HALF}")
     else:
-        recording.time_edges_us = edges
+        values, is_time = values * hdf5.factor_to(axis, "time", units), True
+    is_reversed = bool(values[0] > values[-1])
+    values = values[::-1] if is_reversed else values
+    edges = values if len(values) > bins else edges_from_centres(values)
+    recording.time_edges_us, recording.wavelength_edges = (
+        (edges, None) if is_time else (None, edges)
+    )
     recording.sources["wavelengths"] = axis.name
+    return is_reversed
 
 
-def _describe_rotation(
-    recording: Recording, entry: h5py.Group, signal: Signal, chosen: Array, settings: Settings
-) -> None:
-    if not chosen.any():
+def _describe_rotation(entry: h5py.Group, motors: FrameMotors) -> None:
+    recording, signal, settings = motors.recording, motors.signal, motors.settings
+    if not motors.chosen.any():
         return
     sample = hdf5.first_group(entry, "NXsample")
-    motors = FrameMotors(recording, signal, chosen, settings)
     describe_sample_chain(
         recording,
         sample,
@@ -171,7 +173,7 @@ def _describe_rotation(
         axis = hdf5.field(sample, "rotation_angle") or (axis if is_angle else None)
     if axis is not None:
         holder = signal.group if signal.holds(axis) else None
-        angles = hdf5.numbers(axis, holder) * hdf5.factor_to(axis, "angle", settings.angle_units)
+        angles = readings(axis, holder) * hdf5.factor_to(axis, "angle", settings.angle_units)
         if hdf5.attribute(axis, "axis_mode") == "edges":
             angles = (angles[1:] + angles[:-1]) / 2
         is_logged = axis.name.endswith("/value") and hdf5.field(axis.parent, "time") is not None
@@ -191,10 +193,10 @@ def _describe_monitor(recording: Recording, entry: h5py.Group, chosen: Array) ->
             return
 
 
-def _dead_pixels(entry: h5py.Group, signal: Signal) -> Array | None:
+def _describe_mask(recording: Recording, entry: h5py.Group, signal: Signal) -> None:
     stored = [role for role in signal.roles if role in (ROW, COLUMN)]
-    dead = masked_pixels(entry, signal.detector, tuple(signal.size(role) for role in stored))
-    if dead is None:
-        return None
-    dead = dead.T if stored == [COLUMN, ROW] else dead
-    return dead.reshape(signal.size(ROW), signal.size(COLUMN))
+    dead, warnings = masked_pixels(entry, signal.detector, tuple(map(signal.size, stored)))
+    recording.warnings += warnings
+    if dead is not None:
+        dead = dead.T if stored == [COLUMN, ROW] else dead
+        recording.dead_pixels = dead.reshape(signal.size(ROW), signal.size(COLUMN))

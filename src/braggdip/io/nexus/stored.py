@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
+import numpy as np
 
+from braggdip._helpers.arrays import Array
 from braggdip._helpers.files import fingerprint
 from braggdip.io.checksums import digest
 from braggdip.io.counts import Block, BlockExposure
@@ -16,8 +18,31 @@ from braggdip.io.nexus.chunks import chunk_reader
 from braggdip.io.nexus.links import holders_of
 from braggdip.io.nexus.live import FrameSignatures
 from braggdip.io.nexus.opening import open_hdf5
+from braggdip.io.quantities import transmission_of_logarithm
 
 FRAME, TIME, ROW, COLUMN = "frame", "time", "row", "column"
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """From stored numbers to counts or transmission."""
+
+    offset: float = 0.0
+    factor: float = 1.0  # on the sum of that and the stored values
+    least: float = -math.inf  # of the stored values that are valid
+    most: float = math.inf
+    fill: int | None = None  # a stored value that marks what was never written
+    is_logarithm: bool = False  # −ln of the transmission
+
+    def of(self, values: Array) -> Array:
+        """NaN where they are not valid."""
+        if (self.least, self.most, self.fill) != (-math.inf, math.inf, None):
+            invalid = (values < self.least) | (values > self.most)
+            invalid |= False if self.fill is None else values == self.fill
+            values = np.where(invalid, np.nan, values) if invalid.any() else values
+        if (self.offset, self.factor) != (0, 1):
+            values = (values.astype(float) + self.offset) * self.factor
+        return transmission_of_logarithm(values) if self.is_logarithm else values
 
 
 @dataclass(frozen=True)
@@ -28,9 +53,9 @@ class StoredExposure(BlockExposure):
     sizes: tuple[int, ...]
     frame: int
     signatures: FrameSignatures
-    offset: float = 0.0
-    factor: float = 1.0  # on the sum of that and the stored values
+    meaning: Meaning
     live: bool = False  # whether the file may still be growing
+    is_reversed: bool = False  # with the longest wavelength first
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -43,9 +68,7 @@ class StoredExposure(BlockExposure):
                 state = self.signatures.of(counts, self.roles.index(FRAME), self.frame)
             else:
                 state = fingerprint([self.file, *holders_of(counts)])
-        return digest(
-            self.file, self.field, self.roles, self.frame, self.offset, self.factor, state
-        )
+        return digest(self.file, self.field, self.roles, self.frame, self.meaning, state)
 
     def blocks(self) -> Iterator[Block]:
         kept = [role for role in self.roles if role != FRAME]
@@ -69,9 +92,11 @@ class StoredExposure(BlockExposure):
                     n for role, n in zip(self.roles, values.shape, strict=True) if role != FRAME
                 ]
                 values = values.reshape(*sizes, *[1] * (3 - len(sizes)))
-                if (self.offset, self.factor) != (0, 1):
-                    values = (values.astype(float) + self.offset) * self.factor
-                yield Block(self._pick(corner, missing=0), values.transpose(order))
+                values = self.meaning.of(values).transpose(order)
+                first, row, column = self._pick(corner, missing=0)
+                if self.is_reversed:
+                    first, values = self.shape[0] - first - len(values), values[::-1]
+                yield Block((first, row, column), values)
 
     def _pick(self, per_dimension: tuple[int, ...], missing: int) -> tuple[int, int, int]:
         by_role = dict(zip(self.roles, per_dimension, strict=True))

@@ -40,6 +40,7 @@ def describe_sample_chain(
     if sample is not None and (steps := read_chain(sample)):
         positions, sweeps = np.array([span_of(step) for step in steps]).swapaxes(0, 1)
         recording.chain = Chain(steps, positions, sweeps)
+        recording.warnings += [doubt for step in steps for doubt in step.doubts]
         recording.sources["tilt_deg"] = f"{sample.name}/depends_on"
 
 

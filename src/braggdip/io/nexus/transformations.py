@@ -11,6 +11,9 @@ from braggdip._helpers.arrays import Array, unit
 from braggdip._helpers.units import conversion
 from braggdip.instrument.goniometer import Z, as_pose, rotation_about
 from braggdip.io.nexus import hdf5
+from braggdip.io.nexus.logs import doubts_of_log, has_readings, readings
+
+_ROUNDING = 0.01  # of a unit vector that was typed with two digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +22,11 @@ class Transformation:
 
     path: str  # of a field, or of an NXlog
     is_rotation: bool
-    vector: Array
+    vector: Array  # a unit vector, or for a translation as the file has it
     offset: Array
     values: Array
+    is_silent: bool = False  # a motor that never reported, and is taken to stand at 0
+    doubts: tuple[str, ...] = ()
 
     def poses(self, values: Array) -> Array:
         if self.is_rotation:
@@ -58,12 +63,14 @@ def _values_of(item: h5py.HLObject) -> h5py.Dataset | None:
     if isinstance(item, h5py.Dataset):
         return item
     fields = (hdf5.field(item, name) for name in ("value", "average_value"))
-    return next((one for one in fields if one is not None and one.size), None)
+    return next((one for one in fields if one is not None and has_readings(one)), None)
 
 
 def _attributes(item: h5py.HLObject) -> dict[str, Any]:
     """A log may have them on itself or on its values."""
     values = _values_of(item)
+    if values is None and isinstance(item, h5py.Group):
+        values = hdf5.field(item, "value")
     return dict(values.attrs if values is not None else {}) | dict(item.attrs)
 
 
@@ -93,12 +100,19 @@ def _read_step(path: str, item: h5py.HLObject) -> Transformation:
         offset *= hdf5.factor_to(item, "length", offset_units)
     if _is_idle(item, values, bool(vector.any() and spelling), kind):
         return Transformation(path, False, Z, offset, np.zeros(1))
+    if values is None and vector.any() and kind in ("rotation", "translation"):
+        doubt = f"The motor {path} never reported, so it was taken to stand at 0."
+        return Transformation(path, is_rotation, unit(vector), offset, np.zeros(1), True, (doubt,))
     if values is None or not vector.any():
         raise hdf5.fault(item, "lacks a value or a valid vector", "Complete the transformation")
     scale = hdf5.factor_to(values, "angle" if is_rotation else "length", spelling)
-    return Transformation(
-        path, is_rotation, unit(vector), offset, hdf5.numbers(values).ravel() * scale
-    )
+    doubts, length = doubts_of_log(item), float(np.linalg.norm(vector))
+    if is_rotation or abs(length - 1) < _ROUNDING:
+        vector = unit(vector)
+    else:
+        doubts.append(f"The vector of {path} is {length:.4g} long, and its values count that much.")
+    positions = readings(values).ravel() * scale
+    return Transformation(path, is_rotation, vector, offset, positions, doubts=tuple(doubts))
 
 
 def _is_idle(item: h5py.HLObject, values: h5py.Dataset | None, is_whole: bool, kind: str) -> bool:
@@ -140,12 +154,13 @@ class Chain:
 
     @property
     def scanned(self) -> int | None:
-        """The rotation that moves most or, if none moves, the one recorded most often."""
+        """The rotation that moves most. If none does, a silent one, or that read most often."""
         turns = [n for n, step in enumerate(self.steps) if step.is_rotation]
         return max(
             turns,
             key=lambda n: (
                 np.ptp(np.unwrap(self.positions[n], period=360)),
+                self.steps[n].is_silent,
                 len(self.steps[n].values),
             ),
             default=None,
@@ -173,6 +188,17 @@ class Chain:
                 @ poses
             )
         return poses
+
+
+def is_placed_along_beam(component: h5py.Group | None) -> bool:
+    """False if that hangs on a motor that never reported."""
+    steps = read_chain(component)
+    if not any(step.is_silent for step in steps):
+        return True
+    trials = np.array([[step.values[-1]] * len(steps) for step in steps])
+    trials += 30 * np.diag([step.is_silent for step in steps])
+    places = Chain(steps, np.c_[trials, [step.values[-1] for step in steps]]).poses()[:, 2, 3]
+    return bool(np.ptp(places) < 1e-6)
 
 
 def resting_pose(component: h5py.Group | None) -> Array | None:
