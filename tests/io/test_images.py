@@ -78,6 +78,12 @@ def test_blank_pixels_are_undefined(tmp_path, dtype, blank):
     assert np.array_equal(read(tmp_path / "frame.fits")[0], expected, equal_nan=True)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_blank_says_nothing_of_floats(tmp_path):
+    fits.writeto(tmp_path / "frame.fits", IMAGE / 2, fits.Header({"BLANK": 0}))
+    assert np.array_equal(read(tmp_path / "frame.fits")[0], IMAGE / 2)
+
+
 @pytest.mark.parametrize("packing", ["raw", "tiff_lzw", "packbits", "tiff_adobe_deflate"])
 @pytest.mark.parametrize("dtype", ["u2", "f4"])
 def test_tiff_pages_as_another_library_packs_them(tmp_path, packing, dtype):

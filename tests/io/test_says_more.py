@@ -204,6 +204,29 @@ def test_a_frame_that_was_never_written_is_named_whatever_its_fill(stack, crysta
     result = braggdip.process(stack, "Cu")
     assert_found(result, crystal_scan[1])
     assert "at 48° are marked as undefined" in " ".join(result.warnings)
+    assert "1 of the 16 chunks" in told(stack)
+    assert "never written, in frame 3." in told(stack)
+
+
+def test_time_bins_that_one_exposure_lost_are_counted(stack):
+    with h5py.File(stack, "r+") as file:
+        file[DETECTOR]["data"][2, 200:203] = 0
+    assert "3 time bins at 24° are empty" in " ".join(braggdip.process(stack, "Cu").warnings)
+
+
+def test_the_end_of_an_exposure_is_found_behind_a_link_and_in_events(tmp_path):
+    stack = write_histogram(tmp_path / "stack.h5", DATA.stack, DATA.angles)
+    with h5py.File(stack, "r+") as file:
+        sample = group(file["entry"], "sample", "NXsample")
+        sample["rotation_angle"] = file["entry/histogram/rot_angle"]
+        field(sample, "rotation_angle_end", DATA.angles + 1, units="deg")
+    assert opened(stack).instrument.angles_deg == pytest.approx(DATA.angles + 0.5)
+    events = write_events(tmp_path / "events.nxs", DATA.stack[:1], [0])
+    with h5py.File(events, "r+") as file:
+        del file["entry/sample/depends_on"]
+        file["entry/sample/depends_on"] = field(file, "entry/turn", 20, units="deg", **TURN).name
+        file["entry/turn_end"] = 21
+    assert opened(events).instrument.angles_deg == pytest.approx([20.5])
 
 
 @pytest.mark.parametrize(

@@ -69,6 +69,14 @@ def test_what_rises_in_a_dip_is_turned_over(tmp_path, name):
     assert np.corrcoef(np.log(spectrum.transmission), np.log(PASSED))[0, 1] == pytest.approx(1)
 
 
+def test_regions_one_below_the_other(tmp_path):
+    columns = np.repeat([7, 8], 300), np.tile(WAVELENGTHS, 2), np.r_[PASSED, PASSED / 2]
+    spectra, warnings = read(tmp_path, "roi,wavelength,value", *columns)
+    assert (list(spectra), warnings) == (["7", "8"], [])
+    assert spectra["8"].transmission == pytest.approx(PASSED / 2)
+    assert "300 rows repeat a wavelength" in read(tmp_path, "wavelength,value", *columns[1:])[1][0]
+
+
 def test_each_region_has_its_own_errors(tmp_path):
     noisy = np.random.default_rng(0).normal(0.5, [[0.01], [0.03]], (2, 300))
     columns = noisy[0], 0.01 + 0 * ROWS, noisy[1], 0.03**2 + 0 * ROWS

@@ -17,7 +17,7 @@ from braggdip.facility.archive.watcher import Watcher
 from braggdip.io.nexus.opening import open_hdf5
 from braggdip.io.nexus.writers import Writer, writer_of
 
-from helpers import assert_found, cli, held_open
+from helpers import assert_found, cli, held_open, run
 
 COUNTS, AFRESH = "entry/instrument/detector/data", Settings(cache_gb=0)
 # With HDF5's usual locks, as an acquisition has them. It counts its successes and its failures.
@@ -119,3 +119,15 @@ def test_a_writer_without_a_lock_is_waited_for_and_then_named(scan, tmp_path, mo
         assert watcher._is_complete(scan, still_seconds=60)
         assert "The writer of scan.nxs has not closed it" in cli("inspect", scan)[1]
     assert watcher._is_complete(scan, still_seconds=2)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="such a file system is imitated in C")
+def test_a_file_system_without_locks_serves_even_where_the_site_asks_for_them(scan, tmp_path):
+    source, library = tmp_path / "none.c", tmp_path / "none.so"
+    source.write_text("#include <errno.h>\nint flock(int f, int h) { errno = ENOLCK; return -1; }")
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, source], check=True)
+    site = {"LD_PRELOAD": str(library), "HDF5_USE_FILE_LOCKING": "TRUE"}
+    flags = "--phase", "Cu", "--direct", "--out", tmp_path / "result.nxs"
+    done = run("braggdip", "process", scan, *flags, env=site)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert len(braggdip.load_result(tmp_path / "result.nxs").grains) == 1

@@ -44,6 +44,9 @@ def main() -> None:
     # A virtual machine may have handed its free huge pages back to its host. Touching those was
     # measured at twenty times the cost of small pages, and this touches a gigabyte.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
+    # A site's setting would override ours, and a reader's lock can stop an acquisition.
+    if os.environ.get("HDF5_USE_FILE_LOCKING") in ("TRUE", "1", "BEST_EFFORT"):
+        del os.environ["HDF5_USE_FILE_LOCKING"]
     fall_back_to_plain_characters()
     try:
         app(prog_name="braggdip")

@@ -24,17 +24,17 @@ from braggdip.io import unused
 from braggdip.io.angles import read_angles
 from braggdip.io.counts import Exposure
 from braggdip.io.motion import Motion
-from braggdip.io.names import angles_in_names
 from braggdip.io.nexus.transformations import Chain
 from braggdip.io.normalised import Transmission, as_counts
 from braggdip.io.readers import read_recording
 from braggdip.io.recording import Recording
 from braggdip.io.regions import GivenRegion, read_regions
+from braggdip.io.rotation import check_silent_motors, recorded_angles
 from braggdip.io.scan import Scan
 from braggdip.io.wavelength_table import picked, wavelengths_by_table
 
 _PLAUSIBLE_WAVELENGTHS = 0.3, 100.0  # Å, for the longest of a scan
-_STILL_DEG, _FAR_ORIGIN_MM = 0.05, 200  # an encoder's jitter; and more than any stage travels
+_FAR_ORIGIN_MM = 200  # more than any stage travels
 _NOT_FOR_OPEN_BEAMS = {"angle_path": None, "entry": None, "angles": None}
 _LIKE_SCAN = "Give an open beam that was recorded like the scan"
 _NARROWEST_BAND = 0.02  # of the longest wavelength
@@ -175,7 +175,7 @@ class Assembly:
         recording, (angles, shifts) = self.recording, self._angles()
         chain = recording.chain
         if chain and len(angles) > 1:
-            self._check_silent(chain)
+            check_silent_motors(recording.path, chain, self.settings)
         if shifts is None:
             shifts = recording.shifts_mm
         elif chain:
@@ -296,21 +296,6 @@ class Assembly:
             )
         return normalised
 
-    def _check_silent(self, chain: Chain) -> None:
-        """The orientations hang on every rotation, unless the settings stand in for it."""
-        settings = self.settings
-        for n, step in enumerate(chain.steps):
-            has_angles = settings.angles or settings.angle_path
-            is_given = has_angles if n == chain.scanned else settings.tilt_deg is not None
-            if step.is_silent and step.is_rotation and not is_given:
-                cure = (
-                    "Give the angles with --angles"
-                    if n == chain.scanned
-                    else "If it stood at 0, give --tilt"
-                )
-                cause = f"the motor {step.path} never reported, and the orientations hang on it"
-                raise InputError(self.recording.path, cause, cure)
-
     def _sample_place(self) -> Array:
         """[3] Where the file's origin lies far from the sample, ours is moved there."""
         chain = self.recording.chain
@@ -341,37 +326,7 @@ class Assembly:
             )
             self.warnings += warnings
             return angles, shifts
-        return self._recorded_angles(), None
-
-    def _recorded_angles(self) -> Array:
-        recording, chain = self.recording, self.recording.chain
-        if recording.angles_deg is not None:
-            return recording.angles_deg
-        if chain and chain.scanned is not None:
-            recording.sources["angles"] = chain.steps[chain.scanned].path
-            return chain.positions[chain.scanned]
-        moved = [
-            name
-            for name, angles in recording.motors.items()
-            if np.ptp(np.unwrap(angles, period=360)) > _STILL_DEG
-        ]
-        if len(moved) > 1:
-            raise InputError(
-                recording.path, f"{' and '.join(moved)} all moved", "Name one as angle_path"
-            )
-        if moved:
-            recording.sources["angles"] = moved[0]
-            return recording.motors[moved[0]]
-        if (named := angles_in_names(recording.names)) is not None:
-            recording.sources["angles"] = "the names of the files or folders"
-            return named
-        if len(recording.exposures) == 1:
-            return np.zeros(1)
-        raise InputError(
-            recording.path,
-            "no rotation angles were found, nor names that give them beyond doubt",
-            "Give them in a table with --angles",
-        )
+        return recorded_angles(recording), None
 
     def _choose(self, name: str, in_scan: float | None) -> float | None:
         given: float | None = getattr(self.settings, name)

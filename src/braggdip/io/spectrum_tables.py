@@ -1,7 +1,7 @@
 """Tell the columns of a table of spectra, or of dips, by their headings."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ _SIGNAL_HEADINGS = "transmission", "counts", "intensity", "signal", "t"
 _ERROR_HEADINGS = "error", "errors", "err", "sigma", "uncertainty", "std", "e", "variance", "var"
 _OPEN_HEADINGS = "open", "open_beam", "openbeam", "ob", "flat"
 _ABOUT_A_SIGNAL = "mask", "flag", "valid", "weight", "weights", "fit", "model", "calc", "baseline"
+_REGION_HEADINGS = "region", "roi", "name", "label"
 _BIN_HEADINGS = "stack", "bin", "channel", "slice"
 _AXIS_HEADINGS = *WAVELENGTH_HEADINGS, *TIME_HEADINGS, *_BIN_HEADINGS
 _OTHER_AXES = "energy", "d_spacing", "dspacing"
@@ -62,6 +63,27 @@ class SpectrumTable:
 
 def read_spectrum_table(path: Path, settings: Settings) -> SpectrumTable:
     table = read_table(path, (*_AXIS_HEADINGS, *_OTHER_AXES), last_heading_is_shared=True)
+    label = table.find(*_REGION_HEADINGS)
+    parts = {} if label is None else table.split_by(label)
+    if not 1 < len(parts) <= len(table.rows) / _LONGEST_DIP_LIST:
+        return _read(table, settings)
+    # Regions that stand one below the other.
+    found = {name: _read(part, settings) for name, part in parts.items()}
+    first = next(iter(found.values()))
+    if not all(
+        np.array_equal(one.wavelengths, first.wavelengths, equal_nan=True) for one in found.values()
+    ):
+        raise InputError(path, "its regions are on different bins", "Give each a file of its own")
+    regions = {
+        f"{name} {column}" if len(one.regions) > 1 else name: measured
+        for name, one in found.items()
+        for column, measured in one.regions.items()
+    }
+    return replace(first, regions=regions)
+
+
+def _read(table: Table, settings: Settings) -> SpectrumTable:
+    path = table.path
     axis, found = _axis_of(table, settings)
     longest = np.nanmax(found.wavelengths, initial=0)
     if not _PLAUSIBLE_LONGEST[0] < longest < _PLAUSIBLE_LONGEST[1]:
@@ -87,6 +109,10 @@ def read_spectrum_table(path: Path, settings: Settings) -> SpectrumTable:
         if name.endswith("_norm"):
             used |= {n for n, one in enumerate(table.names) if one.startswith(name[:-5])}
     found.warnings += table.warnings_of_unused(used)
+    if signals and (
+        doubled := len(table.rows) - len(np.unique(found.wavelengths, equal_nan=False))
+    ):
+        found.warnings.append(f"{doubled} rows repeat a wavelength, and were left out.")
     return found
 
 
@@ -160,6 +186,7 @@ def _signal_columns(table: Table, axis: int) -> list[int]:
     if not names:
         return [1] if is_long and table.width > 1 else []
     free = [n for n, name in enumerate(names) if n != axis and not _AN_AXIS.search(name)]
+    free = [n for n in free if table.holds_numbers(n)]
     options = [n for n in free if names[n] and not _BESIDE_A_SIGNAL.search(names[n])]
     if word := next((word for word in _SIGNAL_HEADINGS if word in (names[n] for n in options)), ""):
         alike = [n for n in options if re.search(rf"(^|_){word}($|[_\d])", names[n])]
@@ -168,7 +195,11 @@ def _signal_columns(table: Table, axis: int) -> list[int]:
     if not is_long:
         return rising
     # Failing all else it is the next column, whatever that is called.
-    following = [n for n in range(axis + 1, table.width) if names[n] not in _AXIS_HEADINGS]
+    following = [
+        n
+        for n in range(axis + 1, table.width)
+        if names[n] not in _AXIS_HEADINGS and table.holds_numbers(n)
+    ]
     normalised = [n for n in options if _NORMALISED.search(names[n])]
     return normalised or rising or options or free[:1] or following[:1]
 

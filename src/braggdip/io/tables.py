@@ -50,9 +50,21 @@ class Table:
         others = [
             self.names[n] or f"column {n + 1}" if self.names else f"column {n + 1}"
             for n in sorted(set(range(self.width)) - set(used))
-            if any(_NUMBER.fullmatch(cell) or cell.lower() in _FLAGS for cell in self.texts(n))
+            if self.holds_numbers(n) or self.texts(n)[0].lower() in _FLAGS
         ]
         return [f"Of {self.path.name}, not used: {listed(others, 9)}."] * bool(others)
+
+    def holds_numbers(self, column: int) -> bool:
+        return any(map(_is_value, self.texts(column)))
+
+    def split_by(self, column: int) -> dict[str, "Table"]:
+        """The rows that share each of its texts, without that column."""
+        names, units = ([*one[:column], *one[column + 1 :]] for one in (self.names, self.units))
+        parts: dict[str, Table] = {}
+        for line, cells in self.rows:
+            part = parts.setdefault(cells[column], Table(self.path, names, units, []))
+            part.rows.append((line, [*cells[:column], *cells[column + 1 :]]))
+        return parts
 
     def transposed(self) -> "Table":
         """One row as one column."""

@@ -121,6 +121,11 @@ def _warnings(scan: Scan, counts: ReducedCounts) -> tuple[str, ...]:
         warnings.append(f"{dead} dead and {hot} hot pixels were masked.")
     if counts.gaps.any():
         warnings.append(f"{counts.gaps.sum()} time bins in readout gaps were masked.")
+    lost = (counts.flux == 0) & (merge_spectrum(counts.incident_spectrum, int(counts.merged)) > 0)
+    if lost.any():
+        angles = scan.instrument.angles_deg[~counts.beam_off][lost.any(axis=1)]
+        where = (f"{angle:g}°" for angle in angles)
+        warnings.append(f"{lost.sum()} time bins at {listed(where)} are empty, and were masked.")
     if counts.undefined.any():
         where = (f"{angle:g}°" for angle in scan.instrument.angles_deg[counts.undefined > 0])
         warnings.append(
@@ -128,8 +133,8 @@ def _warnings(scan: Scan, counts: ReducedCounts) -> tuple[str, ...]:
             "invalid, and were given their pixels' smooth level."
         )
     if counts.beam_off.any():
-        angles = ", ".join(f"{angle:g}°" for angle in scan.instrument.angles_deg[counts.beam_off])
-        warnings.append(f"The beam was off at {angles}; left out.")
+        off = ", ".join(f"{angle:g}°" for angle in scan.instrument.angles_deg[counts.beam_off])
+        warnings.append(f"The beam was off at {off}; left out.")
     if counts.has_standing_dips:
         warnings.append(
             "Dips or edges that stand still, as a furnace's window gives, were divided out."

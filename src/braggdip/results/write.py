@@ -41,9 +41,12 @@ def write_result(result: Result, path: Path) -> None:
         # HDF5 cannot close a file cleanly on a full disk, so find that out first.
         check_space(temporary, size + _STRUCTURE_BYTES)
         try:
-            with nx.NXFile(temporary, "w") as file:
+            # Nobody else knows this name, and not every file system has locks.
+            file = nx.NXFile(temporary, "w", locking=False)
+            file.open(locking=False)
+            with file:
                 file.writefile(root)
-            with h5py.File(temporary, "r+") as stored:
+            with h5py.File(temporary, "r+", locking=False) as stored:
                 stored.attrs["file_name"] = _storable(path.name)  # not the temporary one
                 for name, field in packed.items():
                     attributes = dict(stored[name].attrs)

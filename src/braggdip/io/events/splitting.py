@@ -81,10 +81,19 @@ def split_pulses(
         # By the events, since the beam may have been off for a part of the way.
         weights = events[rows] + 1e-6
 
+        def of_only_exposure(item: h5py.HLObject, values: Array) -> Array:
+            if groups.any() or values.size > 1:
+                raise hdf5.fault(item, "has no times", "Store it as an NXlog")
+            return values.ravel()
+
         def span_of(step: Transformation) -> sweeps.Span:
             if step.path in tracks:
                 return tracks[step.path].over(groups, weights)
-            return np.full(groups.max() + 1, step.values[-1]), np.zeros(groups.max() + 1)
+            starts, item = np.full(groups.max() + 1, step.values[-1]), entry.file[step.path]
+            stated = sweeps.stated_sweeps(
+                recording, item, starts, step.is_rotation, of_only_exposure
+            )
+            return starts + stated / 2, stated
 
         sweeps.describe_sample_chain(recording, sample, span_of)
         moved = {step.path: span_of(step)[0] for step in of_detector if step.path in tracks}

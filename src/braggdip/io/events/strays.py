@@ -47,5 +47,5 @@ def warnings_of_other_lists(events: h5py.Group, lists: list[h5py.Group]) -> list
         if (ids := one["event_id"]) != events["event_id"] and ids.size
         if not one.name.endswith(f"/{RAW_HITS}")
     }
-    warning = f"Only the events in {events.name} were read, and not {listed(others.values())}."
+    warning = f"One bank of events was read, {events.name}, and not {listed(others.values())}."
     return [warning] * bool(others)

@@ -33,9 +33,10 @@ def read_fits(path: Path, pages: Sequence[int]) -> Iterator[Array]:
             check_pixels(path, unit.shape[-2:])
             # astropy drops these from the header as it applies them.
             blank, scale, zero = (unit.header.get(key) for key in ("BLANK", "BSCALE", "BZERO"))
+            is_whole = unit.header["BITPIX"] > 0
             with _quietly():
                 image = np.array(unit.section[plane] if len(unit.shape) > 2 else unit.data)
-            if isinstance(blank, int) and (image.dtype.kind != "f" or blank == 0):
+            if is_whole and isinstance(blank, int) and (image.dtype.kind != "f" or blank == 0):
                 # It passes over a BLANK of 0, and that of unsigned counts.
                 image = np.where(image == blank * (scale or 1) + (zero or 0), np.nan, image)
             yield image

@@ -1,5 +1,6 @@
 """Open HDF5 files without a lock, and name the true cause of whatever goes wrong in them."""
 
+import errno
 import os
 import traceback
 from collections.abc import Iterator
@@ -66,7 +67,10 @@ def _explained(path: Path, error: Exception) -> InputError:
     if isinstance(error, BlockingIOError) or "open for" in str(error):
         cure = f"{_WAIT} or, if its writer has died, run `h5clear -s` on a copy"
         return NotReadyError(path, "the file is still open for writing", cure)
-    if isinstance(error, OSError) and "file lock" in str(error).replace("lock file", "file lock"):
+    if "external" in str(error):
+        cause = f"a file that holds its values cannot be read ({error})"
+        return InputError(path, cause, "Restore that file")
+    if isinstance(error, OSError) and error.errno == errno.ENOLCK:
         cause = "HDF5 was told to lock it, which its file system cannot"
         return InputError(path, cause, "Unset HDF5_USE_FILE_LOCKING")
     if isinstance(error, OSError) and error.errno:

@@ -1,18 +1,18 @@
 """Match fields and logs to the frames of a histogram."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import h5py
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip._helpers.errors import InputError
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.dimensions import Signal
 from braggdip.io.nexus.logs import doubts_of_log, read_log, read_times, validity
 from braggdip.io.nexus.motors import JITTER
 from braggdip.io.nexus.stored import FRAME
-from braggdip.io.nexus.sweeps import Span, describe_doubts, motor_of
+from braggdip.io.nexus.sweeps import Span, describe_doubts, motor_of, stated_sweeps
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
 
@@ -69,23 +69,10 @@ class FrameMotors:
         if valid is not None and is_angle and np.ptp(values) > JITTER:
             known = per_frame(item, at_frames(item, valid.astype(float), self.signal), self.chosen)
             self.unplaced.update(np.flatnonzero(known == 0).tolist())
-        sweeps = self._stated_sweeps(item, starts, is_angle)
+        sweeps = stated_sweeps(
+            self.recording, item, starts, is_angle, partial(per_frame, chosen=self.chosen)
+        )
         return starts + sweeps / 2, sweeps
-
-    def _stated_sweeps(self, item: h5py.HLObject, starts: Array, is_angle: bool) -> Array:
-        for suffix in ("_end", "_increment_set"):
-            if isinstance(other := hdf5.member(item.file, item.name + suffix), h5py.Dataset):
-                units = hdf5.units_of(other) or hdf5.units_of(item)
-                try:
-                    factor = hdf5.factor_to(other, "angle" if is_angle else "length", units)
-                    values = per_frame(other, hdf5.numbers(other) * factor, self.chosen)
-                except InputError:
-                    cause = "it lacks units or a valid value for each frame"
-                    self.recording.warnings.append(f"{other.name} was not used, since {cause}.")
-                    continue
-                sweeps = values - starts if suffix == "_end" else values
-                return (sweeps + 180) % 360 - 180 if is_angle else sweeps
-        return np.zeros(len(starts))
 
     def _from_log(self, item: h5py.HLObject, values: Array, is_angle: bool) -> Span | None:
         settings = self.settings

@@ -26,7 +26,11 @@ from braggdip.io.nexus.meaning import content_of
 from braggdip.io.nexus.per_frame import FrameMotors, at_frames, per_frame
 from braggdip.io.nexus.stored import COLUMN, FRAME, ROW, TIME, StoredExposure
 from braggdip.io.nexus.sweeps import describe_detector_moves, describe_sample_chain, moving_steps
-from braggdip.io.nexus.unread import warnings_of_good_range, warnings_of_qualifiers
+from braggdip.io.nexus.unread import (
+    warnings_of_good_range,
+    warnings_of_qualifiers,
+    warnings_of_unwritten,
+)
 from braggdip.io.normalised import Transmission
 from braggdip.io.quantities import ENERGY, SPACING, SPACING_AS_HALF, wavelengths_of_energies
 from braggdip.io.recording import DARK, OPEN_BEAM, SAMPLE, Recording
@@ -73,11 +77,16 @@ def read_stack(path: Path, entry: h5py.Group, signal: Signal, settings: Settings
     _describe_mask(recording, entry, signal)
     recording.warnings += [
         *content.warnings,
+        *warnings_of_unwritten(
+            counts, signal.roles.index(FRAME) if FRAME in signal.roles else None
+        ),
         *warnings_of_qualifiers(signal.group, signal.detector),
         *warnings_of_good_range(signal.axes.values()),
     ]
     if signal.others:
-        recording.warnings.append(f"Only {signal.path} was read, and not {listed(signal.others)}.")
+        recording.warnings.append(
+            f"One detector bank was read, {signal.path}, and not {listed(signal.others)}."
+        )
     if motors.unplaced and not settings.angles:
         recording.leave_out(sorted(motors.unplaced))
         frames_out = count_of(len(motors.unplaced), "frame")

@@ -1,11 +1,13 @@
 """What a recording says of its motors: their mean positions, their sweeps, and what is in doubt."""
 
+import itertools
 from collections.abc import Callable, Mapping
 
 import h5py
 import numpy as np
 
 from braggdip._helpers.arrays import Array
+from braggdip._helpers.errors import InputError
 from braggdip.instrument.goniometer import STEP_ERROR_DEG
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.logs import read_log
@@ -26,6 +28,37 @@ def motor_of(
         return None
     idle = read_log(hdf5.member(item.parent, "idle_flag"), run_start)
     return Motor(log, idle).earlier_by(settings.log_lag_s or 0.0)
+
+
+def stated_sweeps(
+    recording: Recording,
+    item: h5py.HLObject,
+    starts: Array,
+    is_angle: bool,
+    per_exposure: Callable[[h5py.HLObject, Array], Array],
+) -> Array:
+    """From the ends or the increments that stand beside a field. Zeros without them."""
+    for suffix, path in itertools.product(("_end", "_increment_set"), _paths_of(item)):
+        if isinstance(other := hdf5.member(item.file, path + suffix), h5py.Dataset):
+            units = hdf5.units_of(other) or hdf5.units_of(item)
+            try:
+                factor = hdf5.factor_to(other, "angle" if is_angle else "length", units)
+                values = per_exposure(other, hdf5.numbers(other) * factor)
+            except InputError:
+                cause = "it lacks units or a valid value for each exposure"
+                recording.warnings.append(f"{other.name} was not used, since {cause}.")
+                continue
+            sweeps = values - starts if suffix == "_end" else values
+            return (sweeps + 180) % 360 - 180 if is_angle else sweeps
+    return np.zeros(len(starts))
+
+
+def _paths_of(item: h5py.HLObject) -> list[str]:
+    """An axis of an NXdata may be a link to the sample's field."""
+    if hdf5.attribute(item.parent, "NX_class") != "NXdata":
+        return [item.name]
+    homes = hdf5.groups(item.file, "NXsample", "NXtransformations")
+    return [item.name, *(f"{one.name}/{n}" for one in homes for n in one if one.get(n) == item)]
 
 
 def moving_steps(detector: h5py.Group | None) -> list[Transformation]:

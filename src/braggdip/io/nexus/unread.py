@@ -1,6 +1,8 @@
-"""What a file says of its counts that we do not use, so that none is passed over in silence."""
+"""What a file says of its counts that we do not use, and what of them it lacks."""
 
+import math
 import re
+from collections import Counter
 from collections.abc import Iterable
 
 import h5py
@@ -33,6 +35,24 @@ def warnings_of_good_range(axes: Iterable[h5py.Dataset]) -> list[str]:
         )
 
     return [f"first_good and last_good of {one.name} were not used." for one in axes if is_cut(one)]
+
+
+def warnings_of_unwritten(counts: h5py.Dataset, frame_dimension: int | None) -> list[str]:
+    """HDF5 reads a chunk that was never stored as the fill value."""
+    if counts.chunks is None or counts.is_virtual or counts.file.swmr_mode:
+        return []
+    grid = [-(-size // step) for size, step in zip(counts.shape, counts.chunks, strict=True)]
+    if (lacking := math.prod(grid) - counts.id.get_num_chunks()) <= 0:
+        return []
+    where = ""
+    if (at := frame_dimension) is not None:
+        stored: Counter[int] = Counter()
+        counts.id.chunk_iter(lambda chunk: stored.update([chunk.chunk_offset[at]]))
+        starts = range(0, counts.shape[at], counts.chunks[at])
+        where = f", in frame {listed(n for n in starts if stored[n] < math.prod(grid) / grid[at])}"
+    return [
+        f"{lacking} of the {math.prod(grid)} chunks of {counts.name} were never written{where}."
+    ]
 
 
 def _varies(item: h5py.Dataset) -> bool:
