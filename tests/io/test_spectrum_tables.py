@@ -27,6 +27,8 @@ def read(folder, header, *columns, **given):
     ("header", "columns", "told"),
     [
         ("energy (meV),transmission", (MEV, PASSED), ""),
+        ("transmission,energy (meV)", (PASSED, MEV), ""),
+        (",wavelength,transmission", (ROWS, WAVELENGTHS, PASSED), ""),
         ("E (eV),T", (MEV / 1e3, PASSED), ""),
         ("Energy,transmission", (MEV, PASSED), "taken in meV"),
         ("Energy,transmission", (MEV / 1e3, PASSED), "taken in eV"),

@@ -97,6 +97,8 @@ def _read(table: Table, settings: Settings) -> SpectrumTable:
         cause = "the spacings of dips do not give their wavelengths"
         raise InputError(path, cause, "List the wavelengths")
     used = {axis, *(n for n, name in enumerate(table.names) if _AN_AXIS.search(name))}
+    if table.names[:1] == [""]:  # the row numbers that pandas writes
+        used.add(0)
     for place, column in enumerate(signals, 1):
         name = table.names[column] if table.names else ""
         label = f"{name} {place}" if table.names.count(name) > 1 else name
@@ -123,9 +125,13 @@ def _axis_of(table: Table, settings: Settings) -> tuple[int, SpectrumTable]:
     is_like_wavelength = bool(re.search(r"wavel|lam|wl|angstr|å", name))
 
     def first(pattern: re.Pattern[str]) -> int | None:
-        """A first column that is no other axis is the wavelength, whatever follows it."""
-        names = table.names if _AN_AXIS.search(name) and not is_like_wavelength else [name]
-        return next((n for n, one in enumerate(names) if pattern.search(one)), None)
+        """A lone d may be anything, so it counts only in the first column."""
+        named = (n for n, one in enumerate(table.names) if pattern.search(one))
+        return (
+            None
+            if is_like_wavelength
+            else next((n for n in named if not n or table.names[n] != "d"), None)
+        )
 
     if (column := table.find(*WAVELENGTH_HEADINGS)) is not None:
         return column, SpectrumTable(table.measured(column, "length", "Å") / ANGSTROM, False)
