@@ -1,6 +1,7 @@
 """Folders as people leave them: with something missing, doubled, nested or beside the point."""
 
 import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -121,6 +122,22 @@ def test_a_folder_of_nexus_files_with_others_among_them(tmp_path, polycrystal):
     h5py.File(scan.parent / "run_3.h5", "w").close()
     found = assert_whole(scan.parent, "copies: run_2 (1).h5", "no counts were found in them: run_3")
     assert len(found.open_beams) == 1
+
+
+@pytest.mark.parametrize("closed", ["lost+found", "open_beam"])
+def test_a_subfolder_that_is_closed_to_us_hides_no_nexus_file(tmp_path, monkeypatch, closed):
+    (tmp_path / "data/scan" / closed).mkdir(parents=True)
+    for n in range(3):
+        path = tmp_path / f"data/scan/run_{n}.h5"
+        write_histogram(path, FEW[n : n + 1], [30 * n], edges_us=DATA.edges_us[:21])
+
+    def iterdir(folder, listing=Path.iterdir):  # no mode keeps out root, as whom CI runs
+        if folder.name == closed:
+            raise PermissionError(13, "Permission denied", str(folder))
+        return listing(folder)
+
+    monkeypatch.setattr(Path, "iterdir", iterdir)
+    assert_whole(path.parent, *["open_beam was not used"] * (closed == "open_beam"))
 
 
 def test_a_folder_of_raw_files_names_their_format(tmp_path):

@@ -29,8 +29,14 @@ class Reader:
 
 def is_of_frames(folder: Path, settings: Settings) -> bool:
     """Whether its scan is made of frames. A result or a mask beside them does not hide them."""
-    files = (file for file in nexus_files(folder) if file != settings.open_beam)
-    return holds_frames(folder) and not any(may_hold_counts(file, settings) for file in files)
+    files = [file for file in nexus_files(folder) if file != settings.open_beam]
+    try:
+        has_frames = holds_frames(folder)
+    except OSError:
+        if not files:
+            raise
+        return False  # nor may a subfolder that is closed to us hide those files
+    return has_frames and not any(may_hold_counts(file, settings) for file in files)
 
 
 @cache

@@ -54,7 +54,7 @@ def read_nexus_folder(
     for child in sorted(filter(Path.is_dir, folder.iterdir()), key=natural_order):
         try:
             recording = _with_references(recording, child, settings, read_part or read_nexus)
-        except InputError as error:
+        except (InputError, OSError) as error:
             warnings.append(f"{child.name} was not used. {error}")
     recording.warnings += warnings
     return recording
