@@ -23,6 +23,7 @@ from braggdip.instrument.wavelengths import (
 from braggdip.io import unused
 from braggdip.io.angles import read_angles
 from braggdip.io.counts import Exposure
+from braggdip.io.limits import PLAUSIBLE_LONGEST
 from braggdip.io.motion import Motion
 from braggdip.io.nexus.transformations import Chain
 from braggdip.io.normalised import Transmission, as_counts
@@ -33,7 +34,6 @@ from braggdip.io.rotation import check_silent_motors, recorded_angles
 from braggdip.io.scan import Scan
 from braggdip.io.wavelength_table import picked, wavelengths_by_table
 
-_PLAUSIBLE_WAVELENGTHS = 0.3, 100.0  # Å, for the longest of a scan
 _FAR_ORIGIN_MM = 200  # more than any stage travels
 _NOT_FOR_OPEN_BEAMS = {"angle_path": None, "entry": None, "angles": None}
 _LIKE_SCAN = "Give an open beam that was recorded like the scan"
@@ -161,7 +161,7 @@ class Assembly:
             raise InputError(
                 recording.path, "the time or wavelength axis does not ascend", "Correct that axis"
             )
-        lowest, highest = _PLAUSIBLE_WAVELENGTHS
+        lowest, highest = PLAUSIBLE_LONGEST
         if not lowest < edges[-1] < highest or np.ptp(edges) < _NARROWEST_BAND * edges[-1]:
             raise InputError(
                 recording.path,

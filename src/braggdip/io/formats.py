@@ -38,9 +38,7 @@ _BY_SUFFIX = {
 
 def other_format(path: Path) -> InputError | None:
     """What it is and what to do with it, if it is of a format that we know."""
-    head = b""
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
+    head = _head(path)
     found = [kind for suffixes, kind in _BY_SUFFIX.items() if path.suffix.lower() in suffixes]
     found += [kind for marks, kind in _BY_SIGNATURE.items() if head.startswith(marks)]
     found += [_ARCHIVE] * (head[257:262] == b"ustar")
@@ -50,7 +48,11 @@ def other_format(path: Path) -> InputError | None:
 
 
 def is_text(path: Path) -> bool:
+    head = _head(path)
+    return bool(head) and all(byte >= 32 or byte in b"\t\r\n" for byte in head)
+
+
+def _head(path: Path) -> bytes:
     with contextlib.suppress(OSError), path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
-        return bool(head) and all(byte >= 32 or byte in b"\t\r\n" for byte in head)
-    return False
+        return file.read(_HEAD_BYTES)
+    return b""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from braggdip._helpers.text import listed
-from braggdip.io.names import angle_in_name
+from braggdip.io.names import angle_in_name, natural_order
 from braggdip.io.recording import DARK, OPEN_BEAM, SAMPLE
 
 _ROLES = {
@@ -15,6 +15,10 @@ _ROLES = {
 }
 # As Windows, macOS, GNOME and browsers name them.
 _COPY = re.compile(r" ?\((\d+|copy)\)|( - | |_)(copy|kopie|copie)( \d+)?", re.IGNORECASE)
+
+
+def subfolders(folder: Path) -> list[Path]:
+    return sorted(filter(Path.is_dir, folder.iterdir()), key=natural_order)
 
 
 def role_by_name(name: str) -> int:

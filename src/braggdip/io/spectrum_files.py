@@ -23,12 +23,12 @@ from braggdip.io.spectrum_tables import Measured, SpectrumTable, read_spectrum_t
 from braggdip.io.wavelength_table import WAVELENGTH_HEADINGS
 from braggdip.schemas import Settings
 
-Spectra = dict[str, Spectrum]  # by the name of each region
+RegionSpectra = dict[str, Spectrum]  # by the name of each region
 
 
 def read_spectra_or_dips(
     path: Path, configuration: Configuration
-) -> tuple[Spectra | Array, list[str]]:
+) -> tuple[RegionSpectra | Array, list[str]]:
     """A file's spectra or, if it only lists dips, their wavelengths in Å; and warnings."""
     if not path.exists():
         raise NotReadyError(path, "no such file", "Check the path")
@@ -51,7 +51,7 @@ def read_spectra_or_dips(
     return content, table.warnings + unused.warnings_of_unused(settings, reasons)
 
 
-def _spectra_of(path: Path, table: SpectrumTable, settings: Settings) -> Spectra:
+def _spectra_of(path: Path, table: SpectrumTable, settings: Settings) -> RegionSpectra:
     regions = table.regions
     if len(regions) > MAX_REGIONS:
         raise InputError(path, f"it has {len(regions)} regions", f"Give 1 to {MAX_REGIONS}")

@@ -12,6 +12,7 @@ from braggdip._helpers.errors import InputError
 from braggdip._helpers.units import ANGSTROM, conversion
 from braggdip.instrument.wavelengths import MICROSECONDS_PER_METRE_ANGSTROM
 from braggdip.io import quantities
+from braggdip.io.limits import PLAUSIBLE_LONGEST
 from braggdip.io.tables import Table, read_table
 from braggdip.io.wavelength_table import TIME_HEADINGS, WAVELENGTH_HEADINGS
 from braggdip.schemas import Settings
@@ -35,7 +36,6 @@ _BESIDE_A_SIGNAL = _any_word(*_ERROR_HEADINGS, *_OPEN_HEADINGS, *_ABOUT_A_SIGNAL
 _NO_WAVELENGTH = _any_word("q|momentum|2?theta|angle|velocity|frequency|wavenumber")
 _NORMALISED = re.compile(r"transmi|norm|ratio|^t$")
 _CROSS_SECTION = re.compile(r"cross_?section|^xs$|^sigma(_?tot\w*)?$|^mu$|coefficient")
-_PLAUSIBLE_LONGEST = 0.3, 100.0  # Å
 _THERMAL_LONGEST = 1.0  # Å: an energy in meV that is taken as eV gives a 32nd of the wavelength
 _LONGEST_DIP_LIST = 100  # without a heading for the signal, more rows than this are a spectrum
 
@@ -86,7 +86,7 @@ def _read(table: Table, settings: Settings) -> SpectrumTable:
     path = table.path
     axis, found = _axis_of(table, settings)
     longest = np.nanmax(found.wavelengths, initial=0)
-    if not _PLAUSIBLE_LONGEST[0] < longest < _PLAUSIBLE_LONGEST[1]:
+    if not PLAUSIBLE_LONGEST[0] < longest < PLAUSIBLE_LONGEST[1]:
         raise InputError(
             path,
             f"the wavelengths run up to {longest:g} Å",

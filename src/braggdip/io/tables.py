@@ -133,8 +133,8 @@ def read_table(
         units = [cell.strip("()[]-") for cell in below[1]] + [""] * len(header)
         header = [(name, unit or under) for (name, unit), under in zip(header, units, strict=False)]
         rows = [row for row in rows if row[0] > below[0]]
-    width = len(header) or max(len(cells) for _, cells in rows)
     widest = max(len(cells) for _, cells in rows)
+    width = len(header) or widest
     may_be_decimals = separator == "," and not any("." in "".join(cells) for _, cells in rows)
     if last_heading_is_shared and widest > width and not may_be_decimals:
         header, width = header + header[-1:] * (widest - width), widest

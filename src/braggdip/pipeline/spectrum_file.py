@@ -16,7 +16,7 @@ from braggdip.fitting.spectra.matching import match_spectrum
 from braggdip.fitting.spectra.picking import pick_dips
 from braggdip.fitting.spectra.voting import BeamDirection, index_spectrum
 from braggdip.io.spectrum import Spectrum
-from braggdip.io.spectrum_files import Spectra, read_spectra_or_dips
+from braggdip.io.spectrum_files import RegionSpectra, read_spectra_or_dips
 from braggdip.results.spectrum import IndexedFile
 
 
@@ -35,7 +35,7 @@ def index_file(path: Path, configuration: Configuration) -> IndexedFile:
     return replace(found, summary=found.summary | {"warnings": warnings})
 
 
-def _index_regions(path: Path, spectra: Spectra, phases: list[Phase]) -> IndexedFile:
+def _index_regions(path: Path, spectra: RegionSpectra, phases: list[Phase]) -> IndexedFile:
     """Each by itself. The first that shows a crystal speaks for the file."""
     found = {name: _index(path, spectrum, phases) for name, spectrum in spectra.items()}
     leader = max(found, key=lambda name: bool(found[name].summary["beam_direction"]))

@@ -241,10 +241,10 @@ def _turning_log(entry: h5py.Group, pulses: Array, run_start: float) -> str | No
     """With no chain to say so, the one positioner whose angle changes."""
     values = [hdf5.field(motor, "value/value") for motor in hdf5.groups(entry, "NXpositioner")]
     angles = {
-        value.parent.name: readings(value).ravel() * factor
+        value.parent.name: readings(value).ravel() * hdf5.factor_to(value, "angle")
         for value in values
         if value is not None and has_readings(value)
-        if (factor := conversion(hdf5.units_of(value), "angle"))
+        if conversion(hdf5.units_of(value), "angle")
     }
 
     def moves(degrees: Array) -> bool:

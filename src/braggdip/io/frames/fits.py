@@ -36,6 +36,7 @@ def read_fits(path: Path, pages: Sequence[int]) -> Iterator[Array]:
             is_whole = unit.header["BITPIX"] > 0
             with _quietly():
                 image = np.array(unit.section[plane] if len(unit.shape) > 2 else unit.data)
+            del unit.data  # or it keeps every extension of an exposure in memory
             if is_whole and isinstance(blank, int) and (image.dtype.kind != "f" or blank == 0):
                 # It passes over a BLANK of 0, and that of unsigned counts.
                 image = np.where(image == blank * (scale or 1) + (zero or 0), np.nan, image)

@@ -8,8 +8,8 @@ from braggdip.io import unused
 from braggdip.io.angles import read_angles
 from braggdip.io.combine import ReadPart, combine, combine_so_far
 from braggdip.io.frames.run import is_frame_folder, read_frame_folder, time_tables
-from braggdip.io.names import angle_in_name, natural_order
-from braggdip.io.parts import role_by_name, without_copies
+from braggdip.io.names import angle_in_name
+from braggdip.io.parts import role_by_name, subfolders, without_copies
 from braggdip.io.recording import SAMPLE, Recording
 from braggdip.schemas import Settings
 
@@ -26,7 +26,7 @@ class FrameFolder(NamedTuple):
 
 
 def frame_folders(folder: Path) -> list[FrameFolder]:
-    return [one for child in _subfolders(folder) for one in _runs_of(child)]
+    return [one for child in subfolders(folder) for one in _runs_of(child)]
 
 
 def holds_frames(folder: Path) -> bool:
@@ -48,7 +48,7 @@ def read_frame_folders(
 
 
 def _read_folders(folder: Path, settings: Settings, read_part: ReadPart | None) -> Recording:
-    children = [one for one in _subfolders(folder) if one != settings.open_beam]
+    children = [one for one in subfolders(folder) if one != settings.open_beam]
     children, warnings = without_copies(children, time_tables)
     runs = [run for child in children for run in _runs_of(child) if run.path != settings.open_beam]
     if not runs or time_tables(folder):
@@ -80,10 +80,6 @@ def _read_folders(folder: Path, settings: Settings, read_part: ReadPart | None) 
     return recording
 
 
-def _subfolders(folder: Path) -> list[Path]:
-    return sorted(filter(Path.is_dir, folder.iterdir()), key=natural_order)
-
-
 def _runs_of(folder: Path) -> list[FrameFolder]:
     """Itself or, if it is named as an open beam, a dark or an angle, the runs in it."""
     if is_frame_folder(folder):
@@ -91,7 +87,7 @@ def _runs_of(folder: Path) -> list[FrameFolder]:
     is_angle = angle_in_name(folder.name) is not None
     if not is_angle and role_by_name(folder.name) == SAMPLE:
         return []
-    inner = list(filter(is_frame_folder, _subfolders(folder)))
+    inner = list(filter(is_frame_folder, subfolders(folder)))
     # With angles of its own, it is a whole scan that is named after its tilt.
     angles = {angle_in_name(one.name) for one in inner} - {None, angle_in_name(folder.name)}
     if is_angle and (angles or angle_table(folder)):

@@ -8,7 +8,7 @@ from braggdip._helpers.units import ANGSTROM, conversion
 from braggdip.instrument.detector import PixelGrid
 from braggdip.io.facilities import ATTRIBUTES
 from braggdip.io.nexus import hdf5
-from braggdip.io.nexus.transformations import is_placed_along_beam, read_chain, resting_pose
+from braggdip.io.nexus.transformations import read_chain, resting_pose, resting_z
 from braggdip.io.recording import Recording
 
 _SHORTEST_FLIGHT_MM = 1000  # less is a distance from the sample, not from the source
@@ -25,11 +25,11 @@ def describe_instrument(
     if sample is not None and (phase := _cell_and_group(sample)):
         recording.phase, recording.sources["phases"] = phase, sample.name
 
-    downstream = _along_beam(detector)
-    recording.warnings += [doubt for step in read_chain(detector) for doubt in step.doubts]
+    downstream, doubts = _along_beam(detector)
+    recording.warnings += doubts
     for source in (*hdf5.groups(entry, "NXmoderator"), *hdf5.groups(entry, "NXsource")):
-        upstream = _along_beam(source)
-        recording.warnings += [doubt for step in read_chain(source) for doubt in step.doubts]
+        upstream, doubts = _along_beam(source)
+        recording.warnings += doubts
         if detector is None or upstream is None or downstream is None:
             continue
         # The origin may lie anywhere, and some writers give the distance to the source as positive.
@@ -52,7 +52,7 @@ def describe_instrument(
 def _pinhole(entry: h5py.Group, sample_z: float) -> tuple[float, str] | None:
     """The distance in m and the path of the farthest pinhole, or else aperture."""
     for kind in ("NXpinhole", "NXaperture"):
-        places = ((_along_beam(group), group.name) for group in hdf5.groups(entry, kind))
+        places = ((_along_beam(group)[0], group.name) for group in hdf5.groups(entry, kind))
         # As for the source, writers disagree on the sign.
         apart = [(abs(z - sample_z), name) for z, name in places if z is not None]
         far = [(mm / 1e3, name) for mm, name in apart if mm > _NEAREST_PINHOLE_MM]
@@ -61,15 +61,12 @@ def _pinhole(entry: h5py.Group, sample_z: float) -> tuple[float, str] | None:
     return None
 
 
-def _along_beam(component: h5py.Group | None) -> float | None:
-    """A component's z in mm."""
-    if not is_placed_along_beam(component):
-        return None
-    pose = resting_pose(component)
-    if pose is not None:
-        return float(pose[2, 3])
+def _along_beam(component: h5py.Group | None) -> tuple[float | None, list[str]]:
+    """A component's z in mm, and the doubts about its chain."""
+    if steps := read_chain(component):
+        return resting_z(steps), [doubt for step in steps for doubt in step.doubts]
     distance = hdf5.field(component, "distance")
-    return None if distance is None else float(hdf5.measured(distance, "length").mean())
+    return None if distance is None else float(hdf5.measured(distance, "length").mean()), []
 
 
 def _cell_and_group(sample: h5py.Group) -> str | None:

@@ -12,10 +12,10 @@ from braggdip.io.names import natural_order
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.dimensions import named_signal
 from braggdip.io.nexus.links import linked_files
-from braggdip.io.nexus.opening import check_not_locked, open_hdf5
+from braggdip.io.nexus.opening import checked_writer, open_hdf5
 from braggdip.io.nexus.runs import describe_run, read_run_frames
 from braggdip.io.nexus.stack import read_stack
-from braggdip.io.nexus.writers import Writer, writer_of
+from braggdip.io.nexus.writers import Writer
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
 
@@ -68,9 +68,7 @@ def _read_entry(path: Path, entry: h5py.Group, settings: Settings) -> Recording 
 
 
 def _describe_writers(recording: Recording, files: list[Path]) -> None:
-    for file in files:
-        check_not_locked(file)
-    if unclosed := [file.name for file in files if writer_of(file) is Writer.UNSEEN]:
+    if unclosed := [file.name for file in files if checked_writer(file) is Writer.UNSEEN]:
         recording.left_open = True
         recording.warnings.append(
             f"The writer of {listed(unclosed)} has not closed it, so the scan may be incomplete."

@@ -7,7 +7,7 @@ from braggdip._helpers.text import listed
 from braggdip.io.combine import ReadPart, combine, combine_so_far
 from braggdip.io.names import natural_order
 from braggdip.io.nexus.entries import read_nexus
-from braggdip.io.parts import role_by_name, without_copies
+from braggdip.io.parts import role_by_name, subfolders, without_copies
 from braggdip.io.recording import SAMPLE, Recording
 from braggdip.schemas import Settings
 
@@ -51,7 +51,7 @@ def read_nexus_folder(
     recording = combine_so_far(folder, found) if read_part else combine(folder, parts)
     if names := [Path(error.source).name for error in others if not error.is_result]:
         warnings.append(f"Left out, since no counts were found in them: {listed(names)}.")
-    for child in sorted(filter(Path.is_dir, folder.iterdir()), key=natural_order):
+    for child in subfolders(folder):
         try:
             recording = _with_references(recording, child, settings, read_part or read_nexus)
         except (InputError, OSError) as error:

@@ -1,7 +1,9 @@
 """What the numbers stored in a histogram stand for."""
 
+import functools
 import math
 import posixpath
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import h5py
@@ -29,14 +31,14 @@ class Content:
 def content_of(signal: Signal, has_references: bool) -> Content:
     """A file with open beams or darks holds counts, whatever else it says."""
     folder, name = posixpath.split(signal.path)
-    meaning, warnings = _with_valid_range(
-        Meaning(*hdf5.scaling(signal.counts, signal.group)), signal
-    )
+    # Read at most once, since it may unpack a whole frame.
+    spectrum = functools.cache(lambda: _middle(signal, signal.counts))
+    meaning, warnings = _stated_meaning(signal, spectrum)
     errors, label = Meaning(factor=abs(meaning.factor)), name.lower()
     if name in ("data", "counts", "signal"):
         label = hdf5.attribute(signal.counts, "long_name").lower().replace(" ", "_")
     if is_attenuation := bool(ATTENUATION.search(label)) and not has_references:
-        probe = meaning.of(_middle(signal, signal.counts))
+        probe = meaning.of(spectrum())
         if is_logarithm(label, probe):
             meaning = replace(meaning, is_logarithm=True)
             errors = Meaning(factor=errors.factor * math.exp(-np.median(np.nan_to_num(probe))))
@@ -50,11 +52,10 @@ def content_of(signal: Signal, has_references: bool) -> Content:
     stated = hdf5.field(signal.group, field)
     fits = stated is not None and stated.shape == signal.counts.shape and stated.dtype.kind in "iuf"
     is_named = is_attenuation or "transmi" in name.lower()
-    values = np.nan_to_num(meaning.of(_middle(signal, signal.counts)))
-    are_counts = np.median(values) > _BRIGHTEST_TRANSMISSION or (values == values.round()).all()
-    if has_references or (are_counts and not is_named):
+    if has_references or not (is_named or _are_fractions(meaning.of(spectrum()))):
+        total = np.nan_to_num(meaning.of(spectrum())).sum()
         variance = np.nansum(errors.of(_middle(signal, stated)) ** 2) if fits else -1
-        if not values.sum() / _SAME_ERROR**2 <= variance <= values.sum() * _SAME_ERROR**2:
+        if not total / _SAME_ERROR**2 <= variance <= total * _SAME_ERROR**2:
             warnings.append(f"{folder}/{field} was not used: the noise is taken from the counts.")
         return Content(meaning, None, errors, warnings)
     if not fits:
@@ -65,9 +66,14 @@ def content_of(signal: Signal, has_references: bool) -> Content:
     return Content(meaning, posixpath.join(folder, field), errors, warnings)
 
 
-def _with_valid_range(meaning: Meaning, signal: Signal) -> tuple[Meaning, list[str]]:
-    """By the detector's limits, and by a fill value that no count can have."""
-    counts = signal.counts
+def _are_fractions(values: Array) -> bool:
+    values = np.nan_to_num(values)
+    return bool(np.median(values) <= _BRIGHTEST_TRANSMISSION and (values != values.round()).any())
+
+
+def _stated_meaning(signal: Signal, spectrum: Callable[[], Array]) -> tuple[Meaning, list[str]]:
+    """By the scaling, the detector's limits, and a fill value that no count can have."""
+    counts, meaning = signal.counts, Meaning(*hdf5.scaling(signal.counts, signal.group))
     if (
         counts.dtype.kind in "iu"
         and not 0 <= (fill := int(counts.fillvalue)) < np.iinfo(counts.dtype).max
@@ -78,7 +84,7 @@ def _with_valid_range(meaning: Meaning, signal: Signal) -> tuple[Meaning, list[s
         limit = hdf5.field(signal.detector, name)
         if limit is None or limit.size != 1 or limit.dtype.kind not in "iuf":
             continue
-        value, probe = float(np.ravel(limit)[0]), _middle(signal, counts)
+        value, probe = float(np.ravel(limit)[0]), spectrum()
         limited = replace(meaning, most=value) if is_upper else replace(meaning, least=value)
         # A limit that ordinary counts break is a placeholder, or holds before they were summed.
         if (np.isnan(limited.of(probe)) & ~np.isnan(meaning.of(probe))).mean() < 0.1:

@@ -31,7 +31,7 @@ def open_hdf5(path: Path, live: bool = False) -> Iterator[h5py.File]:
     With `live`, a writer may have it open in SWMR mode.
     """
     before = fingerprint([path])
-    check_not_locked(path)
+    checked_writer(path)
     try:
         with _opened(path, live) as file:
             yield file
@@ -44,9 +44,11 @@ def open_hdf5(path: Path, live: bool = False) -> Iterator[h5py.File]:
         raise _explained(path, error) from error
 
 
-def check_not_locked(path: Path) -> None:
-    if writer_of(path) is Writer.LOCKING:
+def checked_writer(path: Path) -> Writer:
+    """Its writer, if any. Raises for one that holds a lock."""
+    if (writer := writer_of(path)) is Writer.LOCKING:
         raise NotReadyError(path, "the file is locked by a program that is writing it", _WAIT)
+    return writer
 
 
 def _opened(path: Path, live: bool) -> h5py.File:

@@ -14,6 +14,7 @@ from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.logs import doubts_of_log, has_readings, readings
 
 _ROUNDING = 0.01  # of a unit vector that was typed with two digits
+_TRIAL_MOVE = 30  # degrees or mm
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +53,10 @@ def read_chain(component: h5py.Group | None) -> list[Transformation]:
             raise hdf5.fault(
                 component, "has a depends_on chain that never ends", "End the chain with '.'"
             )
-        steps.append(_read_step(path, item))
-        base, target = posixpath.dirname(path), _stated(item, "depends_on")
+        values = _values_of(item)
+        attributes = _attributes(item, values)
+        steps.append(_read_step(path, item, values, attributes))
+        base, target = posixpath.dirname(path), _stated(attributes, "depends_on")
         if isinstance(item, h5py.Group) and not target:
             base, target = path, hdf5.text_field(item, "depends_on")
     return steps
@@ -66,28 +69,29 @@ def _values_of(item: h5py.HLObject) -> h5py.Dataset | None:
     return next((one for one in fields if one is not None and has_readings(one)), None)
 
 
-def _attributes(item: h5py.HLObject) -> dict[str, Any]:
+def _attributes(item: h5py.HLObject, values: h5py.Dataset | None) -> dict[str, Any]:
     """A log may have them on itself or on its values."""
-    values = _values_of(item)
     if values is None and isinstance(item, h5py.Group):
         values = hdf5.field(item, "value")
     return dict(values.attrs if values is not None else {}) | dict(item.attrs)
 
 
-def _stated(item: h5py.HLObject, name: str) -> str:
-    return next(iter(hdf5.as_texts(_attributes(item).get(name))), "")
+def _stated(attributes: dict[str, Any], name: str) -> str:
+    return next(iter(hdf5.as_texts(attributes.get(name))), "")
 
 
-def _read_step(path: str, item: h5py.HLObject) -> Transformation:
+def _read_step(
+    path: str, item: h5py.HLObject, values: h5py.Dataset | None, attributes: dict[str, Any]
+) -> Transformation:
     if hdf5.attribute(item, "NX_class") == "NXcoordinate_system":
         return _coordinate_system(path, item)
-    values, attributes = _values_of(item), _attributes(item)
     vector = np.ravel(attributes.get("vector", np.zeros(3))).astype(float)
     offset = np.ravel(attributes.get("offset", np.zeros(3))).astype(float)
     if not (vector.shape == offset.shape == (3,) and np.abs([vector, offset]).max() < 1e9):
         raise hdf5.fault(item, "lacks a valid vector or offset", "Complete the transformation")
-    spelling = _stated(item, "units") or _stated(item, "unit")
-    kind = _stated(item, "transformation_type").lower()
+    spelling = _stated(attributes, "units") or _stated(attributes, "unit")
+    kind = _stated(attributes, "transformation_type").lower()
+    has_type = kind in ("rotation", "translation")
     if not kind:
         kinds = {
             "rotation": conversion(spelling, "angle"),
@@ -96,9 +100,9 @@ def _read_step(path: str, item: h5py.HLObject) -> Transformation:
         kind = next((name for name, factor in kinds.items() if factor), "")
     is_rotation = kind == "rotation"
     if offset.any():
-        offset_units = _stated(item, "offset_units") or ("" if is_rotation else spelling)
+        offset_units = _stated(attributes, "offset_units") or ("" if is_rotation else spelling)
         offset *= hdf5.factor_to(item, "length", offset_units)
-    if _is_idle(item, values, bool(vector.any() and spelling), kind):
+    if _is_idle(item, values, bool(vector.any() and spelling), kind, has_type):
         return Transformation(path, False, Z, offset, np.zeros(1))
     if values is None and vector.any() and kind in ("rotation", "translation"):
         doubt = f"The motor {path} never reported, so it was taken to stand at 0."
@@ -115,9 +119,10 @@ def _read_step(path: str, item: h5py.HLObject) -> Transformation:
     return Transformation(path, is_rotation, vector, offset, positions, doubts=tuple(doubts))
 
 
-def _is_idle(item: h5py.HLObject, values: h5py.Dataset | None, is_whole: bool, kind: str) -> bool:
+def _is_idle(
+    item: h5py.HLObject, values: h5py.Dataset | None, is_whole: bool, kind: str, has_type: bool
+) -> bool:
     """An axis without a type only marks a direction, and one at zero needs no vector or units."""
-    has_type = _stated(item, "transformation_type").lower() in ("rotation", "translation")
     if values is None or values.dtype.kind not in "iuf" or not values.size:
         return not has_type and isinstance(item, h5py.Dataset)
     if has_type:
@@ -190,15 +195,13 @@ class Chain:
         return poses
 
 
-def is_placed_along_beam(component: h5py.Group | None) -> bool:
-    """False if that hangs on a motor that never reported."""
-    steps = read_chain(component)
-    if not any(step.is_silent for step in steps):
-        return True
-    trials = np.array([[step.values[-1]] * len(steps) for step in steps])
-    trials += 30 * np.diag([step.is_silent for step in steps])
-    places = Chain(steps, np.c_[trials, [step.values[-1] for step in steps]]).poses()[:, 2, 3]
-    return bool(np.ptp(places) < 1e-6)
+def resting_z(steps: list[Transformation]) -> float | None:
+    """Where a chain ends along the beam, in mm. None if that hangs on a silent motor."""
+    at_rest = np.array([step.values[-1:] for step in steps])
+    # Each silent motor in turn is tried somewhere else.
+    trials = at_rest + _TRIAL_MOVE * np.diag([step.is_silent for step in steps])
+    places = Chain(steps, np.c_[at_rest, trials]).poses()[:, 2, 3]
+    return float(places[0]) if np.ptp(places) < 1e-6 else None
 
 
 def resting_pose(component: h5py.Group | None) -> Array | None:
