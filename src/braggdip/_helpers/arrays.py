@@ -44,6 +44,15 @@ def scattered_order(count: int) -> Array:
     return np.argsort(np.arange(count) * golden_ratio % 1)
 
 
+def spread_points(points: Array, least: float, most: int) -> list[int]:
+    """Rows, each as far as can be from those before it, while that is so far."""
+    rows, nearest = list[int](), np.full(len(points), np.inf)
+    while nearest.max() > least and len(rows) < most:
+        rows.append(int(nearest.argmax()))
+        nearest = np.minimum(nearest, np.linalg.norm(points - points[rows[-1]], axis=1))
+    return rows
+
+
 def median(values: Array) -> float:
     """Of finite values, at a tenth of the cost of `np.median` on a short array."""
     ranked = np.sort(values, axis=None)

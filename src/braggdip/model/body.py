@@ -28,6 +28,11 @@ class Shadow:
         """Proportional to the path through the crystal, as the weakest dips measure it."""
         return self.amount + self.skew * (1 - self.likeness[:, None, None])
 
+    def joined(self, other: "Shadow", ours: Array) -> "Shadow":
+        """With another in the same windows, for all but `ours` [spectrum]."""
+        likeness = np.where(ours, self.likeness, other.likeness)
+        return Shadow(self.corners, self.amount + other.amount, self.skew + other.skew, likeness)
+
     def within(self, support: Array) -> "Shadow":
         """Zero outside a mask [spectrum, row, column], and cropped to it."""
         corners, amount, skew = _cropped(self.corners, self.amount, self.skew, support)

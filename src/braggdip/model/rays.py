@@ -1,12 +1,11 @@
 """Exposures as a field sees them: rays through its nodes, and their dip signal."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
-from braggdip._helpers.arrays import Array, ratio
-from braggdip._helpers.compiled import kernel
+from braggdip._helpers.arrays import Array
+from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip.instrument.sampling import Crossings, Sampling
 from braggdip.model.field import LatticeField
 from braggdip.reduction.imprints import SIGNAL_STEP
@@ -27,21 +26,14 @@ class Rays:
         # With an upright axis, layers of nodes lie on pixels' edges. They fall each way in turn.
         rounding = 0.5 + 0.1 * np.cos(_GOLDEN_ANGLE * views)
         matrices, points = instrument.projections[views], field.points
-        squares, counts = _squares(matrices, rounding, points, span, rows, columns)
-        lit = np.flatnonzero(counts)
-        lit = lit[:: max(len(lit) // most, 1)] if most else lit
-        ray_of_square: Array = np.full((len(views), rows, columns), -1)
-        ray_of_square.flat[lit] = np.arange(len(lit))
-        down, along = np.indices((rows, columns)) // span
-        self.of_pixel = np.ascontiguousarray(ray_of_square[:, down, along])  # [view, row, column]
-        starts, spectrum = np.r_[0, counts[lit].cumsum()], lit // (rows * columns)
-        nodes = _by_ray(squares, ray_of_square.ravel(), starts)
-        self.of_part, filling = np.arange(len(lit)).repeat(counts[lit]), field.weights.take(nodes)
+        self.of_pixel, spectrum, starts, nodes, self.of_part, shares = _cross(
+            matrices, rounding, points, field.weights, span, rows, columns, most or 0
+        )
         self.crossings = Crossings(
             spectrum,
             starts,
             nodes,
-            filling / np.bincount(self.of_part, filling).take(self.of_part),
+            shares,
             instrument.beams_to(points.take(nodes, 0), views[spectrum].take(self.of_part)),
         )
 
@@ -69,59 +61,107 @@ class Rays:
 
         Pixels count as their counts do, times any `weights` [view, row, column].
         """
-        ours, at, starts, levels = self._pixels
-        signal = self.reduction.signal[at]
-        levels = levels if weights is None else levels * weights[ours]
-        counts = np.add.reduceat(levels, starts)
-        if len(signal) == len(self):
-            return signal * np.float32(SIGNAL_STEP), counts
-        signal = np.add.reduceat(signal * levels[:, None], starts)
-        return signal * ratio(np.array(SIGNAL_STEP, np.float32), counts)[:, None], counts
+        return self._summed(np.ones(self.of_pixel.shape, "f4") if weights is None else weights)
 
     def counts(self) -> Array:
         """[ray] over the flux."""
-        return np.add.reduceat(self._pixels[3], self._pixels[2])
+        return self._summed(np.ones(self.of_pixel.shape, "f4"), with_signal=False)[1]
 
-    @cached_property
-    def _pixels(self) -> tuple[tuple[Array, ...], tuple[Array, ...], Array, Array]:
-        """By ray: their indices here and in the reduction, each ray's first, and their counts."""
-        view, row, column = np.nonzero(self.of_pixel >= 0)
-        order = np.argsort(self.of_pixel[view, row, column], kind="stable")
-        ours = view[order], row[order], column[order]
-        at = self.views[ours[0]], *ours[1:]
-        starts = np.searchsorted(self.of_pixel[ours], np.arange(len(self)))
-        return ours, at, starts, self.reduction.levels[at].mean(axis=-1)
+    def _summed(self, weights: Array, with_signal: bool = True) -> tuple[Array, Array]:
+        cube, levels = self.reduction.signal, self.reduction.levels
+        signal = np.zeros((len(self), cube.shape[3] * with_signal), np.float32)
+        return signal, _sum_pixels(cube, levels, self.views, self.of_pixel, weights, signal)
 
 
 @kernel
+def _sum_pixels(
+    cube: Array, levels: Array, views: Array, of_pixel: Array, weights: Array, signal: Array
+) -> Array:
+    """Fill an empty `signal` [ray, bin], and give the counts."""
+    counts, bins = np.zeros(len(signal), np.float32), signal.shape[1]
+    for n, a in enumerate(views):
+        for y in range(of_pixel.shape[1]):
+            for x in range(of_pixel.shape[2]):
+                ray, own = of_pixel[n, y, x], np.float32(0)
+                if ray < 0 or not weights[n, y, x]:
+                    continue
+                for block in range(levels.shape[3]):
+                    own += levels[a, y, x, block]
+                own *= weights[n, y, x] / np.float32(levels.shape[3])
+                counts[ray] += own
+                total, pixel = signal[ray], cube[a, y, x]
+                for b in range(bins):
+                    total[b] += own * np.float32(pixel[b])
+    for ray in range(len(signal)):
+        scale = np.float32(SIGNAL_STEP / counts[ray] if counts[ray] > 0 else 0)
+        for b in range(bins):
+            signal[ray, b] *= scale
+    return counts
+
+
+@kernel
+def _cross(
+    matrices: Array,
+    rounding: Array,
+    points: Array,
+    weights: Array,
+    span: int,
+    rows: int,
+    columns: int,
+    most: int,
+) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """Each pixel's ray or −1; each ray's view and first part; each part's node, ray and share."""
+    squares, counts, lit = _squares(matrices, rounding, points, span, rows, columns)
+    stride, seen, rays = max(lit // most, 1) if most else 1, 0, 0
+    spectrum, starts = np.empty(lit, np.int64), np.zeros(lit + 1, np.int64)
+    ray_of = np.empty(len(counts), np.int64)
+    for square in range(len(counts)):
+        ray_of[square] = rays if counts[square] and not seen % stride else -1
+        seen += counts[square] > 0
+        if ray_of[square] >= 0:
+            spectrum[rays], starts[rays + 1] = (
+                square // (rows * columns),
+                starts[rays] + counts[square],
+            )
+            rays += 1
+    nodes, of_part = np.empty(starts[rays], np.int64), np.empty(starts[rays], np.int64)
+    filled, totals, shares = np.zeros(rays, np.int64), np.zeros(rays), np.empty(starts[rays])
+    of_pixel = np.empty((len(matrices), rows, columns), np.int64)
+    for a in range(len(matrices)):
+        for n in range(len(points)):
+            ray = ray_of[squares[a, n]] if squares[a, n] >= 0 else -1
+            if ray >= 0:
+                nodes[starts[ray] + filled[ray]], of_part[starts[ray] + filled[ray]] = n, ray
+                filled[ray], totals[ray] = filled[ray] + 1, totals[ray] + weights[n]
+        for y in range(rows):
+            for x in range(columns):
+                of_pixel[a, y, x] = ray_of[(a * rows + y // span) * columns + x // span]
+    for part in range(len(nodes)):
+        shares[part] = weights[nodes[part]] / totals[of_part[part]]
+    return of_pixel, spectrum[:rays], starts[: rays + 1], nodes, of_part, shares
+
+
+@part_of_kernel
 def _squares(
     matrices: Array, rounding: Array, points: Array, span: int, rows: int, columns: int
-) -> tuple[Array, Array]:
-    """[view, node] the flat index of the square that each lies behind, or −1; and their counts."""
-    squares = np.full((len(matrices), len(points)), -1)
+) -> tuple[Array, Array, int]:
+    """[view, node] the flat index of the square that each lies behind, or −1.
+
+    Also how many lie behind each square, and how many squares have any.
+    """
+    squares, lit = np.empty((len(matrices), len(points)), np.int64), 0
     counts = np.zeros(len(matrices) * rows * columns, np.int64)
-    for a, m in enumerate(matrices):
+    for a in range(len(matrices)):
+        m = matrices[a]
         for n in range(len(points)):
-            x, y, z = points[n, 0], points[n, 1], points[n, 2]
+            x, y, z, squares[a, n] = points[n, 0], points[n, 1], points[n, 2], -1
             row = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3] + rounding[a]
             column = m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3] + rounding[a]
             if 0 <= row < rows and 0 <= column < columns:
                 squares[a, n] = (a * rows + int(row) // span) * columns + int(column) // span
+                lit += not counts[squares[a, n]]
                 counts[squares[a, n]] += 1
-    return squares, counts
-
-
-@kernel
-def _by_ray(squares: Array, ray_of_square: Array, starts: Array) -> Array:
-    """[part] the nodes of each ray in turn."""
-    nodes, filled = np.empty(starts[-1], np.int64), starts.copy()
-    for a in range(len(squares)):
-        for n, square in enumerate(squares[a]):
-            ray = ray_of_square[square] if square >= 0 else -1
-            if ray >= 0:
-                nodes[filled[ray]] = n
-                filled[ray] += 1
-    return nodes
+    return squares, counts, lit
 
 
 @kernel

@@ -31,7 +31,7 @@ class Templates:
     def __init__(self, grain: Grain, sampling: Sampling, weight: Array, room: float = 0) -> None:
         """`weight` [bin] is 1 / variance, as it runs along λ in every pixel and at every angle.
 
-        A field's drawings may fill so many bytes of `room`, until the grain is first taken out.
+        A field's drawings may fill so many bytes of `room`, until it gives that up.
         """
         self.grain, self.sampling, self.weight = replace(grain, body=NO_BODY), sampling, weight
         self.views = np.zeros(0, int)  # in which its shadow has been measured
@@ -65,6 +65,13 @@ class Templates:
     def give_up_room(self) -> None:
         self._room, self._by_view = 0, {}
 
+    def cover(self, window: Patches) -> Array:
+        """Add the views that a window wants, and give those."""
+        wanted = window.lit_views()
+        if len(views := np.union1d(self.views, wanted)) > len(self.views):
+            self.views, self.kept = views, None
+        return wanted
+
     def measure(self, reduction: Reduction, window: Patches) -> Shadow:
         """The grain's shadow within a window."""
         both = np.zeros((2, *window.values.shape), np.float32)
@@ -82,10 +89,7 @@ class Templates:
             part = Patches(window.corners[views], window.values[views])
             both[:, views] = reduction.filtered(part, Drawing(views, ray_of, first, second))
 
-        wanted = window.lit_views()
-        if len(views := np.union1d(self.views, wanted)) > len(self.views):
-            self.views, self.kept = views, None
-        if len(wanted):
+        if len(wanted := self.cover(window)):
             self.for_each(reduction, wanted, measure_in)
         return Shadow(window.corners, both[0], both[1], likeness)
 
@@ -125,7 +129,6 @@ def exchange(reduction: Reduction, put_back: Sequence[Body], take_out: Sequence[
     for body, sign in signed:
         if body.templates.grain.field:
             body.templates.for_each(reduction, body.templates.views, partial(add, body, sign))
-            body.templates.give_up_room()
     perfect = [(body, sign) for body, sign in signed if not body.templates.grain.field]
     for first in range(0, len(perfect), _IMPRINTS_AT_ONCE):
         some = perfect[first : first + _IMPRINTS_AT_ONCE]

@@ -90,31 +90,54 @@ class Baselines(NamedTuple):
 @kernel
 def baselines_of(values: Array, weights: Array, baseline: Baseline) -> Array:
     """`Baseline.smooth` for kernels: of float32 [spectrum, bin], with one row of weights or all."""
-    (starts, left, right, share), lines = baseline, np.empty_like(values)
+    lines, runs = np.empty_like(values), _runs(baseline)
     for a in range(len(values)):
-        levels = _levels(values[a], weights[a % len(weights)], starts)
-        for b in range(len(share)):
-            lower, upper = levels[np.uint64(left[b])], levels[np.uint64(right[b])]
-            lines[a, b] = lower + share[b] * (upper - lower)
+        _draw(
+            _levels(values[a], weights[a % len(weights)], baseline.starts),
+            baseline,
+            runs,
+            np.inf,
+            lines[a],
+        )
     return lines
 
 
 @kernel
 def divide_by_baseline(signal: Array, weights: Array, baseline: Baseline, gain: Array) -> None:
     """`Baseline.divided` in place. `gain` is multiplied by how that magnifies a dip."""
-    (starts, left, right, share), one, half = baseline, np.float32(1), np.float32(0.5)
-    line = np.empty(len(share), np.float32)
+    line, runs, one = np.empty(signal.shape[1], np.float32), _runs(baseline), np.float32(1)
     for a in range(len(signal)):
         dips, weight, factor = signal[a], weights[a % len(weights)], gain[a % len(gain)]
-        levels = _levels(dips, weight, starts)
-        for b in range(len(share)):
-            lower, upper = levels[np.uint64(left[b])], levels[np.uint64(right[b])]
-            # A line may run down to nothing beyond the last block's centre.
-            line[b] = min(lower + share[b] * (upper - lower), half + half * max(lower, upper))
-        for b in range(len(share)):
+        # A line may run down to nothing beyond the last block's centre.
+        _draw(_levels(dips, weight, baseline.starts), baseline, runs, 0.5, line)
+        for b in range(len(line)):
             over = one / max(one - line[b], np.float32(_DARKEST))
             dips[b] = (dips[b] - line[b]) * over if weight[b] > 0 else 0
             factor[b] *= over
+
+
+@part_of_kernel
+def _runs(baseline: Baseline) -> Array:
+    """The first bin of each straight line, then the number of bins."""
+    left, right, count = baseline.left, baseline.right, 1
+    runs = np.zeros(len(left) + 1, np.uint64)
+    for b in range(1, len(left)):
+        runs[count] = b
+        count += left[b] != left[b - 1] or right[b] != right[b - 1]
+    runs[count] = len(left)
+    return runs[: count + 1]
+
+
+@part_of_kernel
+def _draw(levels: Array, baseline: Baseline, runs: Array, reach: float, line: Array) -> None:
+    """No line rises further than `reach` of the way from its higher level to 1."""
+    _, left, right, share = baseline
+    for n in range(len(runs) - 1):
+        first, count = runs[n], runs[n + 1] - runs[n]
+        lower, upper = levels[left[first]], levels[right[first]]
+        most = np.float32(reach + (1 - reach) * max(lower, upper) if reach < 1 else np.inf)
+        for b in range(count):
+            line[first + b] = min(lower + share[first + b] * (upper - lower), most)
 
 
 @part_of_kernel
@@ -122,10 +145,9 @@ def _levels(values: Array, weight: Array, starts: Array) -> Array:
     """A block without weight takes the level of the one before."""
     levels = np.zeros(len(starts) - 1, np.float32)
     for block in range(len(levels)):
-        part, its = values[starts[block] : starts[block + 1]], weight[starts[block] :]
-        total, norm = np.float32(0), np.float32(0)
-        for b in range(len(part)):
-            total, norm = total + part[b] * its[b], norm + its[b]
+        first, total, norm = np.uint64(starts[block]), np.float32(0), np.float32(0)
+        for b in range(np.uint64(starts[block + 1]) - first):
+            total, norm = total + values[first + b] * weight[first + b], norm + weight[first + b]
         levels[block] = total / norm if norm > 0 else levels[max(block - 1, 0)]
     return levels
 

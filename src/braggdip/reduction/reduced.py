@@ -55,6 +55,9 @@ class Patches:
     corners: Array  # [spectrum, 2] row and column of the first pixel
     values: Array  # [spectrum, row, column] float32, always wholly on the detector
 
+    def masked(self, mask: Array) -> "Patches":
+        return Patches(self.corners, self.values * mask)
+
     def lit_views(self) -> Array:
         return np.flatnonzero(self.values.any(axis=(1, 2)))
 

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from braggdip._helpers.arrays import Array, median, scattered_order, spread_indices
+from braggdip._helpers.arrays import Array, median, scattered_order, spread_indices, spread_points
 from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip.instrument.detector import project
 from braggdip.instrument.instrument import Instrument
@@ -131,21 +131,12 @@ def _groups(beams: Array, offsets: Array) -> tuple[Array, list[Array]]:
     if np.ptp(offsets, axis=0).max() < _SAME_VIEW:
         leaders = scattered_order(len(beams))[:_MOST_GROUPS].tolist()
         return (beams @ beams[leaders].T).argmax(axis=1), [np.array([n]) for n in leaders]
-    leaders = _spread(beams, _SAME_BEAM, _MOST_GROUPS)
+    leaders = spread_points(beams, _SAME_BEAM, _MOST_GROUPS)
     group_of, groups = (beams @ beams[leaders].T).argmax(axis=1), []
     for n in range(len(leaders)):
         own = np.flatnonzero(group_of == n)
-        groups.append(own[_spread(offsets[own], _SAME_VIEW, len(own))])
+        groups.append(own[spread_points(offsets[own], _SAME_VIEW, len(own))])
     return group_of, groups
-
-
-def _spread(points: Array, least: float, most: int) -> list[int]:
-    """Rows, each as far as can be from those before it, while that is so far."""
-    rows, nearest = list[int](), np.full(len(points), np.inf)
-    while nearest.max() > least and len(rows) < most:
-        rows.append(int(nearest.argmax()))
-        nearest = np.minimum(nearest, np.linalg.norm(points - points[rows[-1]], axis=1))
-    return rows
 
 
 @part_of_kernel
@@ -158,7 +149,7 @@ def place_of(matrices: Array, a: int, points: Array, n: int) -> tuple[float, flo
 
 
 @part_of_kernel
-def depth_within(row: float, column: float, rows: int, columns: int) -> float:
+def _depth_within(row: float, column: float, rows: int, columns: int) -> float:
     """Pixels from the detector's nearest edge; negative outside."""
     return min(row + 0.5, rows - 0.5 - row, column + 0.5, columns - 0.5 - column)
 
@@ -178,7 +169,7 @@ def _groups_seeing(
         for group in range(len(starts) - 1):
             for member in range(starts[group], starts[group + 1]):
                 row, column = place_of(matrices, views[member], points, n)
-                if depth_within(row, column, rows, columns) >= -margin:
+                if _depth_within(row, column, rows, columns) >= -margin:
                     counts[n] += 1
                     break
     return counts
@@ -190,7 +181,7 @@ def _shares_in_view(matrices: Array, rows: int, columns: int, points: Array) -> 
     for a in range(len(matrices)):
         for n in range(0, len(points), stride):
             row, column = place_of(matrices, a, points, n)
-            shares[a] += depth_within(row, column, rows, columns) >= 0
+            shares[a] += _depth_within(row, column, rows, columns) >= 0
     return shares / max(-(-len(points) // stride), 1)
 
 

@@ -11,12 +11,9 @@ from braggdip._helpers.threads import with_idle_threads
 from braggdip.instrument.instrument import Instrument
 from braggdip.reduction.reduced import Patches
 from braggdip.search import tuning
-from braggdip.search.sight import PARTS, depth_within, place_of, sight_of, voxels_in_ball
+from braggdip.search.quantiles import BLOCK, low_quantiles
+from braggdip.search.sight import PARTS, place_of, sight_of, voxels_in_ball
 
-# A point belongs to a body that is seen at all but this share of the angles. The mean would
-# smear every body along its rays, and the minimum would follow the noise.
-_QUANTILE = 0.2
-_CLEAR_OF_EDGE = 1.5  # pixels
 _WORTH_SHARING, _WORTH_BLURRING_APART = 2000, 20_000  # points, and pixels
 
 
@@ -62,13 +59,20 @@ def always_behind(instrument: Instrument, images: Patches, points: Array, floor:
     sight = sight_of(instrument)
     padded, quantiles = _padded(images.values[sight.views]), np.zeros(len(points), np.float32)
 
-    def fill(part: slice) -> None:
-        _low_quantile(
-            padded, sight.views, sight.starts, sight.needed, instrument.projections, images.corners,
-            *instrument.pixels.shape, points[part], float(floor), quantiles[part],
+    matrices, corners = (
+        instrument.projections[sight.views].astype("f4"),
+        images.corners[sight.views],
+    )
+
+    def fill(blocks: slice) -> None:
+        part = slice(blocks.start * BLOCK, blocks.stop * BLOCK)
+        low_quantiles(
+            padded, sight.starts, sight.needed, matrices, corners, *instrument.pixels.shape,
+            points[part], float(floor), quantiles[part],
         )  # fmt: skip
 
-    with_idle_threads(fill, len(points), least=_WORTH_SHARING)
+    # By whole blocks, since a point's place in its block could change its last bit.
+    with_idle_threads(fill, -(-len(points) // BLOCK), least=_WORTH_SHARING // BLOCK)
     return quantiles
 
 
@@ -172,73 +176,6 @@ def _cast(matrices: Array, points: Array, density: Array, padded: Array) -> None
             row, column = place_of(matrices, a, points, n)
             at, down, right = _cell(row, column, rows, columns)
             _spread(flat, a * rows * columns + at, columns, down, right, density[n])
-
-
-@part_of_kernel
-def _best_view(
-    matrices: Array,
-    views: Array,
-    starts: Array,
-    group: int,
-    rows: int,
-    columns: int,
-    points: Array,
-    n: int,
-) -> tuple[int, float, float]:
-    """The member of a group that sees a point clear of its edge, or −1, and where it does."""
-    best, row, column, deepest = -1, 0.0, 0.0, -1e-9
-    for member in range(starts[group], starts[group + 1]):
-        y, x = place_of(matrices, max(views[member], 0), points, n)
-        depth = depth_within(y, x, rows, columns)
-        if depth > deepest:
-            best, row, column, deepest = member, y, x, depth
-            if depth > _CLEAR_OF_EDGE:
-                break
-    return best, min(max(row, 0.0), rows - 1.0), min(max(column, 0.0), columns - 1.0)
-
-
-@kernel
-def _low_quantile(
-    padded: Array,
-    views: Array,
-    starts: Array,
-    needed: int,
-    matrices: Array,
-    corners: Array,
-    rows: int,
-    columns: int,
-    points: Array,
-    floor: float,
-    quantiles: Array,
-) -> None:
-    """`padded` holds the `views` of a `Sight`, and `matrices` and `corners` all of them."""
-    flat, (_, height, width), groups = padded.ravel(), padded.shape, len(starts) - 1
-    allowed = int(_QUANTILE * groups)
-    lowest = np.empty(allowed + 1)
-    for n in range(len(points)):
-        for rank in range(len(lowest)):
-            lowest[rank] = np.inf
-        unseen = 0
-        for group in range(groups):
-            view, row, column = _best_view(matrices, views, starts, group, rows, columns, points, n)
-            if view < 0:
-                unseen += 1
-                if unseen > groups - needed:
-                    break
-                continue
-            a = max(views[view], 0)  # which spares a test at each use
-            at, down, right = _cell(row - corners[a, 0], column - corners[a, 1], height, width)
-            value, rank = _sample(flat, view * height * width + at, width, down, right), allowed
-            if value < lowest[allowed]:
-                while rank and lowest[rank - 1] > value:
-                    lowest[rank] = lowest[rank - 1]
-                    rank -= 1
-                lowest[rank] = value
-                if lowest[allowed] < floor:
-                    break
-        else:
-            quantile = lowest[int(_QUANTILE * (groups - unseen))]
-            quantiles[n] = quantile if quantile >= floor else 0
 
 
 @kernel

@@ -4,12 +4,14 @@ A ray's spectrum, matched against the crystal's dips under beams that lean every
 the leans that occur along it. A node has the turn whose lean shows in its rays at every angle.
 """
 
+import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from braggdip._helpers.arrays import Array, ratio, unit
-from braggdip._helpers.compiled import kernel
+from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip._helpers.threads import map_if_idle
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.field import LatticeField
@@ -24,6 +26,8 @@ _REACH_WIDTHS, _WIDEST_REACH = 5, np.radians(4)  # the blurred dips show only th
 _VIEWS = 18  # a rough field needs no more
 _FAINT = 0.15  # of a typical ray's best match: a lean that shows less is not there
 _PRESENT = 0.4  # of the clearest nodes' match, from which a node is in the crystal
+_DISC = np.hypot(*(np.indices((2 * _STEPS + 1,) * 2) - _STEPS)) < _STEPS + 0.75  # of the leans
+_ROW_OF_LEAN = _DISC.cumsum(dtype=np.int32).reshape(_DISC.shape) - 1
 
 
 def first_field(
@@ -47,12 +51,12 @@ def first_field(
     if not lit.any():
         return None
 
-    trials = voxels_in_ball(np.zeros(3), _STEPS, 1)
+    trials, coarse, around = _trials()
     frames = reduction.instrument.poses[[one.views[0] for one in rays], :3, :3]
     leans = np.rint(np.cross(frames[:, 2, None], trials) @ frames[:, :2].mT).astype(np.int32)
-    cells = (leans + _STEPS) @ np.array([2 * _STEPS + 1, 1], np.int32)
+    cells = np.ascontiguousarray(_ROW_OF_LEAN[leans[..., 0] + _STEPS, leans[..., 1] + _STEPS])
     found = map_if_idle(
-        lambda some: _best_trials(logs, some, cells), np.array_split(ray_of[lit], 8)
+        lambda some: _best_trials(logs, some, cells, coarse, around), np.array_split(ray_of[lit], 8)
     )
     best, match = (np.concatenate(parts) for parts in zip(*found, strict=True))
     at = tuple(np.argwhere(ball.inside)[lit].T)
@@ -61,10 +65,20 @@ def first_field(
     return replace(narrow, field=replace(ball, turns=turns).on(inside))
 
 
+@cache
+def _trials() -> tuple[Array, Array, Array]:
+    """Turns [trial, 3] in steps; the rows of every second one; and [that, n] the rows near each."""
+    trials = voxels_in_ball(np.zeros(3), _STEPS, 1)
+    coarse = np.flatnonzero(~(trials % 2).any(axis=1))
+    rows = np.full((2 * _STEPS + 5,) * 3, -1)
+    rows[tuple((trials + _STEPS + 2).T)] = np.arange(len(trials))
+    around = rows[tuple((trials[coarse, None] + _STEPS + np.argwhere(np.ones((5, 5, 5)))).T)].T
+    return trials, coarse, np.ascontiguousarray(np.where(around < 0, coarse[:, None], around))
+
+
 def _lean_maps(rays: Rays, model: Grain, sampling: Sampling, step: float) -> Array:
-    """[ray, lean] how much of the dips each ray shows, on a square grid of the beam's leans."""
-    leans = (np.indices((2 * _STEPS + 1,) * 2).reshape(2, -1).T - _STEPS) * step
-    (view,), reduction = rays.views, rays.reduction
+    """[ray, lean] how much of the dips each ray shows, under each of the beam's leans."""
+    (view,), reduction, leans = rays.views, rays.reduction, (np.argwhere(_DISC) - _STEPS) * step
     beams = unit(sampling.beams[view] + leans @ reduction.instrument.poses[view, :2, :3])
     depth, flux = render(model, sampling.along(beams)).depth, reduction.flux[view]
     filters = flux * (depth - reduction.baselines.fine.smooth(depth, flux))
@@ -81,21 +95,34 @@ def _log_evidence(maps: Array) -> Array:
 
 
 @kernel
-def _best_trials(logs: Array, ray_of: Array, cells: Array) -> tuple[Array, Array]:
+def _best_trials(
+    logs: Array, ray_of: Array, cells: Array, coarse: Array, around: Array
+) -> tuple[Array, Array]:
     """For each node, the trial turn that its rays bear out best, and their geometric mean.
 
     Args:
         logs: [ray, lean] the logarithms of the maps, of all views.
         ray_of: [node, view] rows of those.
         cells: [view, trial] the lean that each trial turn gives.
+        coarse, around: As `_trials` gives them.
     """
     best, match = np.empty(len(ray_of), np.int64), np.empty(len(ray_of))
     for node in range(len(ray_of)):
-        totals = np.zeros(cells.shape[1], np.float32)
-        for view in range(len(cells)):
-            row, leans = logs[ray_of[node, view]], cells[view]
-            for trial in range(len(totals)):
-                totals[trial] += row[np.uint32(leans[trial])]
-        best[node] = totals.argmax()
-        match[node] = np.exp(totals[best[node]] / (ray_of[node] >= 0).sum())
+        near, seen = around[_best_of(coarse, logs, ray_of[node], cells)[0]], 0
+        row, total = _best_of(near, logs, ray_of[node], cells)
+        for ray in ray_of[node]:
+            seen += ray >= 0
+        best[node], match[node] = near[row], math.exp(total / seen)
     return best, match
+
+
+@part_of_kernel
+def _best_of(trials: Array, logs: Array, rays: Array, cells: Array) -> tuple[int, float]:
+    totals, best = np.zeros(len(trials), np.float32), 0
+    for view in range(len(cells)):
+        row, leans = logs[rays[view]], cells[view]
+        for n in range(len(totals)):
+            totals[n] += row[np.uint32(leans[np.uint32(trials[n])])]
+    for n in range(len(totals)):
+        best = n if totals[n] > totals[best] else best
+    return best, totals[best]

@@ -7,6 +7,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array, median, ratio, spread_indices
 from braggdip.model.body import Body
 from braggdip.model.grain import Grain
+from braggdip.model.rays import Rays
 from braggdip.model.render import change_of, d_of, levers_of, render
 from braggdip.model.templates import Templates
 from braggdip.reduction.imprints import Drawing
@@ -14,7 +15,8 @@ from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.search import tuning
 from braggdip.search.deformation.straining import is_strained
 from braggdip.search.deformation.tomography import Basis, RayPulls, solve_smooth
-from braggdip.search.deformation.views import field_on, rays_through
+from braggdip.search.deformation.views import field_on
+from braggdip.search.sight import sight_of
 
 _RIDGE = 0.02  # a few dips may leave one lean undetermined
 _SMALLEST_VOXELS = 60  # four pixels across
@@ -35,24 +37,22 @@ def looks_strained(grain: Grain, rest: Reduction) -> bool:
     if not _can_show_a_field(body, rest):
         return False
     field = field_on(body, rest, np.ceil(np.cbrt(len(body.hull)) / _NODES_ACROSS))
-    views = rays_through(rest, field, tuning.TESTED_VIEWS)
-    sampling = templates.sampling.subset(tuple(int(one.views[0]) for one in views))
+    rays = Rays(rest, field, sight_of(rest.instrument).views_of(field.points, tuning.TESTED_VIEWS))
+    sampling, of_ray = templates.sampling.at(rays.views), rays.crossings.spectrum
     dips = render(templates.grain, sampling)
     slopes = change_of(dips, np.ascontiguousarray(levers_of(templates.grain, sampling, dips).T))
-    pulls = []
-    for rays, its in zip(views, slopes.swapaxes(0, 1), strict=True):
-        weights = rest.images_of(Patches(body.shadow.corners, body.shadow.amount), rays.views)
-        signal, counts = rays.measured(weights.clip(0))
-        taps = its * templates.weight * (rest.flux[rays.views] > 0)
-        sizes = ratio(counts**2, rays.counts()) + 1e-30
-        pulls.append(
-            RayPulls(
-                rays, counts[:, None] * (signal @ taps.T), sizes.sum() * its.astype(float) @ taps.T,
-                sizes / sizes.sum(),
-            )
-        )  # fmt: skip
+    taps = np.moveaxis(slopes * (templates.weight * (rest.flux[rays.views] > 0)), 0, 2)
+    weights = rest.images_of(Patches(body.shadow.corners, body.shadow.amount), rays.views)
+    signal, counts = rays.measured(weights.clip(0))
+    by_view = np.split(signal, of_ray.searchsorted(np.arange(1, len(taps))))
+    pulls = counts[:, None] * np.concatenate(list(map(np.matmul, by_view, taps)))
+    sizes = ratio(counts**2, rays.counts()) + 1e-30
+    totals = np.bincount(of_ray, sizes, len(taps))[:, None, None]
+    curvatures = totals * (slopes.swapaxes(0, 1).astype(float) @ taps)
     basis = Basis(field, 2)
-    found = solve_smooth(basis, pulls, np.zeros((len(basis.degrees), 9)))
+    found = solve_smooth(
+        basis, [RayPulls(rays, pulls, curvatures, sizes)], np.zeros((len(basis.degrees), 9))
+    )
     return is_strained(found, grain.shape.blur(sampling.pulse))
 
 

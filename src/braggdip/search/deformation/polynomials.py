@@ -1,7 +1,9 @@
 """Polynomials that are orthonormal over weighted points, in the order of their degrees."""
 
 import itertools
+import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -22,13 +24,18 @@ def degrees_of(dimensions: int, degree: int) -> Array:
 
 
 def polynomials(points: Array, weights: Array, degree: int) -> Array:
-    """[point, polynomial] at points [point, dimension], whose weights sum to 1. The first is 1."""
+    """[..., point, polynomial] at points [..., point, dimension], whose weights sum to 1.
+
+    The first is 1.
+    """
+    weights = weights[..., None, :]
     offsets = points - weights @ points
-    variances, axes = np.linalg.eigh(offsets.T * weights @ offsets)
-    scaled = offsets @ axes / np.sqrt(variances + _RIDGE * variances[-1] + 1e-30)
-    raised = np.polynomial.hermite_e.hermevander(scaled.T, degree)
-    powers = _powers(points.shape[1], degree).T
-    plain = np.prod([along[:, its] for along, its in zip(raised, powers, strict=True)], axis=0)
-    products = plain.T * weights @ plain
-    root = np.linalg.cholesky(products + _RIDGE * np.diag(np.diag(products) + 1))
-    return plain @ np.linalg.inv(root).T
+    variances, axes = np.linalg.eigh(offsets.mT * weights @ offsets)
+    sizes = np.sqrt(variances + _RIDGE * variances[..., -1:] + 1e-30)
+    scaled = np.moveaxis(offsets @ (axes / sizes[..., None, :]), -1, 0)
+    raised = np.polynomial.hermite_e.hermevander(scaled, degree)
+    powers = _powers(points.shape[-1], degree).T
+    plain: Any = math.prod(along[..., its] for along, its in zip(raised, powers, strict=True))
+    products = plain.mT * weights @ plain
+    ridge = _RIDGE * (products + 1) * np.eye(powers.shape[1])
+    return plain @ np.linalg.inv(np.linalg.cholesky(products + ridge)).mT

@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from braggdip._helpers.arrays import Array, ratio
+from braggdip._helpers.arrays import Array
+from braggdip._helpers.compiled import kernel
 from braggdip._helpers.threads import map_if_idle
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import fit
@@ -38,13 +39,10 @@ def straightened(grain: Grain, reduction: Reduction) -> tuple[Pattern, Grain]:
         weights = reduction.images_of(footprint, rays.views)
         (signal, counts), (_, starts, _, shares, _) = rays.measured(weights), rays.crossings
         changes = field.changes_in(rays.crossings, its.beams)
-        means = np.add.reduceat(shares[:, None] * changes, starts[:-1])
-        moves = means @ _for_bins(motion_of(grain, its, dips), dips, axis.centres).T
-        source = axis.bin_of(np.abs(axis.centres + moves))
-        lit = (source >= 0) & (reduction.flux[view, source] > 0)
-        pattern.signal[row] = ratio(
-            counts @ (np.take_along_axis(signal, source, 1) * lit), counts @ lit
-        )
+        means = np.add.reduceat(shares[:, None] * changes, starts[:-1]).astype("f4")
+        motion = _for_bins(motion_of(grain, its, dips), dips, axis.centres)
+        moved = means @ motion.T.astype("f4") + axis.centres.astype("f4")
+        pattern.signal[row] = _moved_mean(signal, counts, moved, reduction.flux[view], *axis.lookup)
         squares = shares * ((changes - means[rays.of_part]) ** 2).sum(axis=1) / 2
         return np.array([counts.sum(), counts[rays.of_part] @ squares])
 
@@ -57,6 +55,23 @@ def straightened(grain: Grain, reduction: Reduction) -> tuple[Pattern, Grain]:
 
 def _for_bins(motion: Array, dips: Rendering, wavelengths: Array) -> Array:
     """[bin, c] from the dips' `motion` [dip, c]: each bin moves as the dips nearby do."""
-    widths = (wavelengths[:, None] - dips.centre) / dips.width
+    widths = ((wavelengths[:, None] - dips.centre) / dips.width).astype("f4")
     near = np.maximum.reduceat(dips.profile, dips.offsets[:-1]) / (1 + widths**2) ** 2 + 1e-30
     return near @ motion / near.sum(axis=1, keepdims=True)
+
+
+@kernel
+def _moved_mean(
+    signal: Array, counts: Array, moved: Array, flux: Array, table: Array, scale: float
+) -> Array:
+    """[bin] the mean of the rays' `signal` [ray, bin] at the wavelengths `moved` [ray, bin]."""
+    sums, totals = np.zeros(len(flux), np.float32), np.zeros(len(flux), np.float32)
+    for ray in range(len(signal)):
+        for b in range(len(flux)):
+            source = table[np.uint64(min(int(abs(moved[ray, b]) * scale), len(table) - 1))]
+            if source >= 0 and flux[source] > 0:
+                sums[b] += counts[ray] * signal[ray, source]
+                totals[b] += counts[ray]
+    for b in range(len(flux)):
+        sums[b] = sums[b] / totals[b] if totals[b] > 0 else 0
+    return sums

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from braggdip._helpers.arrays import Array, ratio
+from braggdip._helpers.arrays import Array
 from braggdip._helpers.threads import map_if_idle
 from braggdip.model.field import LatticeField, StrainField
 from braggdip.model.grain import Grain
@@ -83,7 +83,7 @@ def _pulls(views: FieldViews, rays: Rays, grain: Grain) -> RayPulls:
     (pulls, curvatures), levers = pulls_on_dips(*misfit), levers_of(*misfit[:3])
     sizes = curvatures @ (levers**2).sum(axis=1)
     curvature = levers.T * curvatures.sum(axis=0) @ levers
-    return RayPulls(rays, pulls @ levers, curvature, ratio(sizes, sizes.sum()))
+    return RayPulls(rays, pulls @ levers, curvature[None], sizes)
 
 
 def _with(field: LatticeField, found: SmoothField, basis: Basis, blur: float) -> LatticeField:

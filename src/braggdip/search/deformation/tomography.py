@@ -5,7 +5,7 @@ tomography, and all nine are solved together as sums of polynomials. The images 
 polynomials too, so a view is reduced to its moments.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,12 +32,12 @@ _OPEN_SHARE, _OPEN_RATIO = 0.1, 25
 
 
 class RayPulls(NamedTuple):
-    """Of one view, by the amounts of `DISTORTIONS`."""
+    """Of the views that its rays are in, by the amounts of `DISTORTIONS`."""
 
     rays: Rays
     pulls: Array  # [ray, 9] how fast the misfit falls as a ray's mean changes
-    curvature: Array  # [9, 9] of the misfit, if all rays change alike
-    shares: Array  # [ray] of that
+    curvatures: Array  # [view, 9, 9] of the misfit, if all its rays change alike
+    sizes: Array  # [ray] their weights in that
 
 
 class Basis:
@@ -103,18 +103,18 @@ class SmoothField:
 
 
 class _Moments(NamedTuple):
-    """Of one view or, stacked, of all. Their mean is `design` @ coefficients @ `root`."""
+    """With one row for each view. Their mean is `design` @ coefficients @ `root`."""
 
     measured: Array  # [moment, 9] with a variance of one, if the weights are true
     design: Array  # [moment, polynomial]
     root: Array  # [9, 9] of the curvature
     counts: Array  # [moment] of the independent values in `measured`
-    scatter: Array  # the χ² of what the moments leave of the rays' pulls, and its freedom
+    scatter: Array  # the χ² of what the moments leave of all rays' pulls, and its freedom
 
 
 def solve_smooth(basis: Basis, views: Sequence[RayPulls], present: Array) -> SmoothField:
     """With as many degrees as the data earn, from the coefficients at which the rays pulled."""
-    moments = _Moments(*map(np.array, zip(*(_moments(basis, one) for one in views), strict=True)))
+    moments = _moments(basis, views)
     moments.measured[...] += moments.design @ present @ moments.root
     field = _solved(moments, min(basis.degree, FIRST_DEGREE), None)
     while (degree := field.degrees[-1]) < basis.degree and field.goes_on:
@@ -122,21 +122,37 @@ def solve_smooth(basis: Basis, views: Sequence[RayPulls], present: Array) -> Smo
     return field
 
 
-def _moments(basis: Basis, view: RayPulls) -> _Moments:
-    rays, pulls, curvature, shares = view
-    variances, axes = np.linalg.eigh(curvature)
-    roots = np.sqrt(
-        variances * (variances > 1e-9 * variances[-1])
-    )  # no dip feels a turn about its beam
-    whitened, rank = ratio(pulls @ axes, roots), np.count_nonzero(roots)
-    across = rays.reduction.instrument.poses[rays.views[0], :2, :3]
-    images = polynomials(rays.means(basis.points) @ across.T, shares, basis.degree)
-    measured, norms = images.T @ whitened, shares @ images**2
-    left = whitened - shares[:, None] * (images @ measured)
+def _moments(basis: Basis, parts: Sequence[RayPulls]) -> _Moments:
+    """Of all views at once, with rays of no share to make up those that have fewer."""
+    views = np.concatenate([one.rays.views for one in parts])
+    lengths = np.concatenate(
+        [np.bincount(one.rays.crossings.spectrum, minlength=len(one.rays.views)) for one in parts]
+    )
+    is_ray = np.arange(lengths.max()) < lengths[lengths > 0, None]
+
+    def by_view(values: Iterable[Array]) -> Array:
+        joined = np.concatenate(list(values))
+        padded = np.zeros((*is_ray.shape, joined.shape[1]))
+        padded[is_ray] = joined
+        return padded
+
+    pulls, sizes = by_view(one.pulls for one in parts), by_view(one.sizes[:, None] for one in parts)
+    places, means = (
+        by_view(one.rays.means(of) for one in parts) for of in (basis.points, basis.values)
+    )
+    shares = ratio(sizes, sizes.sum(axis=1, keepdims=True))[..., 0]
+    variances, axes = np.linalg.eigh(np.concatenate([one.curvatures for one in parts])[lengths > 0])
+    # No dip feels a turn about its beam.
+    roots = np.sqrt(variances * (variances > 1e-9 * variances[:, -1:]))[:, None]
+    whitened, ranks = ratio(pulls @ axes, roots), np.count_nonzero(roots, axis=2)
+    across = parts[0].rays.reduction.instrument.poses[views[lengths > 0], :2, :3]
+    images = polynomials(places @ across.mT, shares, basis.degree)
+    measured, weighted = images.mT @ whitened, images * shares[..., None]
     # Each ray counts by its share, since one that only grazes the grain is poorly modelled.
-    scatter = (left**2).sum(), rank * (1 - shares**2 @ (images**2).sum(axis=1))
-    design = images.T * shares @ rays.means(basis.values)
-    return _Moments(measured, design, axes * roots, rank * norms, np.array(scatter))
+    freedom = ranks[:, 0] @ (1 - (weighted**2).sum(axis=(1, 2)))
+    scatter = np.array([((whitened - weighted @ measured) ** 2).sum(), freedom])
+    counts = ranks * np.vecdot(weighted.mT, images.mT)
+    return _Moments(measured, weighted.mT @ means, axes * roots, counts, scatter)
 
 
 def _solved(moments: _Moments, degree: int, lower: SmoothField | None) -> SmoothField:
@@ -150,7 +166,7 @@ def _solved(moments: _Moments, degree: int, lower: SmoothField | None) -> Smooth
     design, measured = moments.design[:, kept, :count], moments.measured[:, kept]
     curvatures, pulls = root @ root.mT, measured @ root.mT
     freedom = np.bincount(of_moment, moments.counts.sum(axis=0)[kept])
-    least = max(float(ratio(*moments.scatter.sum(axis=0))), 1e-6)
+    least = max(float(ratio(*moments.scatter)), 1e-6)
     noise, prior = np.full(degree + 1, least), np.full((count, 9), STRAIN_PRIOR**2)
     if lower:
         noise = np.pad(lower.noise, (0, 2), "edge")

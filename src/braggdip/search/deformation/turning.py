@@ -30,10 +30,12 @@ _HIDDEN = 0.8  # a node's error over its distance from them, as measured on simu
 def fit_turns(views: FieldViews, grain: Grain, is_last: bool) -> Grain:
     """With the shape of its dips too, from a field that is nearly right.
 
-    A rough field starts blurred, and spreads as it sharpens. If it `is_last`, finer passes follow
-    for as long as it does.
+    Until it `is_last`, one pass does. A rough field starts blurred, and spreads as it sharpens, so
+    finer passes follow for as long as it does.
     """
-    for n in range(_MOST_PASSES if is_last else _PASSES):
+    if not is_last:
+        return _pass_over(views, views.with_shape(grain), _POOLING)
+    for n in range(_MOST_PASSES):
         assert grain.field
         before = grain.field.spread
         grain = _pass_over(

@@ -32,7 +32,7 @@ class FieldViews:
     ) -> None:
         """`free` is what `with_shape` may change. A new pulse is kept in `sampling`."""
         self.sampling, self._free = sampling, free
-        self.rays = rays_through(reduction, field, _MOST_VIEWS)
+        self.rays = _rays_through(reduction, field)
         some = np.concatenate([one.views for one in self.rays[:_SHAPE_VIEWS]])
         self._sample = Rays(reduction, field, some, _SHAPE_RAYS).pattern(sampling)
 
@@ -74,7 +74,7 @@ def as_rebuilt(field: LatticeField, grain: Grain, reduction: Reduction) -> Latti
     return replace(field, filling=filling)
 
 
-def rays_through(reduction: Reduction, field: LatticeField, most_views: int) -> list[Rays]:
-    views = sight_of(reduction.instrument).views_of(field.points, most_views)
+def _rays_through(reduction: Reduction, field: LatticeField) -> list[Rays]:
+    views = sight_of(reduction.instrument).views_of(field.points, _MOST_VIEWS)
     views = views[scattered_order(len(views)), None]
     return list(filter(len, (Rays(reduction, field, view) for view in views)))
