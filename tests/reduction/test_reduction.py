@@ -10,10 +10,11 @@ from braggdip._helpers.progress import silent
 from braggdip.configuration import configure
 from braggdip.io.assemble import read_scan
 from braggdip.io.counts import Binning
+from braggdip.io.nexus.stored import StoredExposure
 from braggdip.reduction.accumulator import Accumulator
 from braggdip.reduction.incident import measure_incident_beam
 from braggdip.reduction.zoom import Zoom
-from braggdip.search.framing import reduce_closely
+from braggdip.search.framing import _in_sigmas, _stands_out, reduce_closely
 
 from helpers import assert_found
 
@@ -84,6 +85,32 @@ def test_a_small_sample_off_the_axis_keeps_the_detectors_own_pixels(analyse, fau
         assert grain.position == pytest.approx(true.position, abs=0.15)
         assert grain.volume == pytest.approx(true.volume, rel=0.2)
         assert not grain.leaves_view
+
+
+@pytest.mark.parametrize(("offset", "reads"), [(0, 1), (4, 2)])
+def test_a_sample_that_stays_in_place_is_read_about_once(analyse, monkeypatch, offset, reads):
+    binned, read = StoredExposure.binned, []
+    monkeypatch.setattr(StoredExposure, "binned", lambda *a: read.append(a[0]) or binned(*a))
+    scan = OFF_AXIS | {"offset_mm": (offset, 0, 0), "angles_deg": list(range(0, 360, 6))}
+    result, truth = analyse(settings={"memory_gb": 0.1}, **scan)
+    assert result.quality.pixel_binning == 1
+    assert len(read) // 60 == reads
+    for grain, true in zip(assert_found(result, truth, 0.03), truth, strict=True):
+        assert grain.volume == pytest.approx(true.volume, rel=0.2)
+        assert not grain.leaves_view
+
+
+@given(seed=st.integers(0, 99), side=st.integers(8, 40))
+def test_a_shadow_is_seen_to_its_thin_edges_however_much_of_the_detector_it_covers(seed, side):
+    across = np.linspace(-1, 1, side + 2)[1:-1]
+    shade = np.pad(np.tile(np.sqrt(1 - across**2), (6, side, 1)), ((0, 0), *[(4, 44 - side)] * 2))
+    images, lit = (
+        80 * shade + np.random.default_rng(seed).normal(size=shade.shape),
+        np.ones((48, 48), bool),
+    )
+    seen = _stands_out(_in_sigmas(images, lit), lit)
+    assert seen[shade > 0].all()
+    assert seen[shade == 0].mean() < 0.01
 
 
 def test_time_bins_finer_than_the_dips_are_merged_before_the_pixels(analyse):

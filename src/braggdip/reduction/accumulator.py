@@ -1,5 +1,7 @@
 """Reduce exposures one at a time and in any order, so that memory holds only their dip signal."""
 
+import copy
+
 import numpy as np
 
 from braggdip._helpers.arrays import Array
@@ -39,6 +41,16 @@ class Accumulator:
         self._flux[n] = self._source * ~lost_bins(spectrum, self._source * spectrum.mean())
         _divide_out_baseline(counts, self._flux[n], baseline, self._levels[n], self._signal[n])
         self._totals[n] = spectrum.sum()
+
+    def lacks(self, n: int) -> bool:
+        return not self._totals[n]
+
+    def only(self, rows: Array) -> "Accumulator":
+        """A copy of some exposures, which leaves it free to go on."""
+        some = copy.copy(self)
+        for name in ("_signal", "_levels", "_flux", "_totals", "undefined"):
+            setattr(some, name, getattr(self, name)[rows])
+        return some
 
     def finalize(self, monitor: Array | None = None) -> ReducedCounts:
         """Those that came and had beam. They are moved within its memory, so this ends its use."""

@@ -1,6 +1,7 @@
 """Reduce a whole scan: measure the incident beam, choose the binning, feed the accumulator."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -31,11 +32,21 @@ class Reducer:
         self._darks, self._good = scan.darks, self.incident.good
         self._dark = self._dark_of(0) if scan.darks else None
         self._standing: Array | None = None
+        self._begun: Accumulator | None = None
+
+    def glance(self, scan: Scan, rows: Array, progress: Progress) -> ReducedCounts:
+        """Of some exposures alone, which `reduce` then need not read again."""
+        self._begun = self._filled(scan, rows.tolist(), progress)
+        some = self._begun.only(rows).finalize(None if scan.monitor is None else scan.monitor[rows])
+        return self._with_standing_found(scan, some)
 
     def reduce(self, scan: Scan, progress: Progress) -> ReducedCounts:
         reduced = self.accumulate(scan, progress)
         if reduced.beam_off.all():
             raise InputError(scan.path, "no exposure has counts", "Check that the beam was on")
+        return self._with_standing_found(scan, reduced)
+
+    def _with_standing_found(self, scan: Scan, reduced: ReducedCounts) -> ReducedCounts:
         if scan.instrument.sampling.moves_dips:  # or else the sample's own dips stand still too
             image, spectrum = self._binning(0).apply(self.incident.image), self.incident.spectrum
             self._standing = standing_dips(reduced.signal, reduced.levels, image, spectrum)
@@ -43,7 +54,7 @@ class Reducer:
 
     def reduce_again(self, scan: Scan, zoom: Zoom, progress: Progress) -> ReducedCounts:
         """What stands still is kept from `reduce`, which saw more pixels beside the sample."""
-        self.zoom, self._dark = zoom, None
+        self.zoom, self._dark, self._begun = zoom, None, None
         if self._standing is not None:
             spectrum = self.incident.spectrum
             removed = merge_bins(self._standing * spectrum, zoom.merged)
@@ -51,8 +62,13 @@ class Reducer:
         return self.without_standing_dips(self.accumulate(scan, progress))
 
     def accumulate(self, scan: Scan, progress: Progress) -> ReducedCounts:
-        count, finished = len(scan.exposures), itertools.count(1)
-        accumulator = Accumulator(self.incident, scan.instrument.axis, self.zoom, count)
+        return self._filled(scan, range(len(scan.exposures)), progress).finalize(scan.monitor)
+
+    def _filled(self, scan: Scan, rows: Sequence[int], progress: Progress) -> Accumulator:
+        count, begun, self._begun = len(scan.exposures), self._begun, None
+        accumulator = begun or Accumulator(self.incident, scan.instrument.axis, self.zoom, count)
+        due = list(filter(accumulator.lacks, rows))
+        finished = itertools.count(1 + len(rows) - len(due))
 
         def reduce_exposure(n: int) -> None:
             counts = scan.exposures[n].binned(self._binning(n))
@@ -71,8 +87,8 @@ class Reducer:
             accumulator.accumulate(n, counts)
             progress("Reducing", next(finished) / count)
 
-        map_in_threads(reduce_exposure, range(count), self._threads)
-        return accumulator.finalize(scan.monitor)
+        map_in_threads(reduce_exposure, due, self._threads)
+        return accumulator
 
     def without_standing_dips(self, reduced: ReducedCounts) -> ReducedCounts:
         """Those that `reduce` found."""

@@ -1,13 +1,14 @@
-"""Reduce a scan, and read it again if a closer look at the sample gives much finer pixels."""
+"""Reduce a scan within a window on the sample, if that gives much finer pixels."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array
+from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, median, spread_points
 from braggdip._helpers.progress import Progress
 from braggdip.fitting.sinusoids.whitening import typical_dip_width
+from braggdip.instrument.instrument import Instrument
 from braggdip.io.scan import Scan
 from braggdip.reduction.incident import IncidentBeam
 from braggdip.reduction.power import dip_power, power_noise
@@ -23,16 +24,57 @@ _FAINTEST = 0.02  # of the deepest shade, since a sample also scatters onto the 
 _MARGIN, _SHARP_MARGIN, _SHARP_SIGMAS = 2.0, 0.5, 20
 _LOST_SHARE, _LOST_SIGMAS = 0.01, 4  # of the dip signal, which may lie outside the windows
 _DIP_WIDTH_BINS = 2.0  # the standard deviation that a typical dip keeps
+_GLANCE_DEG, _GLANCE_SHARE = 30, 1 / 3  # between the angles of a glance; the most that it reads
+_FEWEST_GLANCES = 6  # which outvote the dips in what stands still
 _FEWEST_ANGLES = 4  # two to each half that measures the dips' width
 
 
 def reduce_closely(scan: Scan, settings: Settings, progress: Progress) -> Reduction:
+    """A sample that stays in place is read once. One that orbits is first found in every view."""
     reducer = Reducer(scan, settings)
-    coarse = assemble_reduction(scan, reducer.reduce(scan, progress))
-    if (zoom := _closer_zoom(scan, reducer.incident, coarse, settings)) is None:
-        return coarse
-    del coarse  # before the finer counts take their memory
+    if settings.pixel_binning or reducer.zoom.factor < _WORTHWHILE:
+        return assemble_reduction(scan, reducer.reduce(scan, progress))
+    if not (zoom := _steady_zoom(scan, reducer, settings, progress)):
+        coarse = assemble_reduction(scan, reducer.reduce(scan, progress))
+        if not (zoom := _closer_zoom(scan, reducer.incident, coarse, settings)):
+            return coarse
+        del coarse  # before the finer counts take their memory
     return assemble_reduction(scan, reducer.reduce_again(scan, zoom, progress))
+
+
+def _steady_zoom(
+    scan: Scan, reducer: Reducer, settings: Settings, progress: Progress
+) -> Zoom | None:
+    """From a few angles, if one window for all is as fine as one that follows the sample."""
+    if (rows := _glanced_at(scan.instrument)) is None:
+        return None
+    if (glance := reducer.glance(scan, rows, progress)).beam_off.any():
+        return None
+    coarse = assemble_reduction(scan.with_exposures(rows), glance)
+    if not (following := _closer_zoom(scan, reducer.incident, coarse, settings)):
+        return None
+    assert following.corners is not None
+    first, end = following.corners.min(axis=0), following.corners.max(axis=0) + following.shape
+    # Between two angles, a corner of the sample may reach so much further.
+    reach = np.ceil((end - first) / 2 * (1 / np.cos(np.radians(_GLANCE_DEG / 2)) - 1)).astype(int)
+    first, end = (first - reach).clip(0), np.minimum(end + reach, scan.instrument.pixels.shape)
+    height, width = (end - first).tolist()
+    zoom = finest_zoom(scan, reducer.incident, settings, (height, width), following.merged)
+    return (
+        replace(zoom, corners=np.tile(first, (len(scan.exposures), 1)))
+        if zoom.factor == following.factor
+        else None
+    )
+
+
+def _glanced_at(instrument: Instrument) -> Array | None:
+    """A few exposures near which all others lie, if the sample only turns about one axis."""
+    if np.isnan(instrument.tilt_deg) or np.ptp(instrument.poses[:, :3, 3], axis=0).any():
+        return None
+    turns = instrument.poses[:, :3, :3].reshape(-1, 9)
+    # Two rotations an angle θ apart differ by √8 sin(θ / 2) as matrices.
+    rows = spread_points(turns, np.sqrt(8) * np.sin(np.radians(_GLANCE_DEG / 4)), len(turns))
+    return np.sort(rows) if _FEWEST_GLANCES <= len(rows) <= _GLANCE_SHARE * len(turns) else None
 
 
 def _closer_zoom(
@@ -40,9 +82,11 @@ def _closer_zoom(
 ) -> Zoom | None:
     """Windows that follow the sample, and time bins as wide as its dips allow, for finer pixels."""
     instrument = coarse.instrument
-    if settings.pixel_binning or coarse.instrument.binning < _WORTHWHILE or not instrument.is_image:
-        return None
-    if instrument.sampling.rank == 1 or len(coarse.signal) < _FEWEST_ANGLES:
+    if (
+        not instrument.is_image
+        or instrument.sampling.rank == 1
+        or len(coarse.signal) < _FEWEST_ANGLES
+    ):
         return None
     image = coarse.incident_image[0]
     darkness = _in_sigmas(coarse.shade() * np.sqrt(image), image > 0)
@@ -52,7 +96,7 @@ def _closer_zoom(
     def zoom_on(seen: Array) -> Zoom | None:
         corners, shape = _windows(seen, margin, instrument.binning, scan.instrument.pixels.shape)
         zoom = finest_zoom(scan, incident, settings, shape, merged)
-        every = np.zeros((len(scan.exposures), 2), int)
+        every = np.zeros((len(coarse.counts.beam_off), 2), int)
         every[~coarse.counts.beam_off] = corners
         is_finer = instrument.binning >= _WORTHWHILE * zoom.factor
         return replace(zoom, corners=every) if is_finer else None
@@ -67,9 +111,18 @@ def _closer_zoom(
 
 
 def _in_sigmas(images: Array, lit: Array) -> Array:
-    """Over their own scatter, which also holds any drift of the beam."""
-    centred = images - np.median(images[:, lit])
-    return centred / (SIGMAS_PER_MEDIAN * np.median(np.abs(centred[:, lit])) + 1e-30)
+    """Over the scatter of the clear pixels, which also holds any drift of the beam.
+
+    The sample may cover most of the others, so those are sought from the lowest values up.
+    """
+    values = images[:, lit]
+    lowest, level = np.quantile(values, [0.05, 0.25])
+    scatter = level - lowest  # those quantiles of a normal noise are one deviation apart
+    for _ in range(3):
+        clear = values[values <= level + _EDGE_SIGMAS * scatter]
+        level = median(clear)
+        scatter = SIGMAS_PER_MEDIAN * median(np.abs(clear - level))
+    return (images - level) / (scatter + 1e-30)
 
 
 def _stands_out(sigmas: Array, lit: Array) -> Array:

@@ -60,7 +60,7 @@ def holes(grains: Sequence[Grain], reduction: Reduction) -> Array:
     # The two are blurred differently, so each place is held to others as far within the surface.
     levels = (density * (_LEVELS / max(density.max(), 1e-30))).astype(int)
     usual = ratio(np.bincount(levels.ravel(), total.ravel()), np.bincount(levels.ravel()))
-    missing = ndimage.gaussian_filter(usual[levels] - total, tuning.HOLE_PIXELS)
+    missing = ndimage.gaussian_filter(usual[levels] - total, tuning.HOLE_PIXELS) * (levels > 0)
     places = np.argwhere(
         (missing > tuning.HOLE_DEPTH) & (missing == ndimage.maximum_filter(missing, 3))
     )
