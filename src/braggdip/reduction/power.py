@@ -9,7 +9,7 @@ from braggdip.reduction.imprints import SIGNAL_STEP
 from braggdip.reduction.reduced import Patches, Reduction
 
 # Dividing by a baseline drawn from the same counts anticorrelates them, by this much per block.
-_BASELINE_BIAS = 0.85
+BASELINE_BIAS = 0.85
 
 
 def dip_power(reduction: Reduction, threads: int | None) -> Patches:
@@ -17,7 +17,7 @@ def dip_power(reduction: Reduction, threads: int | None) -> Patches:
     power = np.empty(reduction.signal.shape[:3], np.float32)
     weight = ratio(reduction.flux, reduction.flux.sum(axis=1, keepdims=True))
     # The noise is measured, since some detectors count each neutron several times.
-    bias = _BASELINE_BIAS * reduction.levels.shape[-1] / (reduction.flux > 0).sum(axis=1).max()
+    bias = BASELINE_BIAS * reduction.levels.shape[-1] / (reduction.flux > 0).sum(axis=1).max()
     in_parts(
         lambda part: _neighbour_products(reduction.signal[part], weight[part], bias, power[part]),
         len(power),

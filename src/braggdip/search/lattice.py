@@ -6,7 +6,7 @@ from braggdip.fitting.fit import fit
 from braggdip.fitting.indexing.identify import identify
 from braggdip.fitting.lattice.bravais import Lattice, find_lattices
 from braggdip.fitting.sinusoids.unguided import trace_unguided
-from braggdip.fitting.sinusoids.whitening import whiten
+from braggdip.fitting.sinusoids.whitening import may_hold_sinusoids, whiten
 from braggdip.model.dips import DipShape
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.schemas import Settings
@@ -23,7 +23,7 @@ def find_lattice(overview: Overview, settings: Settings) -> list[Lattice]:
     best_merit = 0.0
     if overview.instrument.sampling.rank < 3:
         return best
-    for probe in overview.probes(_PROBES_PER_APERTURE):
+    for probe in filter(may_hold_sinusoids, overview.probes(_PROBES_PER_APERTURE)):
         model, flattened = trace_unguided(probe.flattened())
         if not model:
             continue

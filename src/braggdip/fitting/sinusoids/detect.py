@@ -34,16 +34,17 @@ def detect_with_lengths(whitened: WhitenedPattern, lengths: Array, most: int) ->
     return _select(whitened, _survivors(whitened, proposals), most, _MIN_SCORE, ELASTIC_STRAIN)
 
 
-def detect_freely(whitened: WhitenedPattern, most: int, min_score: float = _MIN_SCORE) -> Array:
-    """The clearest d [n, 3], with every component free that the beams can see."""
-    sampling, proposals = whitened.sampling, [np.zeros((0, 3))]
-    for group in _spectrum_groups(sampling, size=sampling.rank, most=40):
-        first, *others = (peaks[peaks > 0] for peaks in whitened.peaks[group, :12])
-        choices = np.meshgrid(first, *(np.r_[peaks, -peaks] for peaks in others))
-        wavelengths = np.stack(choices, axis=-1).reshape(-1, len(group))
-        proposals.append(wavelengths @ np.linalg.pinv(sampling.beams[group]).T)
-    d = np.concatenate(proposals)
-    d = d[np.vecdot(d, d) < _LONGEST_D**2]
+def detect_freely(
+    whitened: WhitenedPattern, most: int, min_score: float = _MIN_SCORE, effort: float = 1.0
+) -> Array:
+    """The clearest d [n, 3], with every component free that the beams can see.
+
+    With less `effort`, fewer spectra propose them.
+    """
+    sampling = whitened.sampling
+    groups = _spectrum_groups(sampling, size=sampling.rank, most=round(40 * effort))
+    inverses = np.ascontiguousarray(np.linalg.pinv(sampling.beams[groups]))
+    d = _from_groups(inverses, np.ascontiguousarray(whitened.peaks[groups, :12]))
     return _select(whitened, _survivors(whitened, d), most, min_score, np.inf)
 
 
@@ -53,8 +54,7 @@ def _spectrum_groups(sampling: Sampling, size: int, most: int) -> Array:
 
     Beams far apart fix d best, but in a narrow band a sinusoid shows only in neighbouring spectra.
     """
-    chosen = spread_indices(len(sampling.beams), 30)
-    groups = np.array(list(itertools.combinations(chosen, size)), int).reshape(-1, size)
+    groups = _combinations(len(sampling.beams), size)
     beams = sampling.beams[groups]
     volume = np.sqrt(np.abs(np.linalg.det(beams @ beams.mT)))
     groups, beams, volume = (values[volume > 1e-4] for values in (groups, beams, volume))
@@ -68,6 +68,12 @@ def _spectrum_groups(sampling: Sampling, size: int, most: int) -> Array:
     return np.r_[
         wide[scattered_order(len(wide))[: most - count]], near[scattered_order(len(near))[:count]]
     ]
+
+
+@lru_cache(maxsize=16)
+def _combinations(spectra: int, size: int) -> Array:
+    every = itertools.combinations(spread_indices(spectra, 30).tolist(), size)
+    return np.array(list(every), int).reshape(-1, size)
 
 
 def _survivors(whitened: WhitenedPattern, proposals: Array) -> Array:
@@ -91,6 +97,36 @@ def _select(
         candidates, most, min_score, length_spread, whitened.peak_error, reach,
         whitened.nearest_peak, whitened.strength, sampling.beams, *sampling.axis.lookup,
     )  # fmt: skip
+
+
+@kernel
+def _from_groups(inverses: Array, peaks: Array) -> Array:
+    """Every d that passes through a peak of each spectrum of a group.
+
+    Args:
+        inverses: [group, 3, spectrum] of their beams.
+        peaks: [group, spectrum, rank] Å; 0 where there are no more.
+    """
+    groups, size, ranks = peaks.shape
+    most = ranks * (2 * ranks) ** (size - 1)
+    proposals, partial, count = np.empty((groups * most, 3)), np.empty((size + 1, most, 3)), 0
+    for group in range(groups):
+        partial[0, 0, 0], partial[0, 0, 1], partial[0, 0, 2], known = 0, 0, 0, 1
+        for a in range(size):
+            before, known = known, 0
+            for n in range(2 * ranks if a else ranks):  # d and −d are one curve
+                signed = peaks[group, a, n % ranks] * (1 if n < ranks else -1)
+                for row in range(before if signed else 0):
+                    for i in range(3):
+                        partial[a + 1, known, i] = (
+                            partial[a, row, i] + signed * inverses[group, i, a]
+                        )
+                    known += 1
+        for row in range(known):
+            x, y, z = partial[size, row, 0], partial[size, row, 1], partial[size, row, 2]
+            proposals[count, 0], proposals[count, 1], proposals[count, 2] = x, y, z
+            count += x * x + y * y + z * z < _LONGEST_D**2
+    return proposals[:count]
 
 
 @kernel

@@ -11,12 +11,14 @@ from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip.instrument.sampling import Sampling
 from braggdip.reduction.filters import matched_filter, mean_square
 from braggdip.reduction.pattern import FlattenedPattern, Pattern
+from braggdip.reduction.power import BASELINE_BIAS
 
 # Capped, so that a whole sinusoid of modest dips outweighs a scrap of deep ones.
 _WEAKEST, _STRONGEST = -2.0, 3.0
 _PEAK_STRENGTH = 1.0  # low, since only a whole sinusoid need be significant
 _PEAKS_PER_SPECTRUM = 48  # so that each length finds enough of them below its cut-off
 _NARROWEST, _WIDEST = 0.7, 40.0  # bins
+_MOVING_SIGMAS = 2  # low, since noise that passes costs only time
 _UNRELATED_WIDTHS = 4  # by which the beam must turn before the dips are in other places
 
 
@@ -108,6 +110,20 @@ def _in_sigmas(values: Array, variance: Array, lowest: float, highest: float) ->
         for b in range(len(variance)):
             scaled[a, b] = min(max(values[a, b] / np.sqrt(variance[b]), low), high)
     return scaled
+
+
+def may_hold_sinusoids(pattern: Pattern) -> bool:
+    """False where all that changes with the angle is noise, which neighbouring bins do not share.
+
+    A crystal that could be traced in it would show well beyond the limit.
+    """
+    if pattern.sampling.is_short or not pattern.sampling.moves_dips:
+        return True
+    moving = _moving_part(pattern.signal.copy(), pattern.weight, True) * pattern.weight
+    blocks = len(pattern.baselines.coarse.starts) - 1
+    bias = BASELINE_BIAS * blocks / pattern.weight.any(axis=0).sum().clip(1)
+    products = (moving[:, 1:] * (moving[:, :-1] + bias * moving[:, 1:])).astype(float)
+    return bool(products.sum() > _MOVING_SIGMAS * np.sqrt(np.vdot(products, products)))
 
 
 def typical_dip_width(pattern: Pattern) -> float:

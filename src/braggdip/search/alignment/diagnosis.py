@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from braggdip.crystal.reflections import Reflections
+from braggdip.fitting.sinusoids.whitening import may_hold_sinusoids
 from braggdip.model.lattice import MAX_STRAIN
 from braggdip.schemas import Settings
 from braggdip.search import tuning
@@ -37,7 +38,8 @@ def likeliest_cause(
         "shift": replace(near, shift=(-shift, shift)),
         "scale": replace(near, scale=(1 / _WIDEST_SCALE, _WIDEST_SCALE)),
     }
-    probe = next(overview.probes(per_aperture=1))
+    if not may_hold_sinusoids(probe := overview.pattern):
+        return None
     flattened = probe.flattened()
     found = [one for each in wide.values() for one in trials(flattened, instrument, phases, each)]
     best = max(found, key=lambda trial: trial.significance, default=None)

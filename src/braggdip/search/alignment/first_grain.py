@@ -15,6 +15,7 @@ import numpy as np
 from scipy import ndimage
 
 from braggdip._helpers.arrays import Array
+from braggdip._helpers.threads import map_if_idle
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.dips.robust import FOREIGN_SHARE
 from braggdip.fitting.fit import first_guesses
@@ -38,6 +39,7 @@ _TRACING_TILT = 45.0  # any inclined axis lets A and R be free
 _CURVES, _FEWEST_CURVES, _FEWEST_PEAKS = 30, 3, 5
 _TILT_STEP = 0.25  # degrees, which `identify` can make up for, as it can for a strain in the scale
 _TRIALS, _SHIFTS = 4, 24  # each costs a search for a crystal, or for sinusoids
+_GLANCE, _LOOKS = 0.2, 2  # the effort at every shift, and how many then get all of it
 _PROFILE_SHIFTS = 5  # a change of the scale makes up for what lies between them
 
 
@@ -160,16 +162,21 @@ def _axis_in_sample(instrument: Instrument) -> Array:
 
 def _trace(probe: FlattenedPattern, instrument: Instrument, ranges: Ranges) -> _Curves | None:
     """A shift parts the two arcs of a sinusoid, so they are sought at a few."""
-    inclined, found = instrument.tilted_to(_TRACING_TILT), []
+    inclined = instrument.tilted_to(_TRACING_TILT)
     shifts = _steps(
         ranges.shift, max(2 * _width_in_angstrom(probe), np.ptp(ranges.shift) / _SHIFTS)
-    )
-    for shift in shifts.tolist():
-        whitened = whiten(replace(probe, sampling=replace(inclined, shift=shift).sampling))
-        d = detect_freely(whitened, _CURVES, tuning.SIGNIFICANT)
-        scores = score_curves(whitened, d)
-        found.append((scores @ scores, shift, whitened, d))
-    _, shift, whitened, d = max(found, key=lambda one: one[0])
+    ).tolist()
+
+    def traced(shift: float, effort: float) -> tuple[float, float, WhitenedPattern, Array]:
+        moved = whiten(replace(probe, sampling=replace(inclined, shift=shift).sampling))
+        d = detect_freely(moved, _CURVES, tuning.SIGNIFICANT, effort)
+        scores = score_curves(moved, d)
+        return float(scores @ scores), shift, moved, d
+
+    glances = map_if_idle(lambda shift: traced(shift, _GLANCE)[:2], shifts)
+    likeliest = sorted(glances, reverse=True)[:_LOOKS]
+    looks = map_if_idle(lambda one: traced(one[1], 1.0), likeliest)
+    _, shift, whitened, d = max(looks, key=lambda one: one[0])
     fits = list(filter(None, (_fit_peaks(whitened, one, shift) for one in d)))
     return _Curves(*map(np.array, zip(*fits, strict=True))) if len(fits) >= _FEWEST_CURVES else None
 

@@ -13,7 +13,7 @@ from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import earns_a_course, fit
 from braggdip.fitting.indexing.ambiguity import best_readings
 from braggdip.fitting.region import Region
-from braggdip.fitting.sinusoids.whitening import whiten
+from braggdip.fitting.sinusoids.whitening import may_hold_sinusoids, whiten
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.grain import median_dilation
 from braggdip.model.lattice import MAX_STRAIN
@@ -61,6 +61,31 @@ def align(
     return other if is_better else best
 
 
+def rereading(
+    recorded: Instrument, searched: Instrument, witnesses: list[Region], settings: Settings
+) -> tuple[Instrument, float] | None:
+    """A pulse and a time offset that are worth a change within a search, and the cells' growth.
+
+    Other corrections move the bodies, and so need a new search.
+    """
+    geometry = _geometry_and_pulse(recorded, searched, witnesses, settings)
+    better = geometry.instrument
+    if not np.array_equal(better.poses, searched.poses) or (
+        better.pulse == searched.pulse and better.same_geometry(searched)
+    ):
+        return None
+    if not _differ((better, geometry.witnesses[0]), (searched, witnesses[0])):
+        return None
+    return better, _growth(witnesses, geometry)
+
+
+def _growth(witnesses: Sequence[Region], geometry: Geometry) -> float:
+    before, after = (
+        median_dilation(one.grain for one in some) for some in (witnesses, geometry.witnesses)
+    )
+    return after / before
+
+
 def usual_ranges(recorded: Instrument, settings: Settings) -> Ranges:
     """How far off an instrument may be and still be corrected unasked."""
     tilt, reach = recorded.tilt_deg, tuning.TILT_RANGE_DEG * ("tilt" not in settings.fixed)
@@ -79,7 +104,8 @@ def find_first_grain(
     recorded = overview.instrument
     if not phases or np.isnan(recorded.tilt_deg):
         return None
-    for probe in itertools.islice(overview.probes(per_aperture=1), tuning.FIRST_GRAIN_PROBES):
+    probes = itertools.islice(overview.probes(per_aperture=1), tuning.FIRST_GRAIN_PROBES)
+    for probe in filter(may_hold_sinusoids, probes):
         proposed = (
             one(probe.flattened(), recorded, phases, ranges) for one in (short_trials, trials)
         )
@@ -114,14 +140,12 @@ def _converge(
             instrument = replace(instrument, mounting=mounting.used)
         now = instrument, geometry.witnesses[0]
         settled = not (must_search or _differ(now, (proposed.instrument, witnesses[0])))
-        before, dilation = (
-            median_dilation(one.grain for one in some) for some in (witnesses, geometry.witnesses)
-        )
         if settled or searches == tuning.MOST_SEARCHES:
             # Bodies and shadows stay where the last search put them.
             instrument = replace(instrument, mounting=proposed.instrument.mounting)
-            moved = _moved_to(proposed, instrument, dilation / before)
+            moved = _moved_to(proposed, instrument, _growth(witnesses, geometry))
             return moved, Survey(overview.instrument, geometry, mounting)
+        dilation = median_dilation(one.grain for one in geometry.witnesses)
         again = search(replace(overview.on(instrument), dilation=dilation))
         searches, must_search = searches + 1, False
         if not again.with_grains:
