@@ -2,14 +2,19 @@
 
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from braggdip._helpers.algebra import inverse, median_in_place, product, rotation_near
+from braggdip._helpers.lanes import LANES, correlate
 from braggdip.crystal.orientation import nearest_rotation
+
+from helpers import run
 
 seeds = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 CALLER = """
@@ -74,3 +79,40 @@ def test_the_inverse_undoes_the_product(rng, size):
     rows = rng.normal(size=(size, 3 * size))
     matrix = product.py_func(rows, rows.T)
     assert inverse.py_func(matrix) @ rows @ rows.T == pytest.approx(np.eye(size), abs=1e-8)
+
+
+@numba.njit
+def correlated(out, taps, line, count, start, step):
+    correlate(out, 3, taps, 2, count, line, start, step)
+
+
+@given(rng=seeds, count=st.integers(0, 20), step=st.sampled_from([-1, 1, 7]))
+def test_the_vectors_of_a_short_convolution_are_numpys(rng, count, step):
+    taps, line = rng.normal(size=(2, 200)).astype("f4")
+    out, stretches = np.full(LANES + 6, 9, "f4"), 25 + step * np.c_[:count] + np.arange(LANES)
+    correlated(out, taps, line, count, 25, step)
+    assert out == pytest.approx(
+        [9] * 3 + list(taps[2 : 2 + count] @ line[stretches]) + [9] * 3, abs=1e-4
+    )
+
+
+def test_a_library_compiles_only_what_is_called(tmp_path):
+    script = """
+from numba.core import event
+with event.install_recorder("numba:compile") as compiled:
+    import braggdip.crystal.orix_bridge
+from orix.quaternion import Rotation
+print(len(compiled.buffer), Rotation.from_euler([0, 0, 0]).angle[0])
+"""
+    done = run(sys.executable, "-c", script, env={"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert done.stdout == "0 0.0\n", done.stderr
+
+
+@pytest.mark.slow
+def test_workers_that_share_a_cache_compile_once_between_them(tmp_path, crystal_scan):
+    env = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    with ThreadPoolExecutor() as pool:
+        said = pool.map(lambda _: run("braggdip", "compile", env=env).stdout, range(3))
+    assert sorted(said) == ["Compiled.\n", *["It was compiled already.\n"] * 2]
+    flags = "--phase", "Cu", "--direct", "--out", tmp_path / "result.nxs"
+    assert "Found 1 grain" in run("braggdip", "process", crystal_scan[0], *flags, env=env).stdout

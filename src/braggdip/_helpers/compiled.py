@@ -2,11 +2,10 @@
 
 import fcntl
 import hashlib
-import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -24,14 +23,17 @@ _compile_lazily: Any = numba.njit
 
 def kernel(function: Function) -> Function:
     """Compile on first use, keep the machine code on disk, and release the GIL while running."""
-    compiled = _compile_lazily(nogil=True, **_OPTIONS)(function)
-    compiled._cache = cast(Any, _Cache)(function)
-    return cast(Function, compiled)
+    return cast(Function, _with_cache(_compile_lazily(nogil=True, **_OPTIONS)(function)))
 
 
 def part_of_kernel(function: Function) -> Function:
     """For what only kernels call. With no entry for Python it compiles in half the time."""
     return cast(Function, _compile_lazily(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def _with_cache(compiled: Any) -> Any:
+    compiled._cache = cast(Any, _Cache)(compiled.py_func)
+    return compiled
 
 
 class _Cache(FunctionCache):
@@ -56,9 +58,10 @@ class _Cache(FunctionCache):
     def _guard_against_spurious_io_errors(self) -> Iterator[None]:
         """numba enters this around each load and each save."""
         with ExitStack() as held:
-            with suppress(OSError):  # not every file system has locks
-                held.callback(os.close, folder := os.open(self.cache_path, os.O_RDONLY))
-                fcntl.flock(folder, fcntl.LOCK_EX)
+            with suppress(OSError):  # not every file system has locks, or may be written to
+                # NFS tells other machines only of a lock on a file that is open for writing.
+                lock = held.enter_context(Path(self.cache_path, "kernels.lock").open("ab"))
+                fcntl.flock(lock, fcntl.LOCK_EX)
             yield
 
 
@@ -84,15 +87,24 @@ def cache_state() -> tuple[Path, str]:
 
 
 @contextmanager
-def uncached_ufuncs() -> Iterator[None]:
-    """While a library is imported, keep its `guvectorize` functions out of numba's disk cache.
+def compiling_as_ours() -> Iterator[None]:
+    """While a library is imported, have it compile only what is called, and cache that safely.
 
-    Each is cached in two parts. When two processes compile one at the same time, parts of both
-    may stay, and every later process that loads them crashes.
+    A `guvectorize` function is cached in two parts. When two processes compile one at the same
+    time, parts of both may stay, and every later process that loads them crashes.
     """
-    cached: Any = numba.guvectorize
-    numba.guvectorize = lambda *given, **options: cached(*given, **options | {"cache": False})
+    before: dict[str, Any] = {name: getattr(numba, name) for name in ("guvectorize", "jit", "njit")}
+
+    def uncached(*given: Any, **options: Any) -> Any:
+        return before["guvectorize"](*given, **options | {"cache": False})
+
+    def lazy(name: str, *given: Any, **options: Any) -> Any:
+        if not (given and isinstance(given[0], str) and options.pop("cache", False)):
+            return before[name](*given, **options)
+        return lambda function: _with_cache(before[name](**options)(function))  # no signature
+
+    vars(numba).update(guvectorize=uncached, jit=partial(lazy, "jit"), njit=partial(lazy, "njit"))
     try:
         yield
     finally:
-        numba.guvectorize = cached
+        vars(numba).update(before)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from braggdip._helpers.arrays import Array, unit
-from braggdip._helpers.compiled import uncached_ufuncs
+from braggdip._helpers.compiled import compiling_as_ours
 from braggdip.crystal.orientation import nearest_rotation, rotation_angle
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import symmetry_of
 
-with uncached_ufuncs():
+with compiling_as_ours():
     from orix.plot import DirectionColorKeyTSL
     from orix.projections import StereographicProjection
     from orix.quaternion import Orientation, Rotation, symmetry

@@ -3,10 +3,13 @@
 `make kernels` lists them, with the types that they are called with.
 """
 
+import gc
 import json
 import subprocess
 import sys
+import tempfile
 from importlib import import_module, resources
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -28,12 +31,13 @@ def compile_ahead() -> bool:
         if done.exists():
             return False
         count = min(thread_count(None), _MOST_WORKERS)
-        scripts = [f"import {__name__} as it; it.compile_share({n}, {count})" for n in range(count)]
-        # The report's library compiles kernels of its own.
-        scripts.append("import braggdip.crystal.orix_bridge")
-        workers = [subprocess.Popen([sys.executable, "-P", "-c", script]) for script in scripts]
-        for worker in workers:
-            worker.wait()
+        with tempfile.TemporaryDirectory() as claims:
+            calls = (
+                f"import {__name__} as it; it.compile_share{n, count, claims}" for n in range(count)
+            )
+            workers = [subprocess.Popen([sys.executable, "-P", "-c", call]) for call in calls]
+            for worker in workers:
+                worker.wait()
         for worker in workers:
             if worker.returncode:
                 raise subprocess.CalledProcessError(worker.returncode, worker.args)
@@ -41,13 +45,19 @@ def compile_ahead() -> bool:
     return True
 
 
-def compile_share(worker: int, workers: int) -> None:
-    """Each starts elsewhere in the list or goes the other way, and loads what others have done."""
-    rows = [json.loads(line) for line in LISTING.read_text().splitlines()]
+def compile_share(worker: int, workers: int, claims: str) -> None:
+    """Each starts elsewhere in the list or goes the other way, since neighbours share parts."""
+    gc.disable()  # the compiler makes millions of objects, and this process soon ends
+    rows = list(enumerate(map(json.loads, LISTING.read_text().splitlines())))
     start = worker // 2 * len(rows) // -(-workers // 2)
     rows = rows[start:] + rows[:start]
-    for name, *arguments in reversed(rows) if worker % 2 else rows:
+    for n, (name, *arguments) in reversed(rows) if worker % 2 else rows:
+        try:
+            Path(claims, str(n)).touch(exist_ok=False)
+        except FileExistsError:
+            continue
         _named(name).compile(tuple(numba.typeof(_example(one)) for one in arguments))
+    gc.freeze()
 
 
 def _named(name: str) -> Any:
