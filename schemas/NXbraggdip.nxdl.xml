@@ -143,6 +143,9 @@
       <field name="stiffness_source" type="NX_CHAR">
         <doc>Where that is from. Shape [n].</doc>
       </field>
+      <field name="number" type="NX_INT">
+        <doc>Its row, unless it keeps the number that it has in start_from. Shape [n].</doc>
+      </field>
       <field name="phase" type="NX_INT">
         <doc>Row in phases. Shape [n].</doc>
       </field>
@@ -445,6 +448,9 @@
       </field>
       <field name="unclaimed" type="NX_FLOAT" units="NX_DIMENSIONLESS">
         <doc>Share of the sample's volume that no grain claims; NaN if it has no outline. Shape [].</doc>
+      </field>
+      <field name="numbers_used" type="NX_INT">
+        <doc>By its grains, and by all before it in its series. Shape [].</doc>
       </field>
     </group>
     <group name="patterns" type="NXdata">

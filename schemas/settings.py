@@ -64,6 +64,11 @@ class Settings(BaseModel):
     regions: Path | None = Field(
         default=None, description="A file of regions to analyse, in place of the search."
     )
+    start_from: Path | None = Field(
+        default=None,
+        description="An earlier result of this sample. Its grains are tried first, and keep their "
+        "numbers.",
+    )
     angles: Path | None = Field(
         default=None, description="A table of rotation angles, in place of the scan's own."
     )

@@ -18,8 +18,10 @@ from braggdip.crystal.symmetry import symmetry_of
 from braggdip.pipeline import stages
 from braggdip.results.report.markdown import result_markdown
 from braggdip.schemas import Summary
+from braggdip.search import examining
 from braggdip.search.deformation import detection
 from braggdip.search.deformation.straightening import straightened
+from braggdip.search.peeling import Peeler
 from braggdip.simulation.specimen import make_specimen
 
 from helpers import assert_found, opened, random_rotation, read_ang, small
@@ -141,6 +143,22 @@ def test_dendrites_show_in_the_field_of_one_grain(analyse):
 def test_the_dendrite_that_is_turned_farthest_is_no_grain_of_its_own(analyse, seed):
     result, _ = analyse(**NICKEL, bend_deg=0.6, dendrites=40, seed=seed)
     assert len(result.grains) == 1
+
+
+def test_a_part_that_is_found_apart_joins_its_bent_grain(analyse, monkeypatch):
+    """The test for a bend misses the first part, as it may among other grains' dips."""
+    tests, joins, join = [lambda grain, _: grain], [], Peeler._join
+    monkeypatch.setattr(
+        examining,
+        "tested_for_bend",
+        lambda *a: (tests.pop() if tests else detection.tested_for_bend)(*a),
+    )
+    monkeypatch.setattr(Peeler, "_join", lambda *a: joins.append(join(*a)))
+    scan = {"phases": ["Fe-alpha"], "grains": 2, "pixels": 16, "bend_deg": 4.0, "mosaic_deg": 0.3}
+    result, truth = analyse(seed=2, **scan)
+    volumes = [grain.volume for grain in assert_found(result, truth, 0.2)]
+    assert (len(joins), len(result.regions.name)) == (1, 2)
+    assert volumes == pytest.approx([true.volume for true in truth], rel=0.1)
 
 
 def test_a_subgrain_beside_a_bent_grain_stays_its_own(analyse):

@@ -9,7 +9,10 @@ import pytest
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.fitting.indexing.ambiguity import best_readings
-from braggdip.pipeline import stages
+from braggdip.fitting.sinusoids.whitening import may_hold_sinusoids
+from braggdip.pipeline import stages, start
+from braggdip.pipeline.stages import read_scan, reduce_scan
+from braggdip.search.apertures import propose_regions
 from braggdip.simulation.write import closest_found
 
 from helpers import assert_found, cli, small
@@ -158,6 +161,29 @@ def test_a_cell_that_is_not_yet_refined_does_not_lose_to_its_other_reading(tmp_p
     grain = region.grain
     best = best_readings(region.pattern.flattened(), replace(grain, ub=grain.ub / growth))[0]
     assert misorientation(best.orientation, grain.orientation, grain.phase) < 0.1
+
+
+def test_a_pulse_s_delay_is_settled_within_one_search(analyse, monkeypatch):
+    searches = []
+    monkeypatch.setattr(
+        start, "propose_regions", lambda *a: searches.append(a) or propose_regions(*a)
+    )
+    scan = {"grains": 4, "pixels": 16, "counts": 500, "stored": 0.3, "time_offset_error_us": 40.0}
+    result, truth = analyse(**scan)
+    assert_found(result, truth)
+    assert len(searches) == 1
+    assert result.quality.explained > 0.97
+    assert any("time zero is off" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_instrument_is_tried_on_noise_but_a_faint_crystal_gets_its_trial(tmp_path, seed):
+    def may_hold(**scan):
+        braggdip.simulate(tmp_path / "scan.nxs", small(seed=seed, counts=1, **scan))
+        return may_hold_sinusoids(reduce_scan(read_scan(tmp_path / "scan.nxs")).overview.pattern)
+
+    assert may_hold(grains=1, tilt_error_deg=5.0)
+    assert not may_hold(grains=0)
 
 
 def test_a_slow_pulse_timed_at_its_rise_leaves_the_deviatoric_strain_right(analyse):

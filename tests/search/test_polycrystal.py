@@ -158,6 +158,21 @@ def test_noise_cannot_confirm_a_crystal_by_choosing_its_own_pixels(tmp_path, see
     assert examiner.confirm(imagined, next(overview.probes(0)).flattened(), place) is None
 
 
+def test_specks_of_noise_on_a_large_detector_make_no_grain_at_eight_angles(tmp_path):
+    noise = small(grains=0, pixels=96, bins=400, counts=60, angles_deg=list(range(0, 360, 45)))
+    braggdip.simulate(tmp_path / "scan.nxs", noise)
+    scan, settings = read_scan(tmp_path / "scan.nxs", Configuration()), braggdip.Settings()
+    overview = Overview.of(reduce_or_recall(scan, settings, silent), settings)
+    iron = list_reflections(braggdip.load_phase("Fe-alpha"), *scan.instrument.axis.band)
+    place = Seed(overview.footprint, *sight_of(overview.instrument).ball)
+    examiner, pattern = Peeler(overview, [iron], settings).examiner(), overview.pattern.flattened()
+    for seed in range(4):
+        imagined = Grain(
+            iron, random_rotation(seed) @ iron.phase.reciprocal_basis, DipShape(0.5, 1e-3)
+        )
+        assert examiner.confirm(imagined, pattern, place) is None
+
+
 def test_a_small_weak_grain_beside_large_ones_is_found(tmp_path, monkeypatch):
     """In a needle of aluminium its dip power is lost in the noise, but it weakens the beam."""
 

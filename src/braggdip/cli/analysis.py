@@ -28,6 +28,10 @@ def process(
     pixel_size: o.PixelSize = None,
     angles: o.Angles = None,
     regions: o.Regions = None,
+    start_from: o.StartFrom = None,
+    series: Annotated[
+        bool, Option("--series", help="With --results: start each scan from the one before.")
+    ] = False,
     settings: o.SettingsFile = None,
     report: o.Report = False,
     direct: o.Direct = False,
@@ -40,13 +44,15 @@ def process(
             "Give --out for one scan or --results for several. "
             "For one file per angle, give their folder",
         )
+    if series and out:
+        raise InputError(out, "a series has several results", "Give --results, or --start-from")
     configuration = o.configuration_of_command(context)
     from braggdip.cli.running import run_many, run_one
 
     if out:
         run_one(scans[0], out, configuration, settings, direct)
     elif results:
-        run_many(scans, results, configuration, settings, direct)
+        run_many(scans, results, configuration, settings, direct, series=series)
 
 
 def inspect(

@@ -35,6 +35,7 @@ def follow(
     pixel_size: o.PixelSize = None,
     angles: o.Angles = None,
     regions: o.Regions = None,
+    start_from: o.StartFrom = None,
     settings: o.SettingsFile = None,
     report: o.Report = False,
     direct: o.Direct = False,

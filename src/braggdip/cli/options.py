@@ -29,6 +29,10 @@ TimeOffset = Annotated[float | None, Option(metavar="US", help="Added to every t
 PixelSize = Annotated[float | None, Option(metavar="MM", help="The distance between pixels.")]
 Angles = Annotated[Path | None, Option(help="A table of the rotation angles.")]
 Regions = Annotated[Path | None, Option(help="Regions to analyse, in place of the search.")]
+StartFrom = Annotated[
+    Path | None,
+    Option(metavar="RESULT", help="An earlier result, whose grains keep their numbers."),
+]
 Report = Annotated[bool, Option("--report", help="Write a report beside each result.")]
 SettingsFile = Annotated[Path | None, Option("--settings", help="A TOML, YAML or JSON file.")]
 Direct = Annotated[bool, Option("--direct", help="Run the same stages without Prefect.")]
@@ -42,6 +46,7 @@ _SETTING_OF_FLAG = {
     "phases": "phases", "open_beam": "open_beam", "tilt": "tilt_deg", "angles": "angles",
     "flight_path": "flight_path_m", "time_offset": "time_offset_us", "time_bin": "time_bin_us",
     "pixel_size": "pixel_size_mm", "regions": "regions", "report": "report",
+    "start_from": "start_from",
 }  # fmt: skip
 
 

@@ -1,6 +1,7 @@
 """Run one scan or many, through Prefect or directly, and show what came of it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import typer
@@ -13,7 +14,7 @@ from braggdip.configuration import Configuration
 from braggdip.facility.archive.ledger import Ledger
 from braggdip.facility.archive.once import ensure_result, write_to
 from braggdip.facility.archive.overview import SUMMARY_NAME, write_overview
-from braggdip.facility.archive.sweep import take_stock
+from braggdip.facility.archive.sweep import following_on, take_stock
 from braggdip.io.assemble import read_scan
 from braggdip.pipeline.running import Runner
 from braggdip.results.load import read_result
@@ -47,19 +48,25 @@ def run_many(
     file: Path | None,
     direct: bool,
     as_sweep: bool = False,
+    series: bool = False,
 ) -> None:
     results = results.absolute()
     check_output(results / SUMMARY_NAME, [])
     if direct:
-        stock = take_stock(places, results, configuration.settings)
-        batch = BatchSummary(scans=[_settle(summary, results, configuration) for summary in stock])
+        settled: list[Summary] = []
+        for summary in take_stock(places, results, configuration.settings, series):
+            settings = following_on(settled if series else [], configuration.settings)
+            settled.append(_settle(summary, results, replace(configuration, settings=settings)))
+        batch = BatchSummary(scans=settled)
         write_overview(results)
     else:
         with terminal.through_prefect():
             from braggdip.flows.batch import process_batch, reprocess
 
             flow = reprocess if as_sweep else process_batch
-            batch = flow(list(places), results, **flow_parameters(configuration, file))
+            given = flow_parameters(configuration, file)
+            given |= {"series": True} if series else {}
+            batch = flow(list(places), results, **given)
     if not batch.scans:
         raise InputError(places[0], "no scan was found there", "Check it with `braggdip inspect`")
     terminal.show_batch(batch)

@@ -16,7 +16,7 @@ from braggdip.pipeline.outputs import (
     OpenedScan,
 )
 from braggdip.pipeline.running import Runner, stage_run
-from braggdip.pipeline.start import LastAnswer
+from braggdip.pipeline.start import LastAnswer, earlier_result
 from braggdip.results import write
 from braggdip.results.model import Result
 from braggdip.schemas import Settings
@@ -25,7 +25,7 @@ from braggdip.schemas.provenance import InputFile
 
 class ProvisionalAnalysis:
     def __init__(self, settings: Settings, run: Runner) -> None:
-        self._settings, self._run, self._start = settings, run, LastAnswer()
+        self._settings, self._run, self._start = settings, run, LastAnswer(earlier_result(settings))
         self._known: Scan | None = None
 
     def update(self, scan: Scan, inputs: list[InputFile], out: Path) -> Result:
@@ -33,7 +33,7 @@ class ProvisionalAnalysis:
         check_output(out, scan.files)
         known, self._known = self._known, None  # so that a failure leaves nothing half updated
         if known is None or not _begins_with(scan, known):
-            self._start = LastAnswer()
+            self._start = LastAnswer(self._start.earlier)
         # Its files go on changing, and the exposures' marks vouch for the counts.
         opened = OpenedScan(replace(scan, files=(), fingerprint=[]), self._settings, self._start)
         opened.inputs = inputs

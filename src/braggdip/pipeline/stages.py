@@ -32,6 +32,7 @@ from braggdip.pipeline.outputs import (
     RegionSinusoids,
 )
 from braggdip.pipeline.running import caller, stage
+from braggdip.pipeline.start import FreshStart, earlier_result
 from braggdip.schemas import Settings
 from braggdip.search.alignment.diagnosis import likeliest_cause
 from braggdip.search.alignment.procedure import Survey, align
@@ -50,7 +51,9 @@ def read_scan(path: str | Path, settings: Settings | Configuration | None = None
     scan = assemble.read_scan(Path(path).absolute(), configuration)
     for phase in scan.phases if configuration.settings.stiffness else ():
         stiffness_of(phase, configuration.settings.stiffness)  # so that bad ones cost no analysis
-    return OpenedScan(scan, configuration.settings)
+    return OpenedScan(
+        scan, configuration.settings, FreshStart(earlier_result(configuration.settings))
+    )
 
 
 @stage("reduce")

@@ -8,16 +8,27 @@ from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.sampling import ENOUGH_DIRECTIONS
 from braggdip.io.scan import Scan
 from braggdip.pipeline.cache import reduce_or_recall
+from braggdip.pipeline.earlier import expected_grains, expected_instrument
 from braggdip.reduction.growing import GrowingReduction
 from braggdip.reduction.reduced import Reduction
+from braggdip.results.load import read_result
+from braggdip.results.model import Result
 from braggdip.schemas import Settings
 from braggdip.search.apertures import propose_regions, searchable_reflections
 from braggdip.search.continuing import ContinuingSearch
+from braggdip.search.expecting import propose_expected
 from braggdip.search.overview import Overview
 from braggdip.search.proposal import Proposal
 
 
+def earlier_result(settings: Settings) -> Result | None:
+    return read_result(settings.start_from, with_patterns=False) if settings.start_from else None
+
+
 class FreshStart:
+    def __init__(self, earlier: Result | None = None) -> None:
+        self.earlier = earlier
+
     def reduce(self, scan: Scan, settings: Settings, progress: Progress) -> Reduction:
         return reduce_or_recall(scan, settings, progress)
 
@@ -30,6 +41,18 @@ class FreshStart:
         progress: Progress,
     ) -> Proposal:
         """Called again, with the same exposures, if the instrument proves to be misaligned."""
+        reflections = searchable_reflections(overview.instrument, phases)
+        if self.earlier and reflections and not scan.regions:
+            grains = expected_grains(self.earlier, reflections, overview.instrument.pixels.pitch)
+            hoped = overview
+            if not overview.dilation:  # or the alignment has measured this scan's own
+                hoped = overview.on(
+                    expected_instrument(self.earlier, overview.instrument, settings)
+                )
+            if found := propose_expected(
+                hoped, overview.instrument, reflections, grains, settings, progress
+            ):
+                return found
         return propose_regions(overview, phases, scan.regions, settings, progress)
 
     def is_early(self, instrument: Instrument) -> bool:
@@ -40,7 +63,8 @@ class FreshStart:
 class LastAnswer(FreshStart):
     """Of a scan that grows. The stages change it as they go, so it serves one chain at a time."""
 
-    def __init__(self) -> None:
+    def __init__(self, earlier: Result | None) -> None:
+        super().__init__(earlier)
         self._reduction: GrowingReduction | None = None
         self._search: ContinuingSearch | None = None
         self._has_learnt = False

@@ -47,4 +47,9 @@ def result_of(mapped: MappedGrains, *later_stages: StageRun) -> Result:
         libraries=library_versions(),
         flow_run_id=caller().flow_run_id,
     )
-    return tabulate(mapped, provenance)
+    result = tabulate(mapped, provenance)
+    if earlier := mapped.start.earlier:
+        from braggdip.pipeline.tables.renumbering import renumbered  # scipy's solver loads slowly
+
+        return renumbered(result, earlier)
+    return result

@@ -11,12 +11,13 @@ from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.text import count_of
 from braggdip.crystal.orientation import nearest_rotation, rotation_angle
-from braggdip.crystal.phase import Phase
+from braggdip.crystal.phase import are_alike
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.results.field_changes import field_change
 from braggdip.results.load import read_result
 from braggdip.results.model import GrainMap, ReportedGrain, Result
 
+USUAL_TURN_DEG = 5.0  # of a grain, from one step to the next
 _SAME_CELL = 0.03  # more than any strain or misfit
 _FAR = 1e6  # a cost that stands for no match, since the solver needs finite ones
 _WAVELENGTH_SCALE = "flight_path_m", "time_offset_us", "wavelength_shift", "pulse.bend"
@@ -50,7 +51,9 @@ class Comparison:
     grain_maps: tuple[GrainMap, ...] = ()
 
 
-def compare(results: Sequence[Result | str | Path], within_deg: float = 5.0) -> Comparison:
+def compare(
+    results: Sequence[Result | str | Path], within_deg: float = USUAL_TURN_DEG
+) -> Comparison:
     """Match grains between results, and give each one's rotation and strain since the first.
 
     Args:
@@ -71,7 +74,7 @@ def compare(results: Sequence[Result | str | Path], within_deg: float = 5.0) -> 
     latest = [(grain, grain.ub_matrix) for grain in first.grains]
     changes, warnings, maps = [], [], []
     for step, result in enumerate(later, 1):
-        matches = _matches(latest, result.grains, within_deg)
+        matches = matches_of(latest, result.grains, within_deg)
         readings = {row: (n, _reading(result, n, ub)) for row, (n, ub) in matches.items()}
         maps.append(field_change(first, result, readings))
         for row, before in enumerate(first.grains):
@@ -104,10 +107,12 @@ def _inside(before: ReportedGrain, after: ReportedGrain, change: GrainMap, row: 
     return float(np.sqrt(np.nanmean(squares))) if np.isfinite(squares).any() else np.nan
 
 
-def _matches(
+def matches_of(
     known: Sequence[tuple[ReportedGrain, Array]], grains: Sequence[ReportedGrain], within_deg: float
 ) -> dict[int, tuple[int, Array]]:
     """By row in `known`: the row in `grains`, and its UB in the known one's setting."""
+    if not known:
+        return {}
     before = nearest_rotation(np.array([ub @ grain.phase.basis.T for grain, ub in known]))
     angles = np.full((len(known), len(grains)), np.inf)
     phases = {grain.phase for grain, _ in known}
@@ -115,7 +120,7 @@ def _matches(
         phase: [n for n, one in enumerate(known) if one[0].phase == phase] for phase in phases
     }
     for column, grain in enumerate(grains):
-        rows = [n for phase in phases if _alike(phase, grain.phase) for n in of_phase[phase]]
+        rows = [n for phase in phases if are_alike(phase, grain.phase) for n in of_phase[phase]]
         angles[rows, column] = _angles(before[rows], grain).min(axis=1)
     if not (angles < within_deg).any():
         return {}
@@ -126,11 +131,6 @@ def _matches(
         for row, column in np.transpose(linear_sum_assignment(cost.clip(max=3))).tolist()
         if cost[row, column] < _FAR
     }
-
-
-def _alike(one: Phase, other: Phase) -> bool:
-    """Each temperature may have been given a cell of its own."""
-    return one.space_group == other.space_group and np.allclose(one.cell, other.cell, _SAME_CELL)
 
 
 def _settings(grain: ReportedGrain) -> Array:

@@ -14,7 +14,7 @@ from braggdip.version import __version__
 
 _LIBRARIES = "numpy", "scipy", "numba", "h5py", "nexusformat", "gemmi", "spglib", "prefect"
 # These count by their content, wherever they are kept.
-_FILES = {"phases", "open_beam", "regions", "angles", "wavelength_table"}
+_FILES = {"phases", "open_beam", "regions", "angles", "wavelength_table", "start_from"}
 
 
 def identity_of(scan: Scan, inputs: Sequence[InputFile], settings: Settings) -> str:

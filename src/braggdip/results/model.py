@@ -126,6 +126,9 @@ class ReportedGrain:
         "Voigt's matrix in the crystal frame; NaN if the phase's is unknown", "GPa", (6, 6), since=3
     )
     stiffness_source: str = later_column("Where that is from", None, dtype=str, since=3)
+    number: int = later_column(
+        "Its row, unless it keeps the number that it has in start_from", None, dtype=int, since=3
+    )
 
     @property
     def ub_matrices(self) -> Array:
@@ -329,6 +332,9 @@ class Quality:
         "Share of the sample's volume that no grain claims; NaN if it has no outline",
         DIMENSIONLESS,
         since=3,
+    )
+    numbers_used: int = later_column(
+        "By its grains, and by all before it in its series", None, dtype=int, since=3
     )
 
 

@@ -16,6 +16,7 @@ from braggdip.io.regions import GivenRegion
 from braggdip.reduction.pattern import Pattern
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
+from braggdip.search.alignment.procedure import rereading
 from braggdip.search.bodies import Seed
 from braggdip.search.gaps import beyond_traces, empty_places, holes, sample_voxels
 from braggdip.search.given import place_given
@@ -46,6 +47,18 @@ def propose_regions(
         return overview.proposing([])
     peeler = Peeler(overview, reflections, settings)
     search_everywhere(peeler, overview, progress)
+    return refined(peeler, overview, instrument, progress)
+
+
+def refined(
+    peeler: Peeler, overview: Overview, recorded: Instrument, progress: Progress
+) -> Proposal:
+    """The regions of all crystals, each fitted without the others, and of any in their holes."""
+    # A moderator's pulse and its delay are settled now, which spares the alignment a search.
+    if peeler.peeled and not overview.dilation:  # or the alignment has seen to it
+        better = rereading(recorded, peeler.instrument, peeler.witnesses(), peeler.settings)
+        if better:
+            peeler.move_to(*better)
     patterns = peeler.revisit(progress)
     while _search_holes(peeler):
         patterns += peeler.revisit(progress, first=len(patterns))
@@ -138,7 +151,7 @@ def _try_places(
     """In their order, until too many in a row have failed or there are `enough` crystals."""
     failures, fruitful = 0, False
     while len(peeler.peeled) <= enough:
-        patience = math.ceil(tuning.PATIENCE + per_grain * len(peeler.peeled))
+        patience = math.ceil(tuning.PATIENCE + per_grain * (len(peeler.peeled) - peeler.recognised))
         most = peeler.batch_size if fruitful else min(peeler.batch_size, patience - failures)
         rows = searched.next_free(places, most, apart=_grain_span(peeler))
         if failures >= patience or not rows:

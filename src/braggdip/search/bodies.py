@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from braggdip._helpers.algebra import median_in_place
-from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, median, ratio
+from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, mask_of, median, ratio
 from braggdip._helpers.compiled import kernel
 from braggdip.fitting.fit import Fit
 from braggdip.model.body import Body, Shadow
@@ -21,6 +21,7 @@ from braggdip.search.sight import sight_of
 from braggdip.search.tuning import CORE_LEVEL, HULL_LEVEL
 
 _WITHIN_VIEW = np.pad(np.ones((1, 3, 3)), ((1, 1), (0, 0), (0, 0)))
+_LARGEST_SPECK = 0.5  # of a hull
 # A round body that ends at the detector's edge has this share of the next row's shadow in the last.
 _FADING, _CUT_SIGMAS, _VIEWS_PER_FLUKE = 0.75, 2.5, 6
 
@@ -31,6 +32,7 @@ class Seed(NamedTuple):
     footprint: Patches
     centre: Array
     radius: float
+    expected: Grain | None = None  # as an earlier scan had it there
 
     @classmethod
     def of(cls, body: Body) -> "Seed":
@@ -41,21 +43,36 @@ def with_body(reduction: Reduction, fitted: Fit, seed: Seed) -> Grain:
     sampling = reduction.instrument.sampling_through(reduction.places_of(seed.footprint))
     sampling = sampling.with_pulse(fitted.pattern.sampling.pulse)
     weight = fitted.overlay.weight.mean(axis=0)
-    return replace(
-        fitted.grain, body=trace_body(reduction, Templates(fitted.grain, sampling, weight), seed)
+    templates = Templates(fitted.grain, sampling, weight)
+    if not (seed.expected and len(hull := seed.expected.body.hull)):
+        return replace(fitted.grain, body=trace_body(reduction, templates, seed))
+    # Good enough to take it out, since every crystal is traced when it is revisited. Without a
+    # core, it does not keep the search from a new grain in its place.
+    support = voxels.widened(seed.footprint.values > 0)
+    shadow = templates.measure(reduction, Patches(seed.footprint.corners, support.astype("f4")))
+    body = Body(
+        shadow.within(support), seed.footprint, hull, hull[:0], seed.centre, seed.radius, templates
     )
+    return replace(fitted.grain, body=body)
 
 
 def trace_body(reduction: Reduction, templates: Templates, seed: Seed) -> Body:
     """Look for the crystal in a ball, and widen the ball until it holds the whole of it."""
-    instrument, (_, centre, radius) = reduction.instrument, seed
+    instrument, centre, radius = reduction.instrument, seed.centre, seed.radius
     pitch, sight = instrument.pixels.pitch, sight_of(instrument)
     widest = sight.ball
+    # The views that outline it are measured in the whole ball, and the others only in its shadow.
+    telling = np.ones(len(reduction.signal), bool)
+    if instrument.is_image and not sight.travels:
+        telling = np.isin(np.arange(len(telling)), sight.views)
     while True:
         if radius >= 0.7 * widest[1] or not instrument.is_image:
             centre, radius = widest
-        shadow = templates.measure(reduction, voxels.aperture(instrument, centre, radius))
-        quiet, depth = quietened(shadow.amount, usual=sight.usual)
+        window = voxels.aperture(instrument, centre, radius)
+        templates.cover(window)
+        shadow = templates.measure(reduction, window.masked(telling[:, None, None]))
+        quiet = np.zeros_like(shadow.amount)
+        quiet[telling], depth = quietened(shadow.amount[telling], usual=sight.usual)
         points, inside = np.zeros((1, 3), int), np.zeros(1, np.float32)
         if instrument.is_image and depth > 0:
             images = Patches(shadow.corners, quiet)
@@ -70,19 +87,47 @@ def trace_body(reduction: Reduction, templates: Templates, seed: Seed) -> Body:
             centre = hull.mean(axis=0) * pitch
         radius = 1.4 * radius + pitch
 
+    def completed(mask: Array) -> Shadow:
+        if telling.all():
+            return shadow
+        return shadow.joined(
+            templates.measure(reduction, window.masked(mask & ~telling[:, None, None])), telling
+        )
+
     if not found:
+        shadow = completed(np.ones(1, bool))
+        quiet, depth = quietened(shadow.amount, usual=sight.usual)
         lit = quiet > 0.3 * depth if instrument.is_image else np.ones(quiet.shape, bool)
         # Pixels picked for showing the dips would show them even in noise, so the seed's stay.
         shadow, nowhere = shadow.within(voxels.widened(lit)), np.zeros((0, 3), int)
         return Body(shadow, seed.footprint, nowhere, nowhere, centre, radius, templates)
-    footprint, support = voxels.cast_shadow(instrument, Patches(shadow.corners, quiet), hull)
-    core, middle = points[inside > CORE_LEVEL * inside.max()], (hull.min(0) + hull.max(0)) / 2
-    radius = (_farthest(hull, middle) + tuning.BODY_MARGIN_PIXELS) * pitch
-    return Body(shadow.within(support), footprint, hull, core, middle * pitch, radius, templates)
+    footprint, support = voxels.cast_shadow(instrument, window, hull)
+    core = points[inside > CORE_LEVEL * inside.max()]
+    return Body(
+        completed(support).within(support),
+        footprint,
+        hull,
+        core,
+        *ball_around(hull, pitch),
+        templates,
+    )
+
+
+def ball_around(hull: Array, pitch: float) -> tuple[Array, float]:
+    middle = (hull.min(0) + hull.max(0)) / 2
+    return middle * pitch, (_farthest(hull, middle) + tuning.BODY_MARGIN_PIXELS) * pitch
 
 
 def _farthest(cells: Array, centre: Array) -> float:
     return math.sqrt(np.vecdot(cells - centre, cells - centre).max())
+
+
+def is_scattered(hull: Array) -> bool:
+    """Whether it lies in many specks, as do the places where the shadows of noise meet."""
+    if not len(hull):
+        return False
+    parts = ndimage.label(mask_of(hull)[0], np.ones((3, 3, 3)))[0]
+    return bool(np.bincount(parts[parts > 0]).max() < _LARGEST_SPECK * len(hull))
 
 
 def rough_paths(amount: Array) -> Array:

@@ -81,6 +81,9 @@ class ContinuingSearch(Peeler):
     def _refit(self, index: int, seen: Reduction, pattern: Pattern) -> Grain:
         return super()._refit(index, seen, pattern) if index in self._due else self.peeled[index]
 
+    def _is_uneven(self, index: int) -> bool:
+        return index in self._due and super()._is_uneven(index)
+
     def _keep(self, kept: Sequence[bool]) -> None:
         """The others go back into the signal, where the search may find them again."""
         self._exchange([one for one, stays in zip(self.peeled, kept, strict=True) if not stays], [])
@@ -151,9 +154,7 @@ class _NewViews:
             after = new.templates.whole(self._fresh)
             spectra = np.r_[before.first, after.first], np.r_[before.second, after.second]
             templates.kept = Drawing.by_view(*spectra, templates.views)
-        body = replace(
-            old, shadow=shadow, footprint=footprint, traced_with=templates, occupancy=None
-        )
+        body = replace(old, shadow=shadow, footprint=footprint, traced_with=templates)
         return replace(self._grain, body=body)
 
 

@@ -13,16 +13,16 @@ from braggdip.fitting.acceptance import judge, significance
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import Fit, first_guesses, fit
 from braggdip.fitting.indexing.ambiguity import best_readings
-from braggdip.fitting.indexing.identify import likely_crystals
+from braggdip.fitting.indexing.identify import likely_crystals, polish
 from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
 from braggdip.model.body import Body
 from braggdip.model.dips import DipShape
-from braggdip.model.grain import Grain, median_dilation
+from braggdip.model.grain import Grain, Verdict, median_dilation
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
-from braggdip.search.bodies import Seed, with_body
+from braggdip.search.bodies import Seed, is_scattered, with_body
 from braggdip.search.deformation.detection import tested_for_bend
 from braggdip.search.known import KnownGrains
 from braggdip.search.pairing import is_one_grain
@@ -63,6 +63,10 @@ class Examiner:
 
     def examine(self, seed: Seed) -> Grain | int | None:
         """A new crystal, the number of a known one, or nothing."""
+        if seed.expected:
+            if recognised := self._recognised(seed.expected, seed):
+                return recognised
+            seed = seed._replace(expected=None)
         if (
             not self._is_early
             and len(self.rest.views_of(seed.footprint)) > 1.5 * tuning.FEW_SPECTRA
@@ -101,6 +105,11 @@ class Examiner:
         radius = max(seed.radius + 3 * self.rest.instrument.pixels.pitch, usual)
         traced = with_body(self.rest, rough, seed._replace(radius=radius))
 
+        # Among many pixels, some show any dips. Only those that lie together can vouch for them.
+        is_faint = significance(whiten(rough.pattern), rough.grain) < self.settings.min_significance
+        if is_faint and is_scattered(traced.body.hull):
+            return None
+
         is_sample = len(flattened.signal) < len(self.rest.views_of(seed.footprint))
         own = self._flattened(traced.body.footprint, len(flattened.signal) * is_sample)
         own = own.with_pulse(rough.pattern.sampling.pulse)
@@ -111,6 +120,26 @@ class Examiner:
         found = self._if_clear(traced, own, whitened) if may_be_quick else None
         found = found or self._if_real(fit(own, crystal, Free.GRAIN | pulse), traced.body, whitened)
         return found and tested_for_bend(found, self.rest)
+
+    def _recognised(self, expected: Grain, seed: Seed) -> Grain | None:
+        """If its dips are about where they were, and pass the test that any crystal must."""
+        is_quick = not (self._is_early or expected.body.looks_bent) and expected.phase.sites
+        flattened = self._flattened(seed.footprint, tuning.FEW_SPECTRA if is_quick else 0)
+        whitened, usual = whiten(flattened), self._usual_shape or first_guesses(flattened)[0]
+        shape = usual if expected.body.looks_bent else replace(usual, mosaic=expected.shape.mosaic)
+        crystal = polish(whitened, Grain(expected.reflections, expected.ub, shape))
+        worth_tracing = tuning.WORTH_TRACING * self.settings.min_significance
+        if (
+            significance(whitened, crystal) < worth_tracing
+            or self.known.first_like(crystal) is not None
+        ):
+            return None
+        if is_quick:
+            fitted = fit(flattened, crystal, Free.LATTICE, 2)
+            if verdict := self._clear_verdict(fitted, whitened):
+                placed = replace(with_body(self.rest, fitted, seed), verdict=verdict)
+                return tested_for_bend(placed, self.rest)
+        return self.confirm(crystal, flattened, seed._replace(expected=None))
 
     @property
     def _is_early(self) -> bool:
@@ -131,11 +160,17 @@ class Examiner:
     ) -> Grain | None:
         """A clear crystal is good enough to take out as it is, since every one is revisited."""
         fitted = fit(own, traced, Free.LATTICE)
+        verdict = self._clear_verdict(fitted, whitened)
+        if verdict and is_one_grain(fitted, traced.body, self.rest, is_first=False):
+            return replace(fitted.grain, verdict=verdict)
+        return None
+
+    def _clear_verdict(self, fitted: Fit, whitened: WhitenedPattern) -> Verdict | None:
         verdict = judge(whitened, fitted.grain, fitted.located, self.settings)
         deep = fitted.overlay.coverage.mean > 1 / tuning.ECHO_RATIO
-        clear = verdict.accepted and verdict.significance > tuning.CLEAR and deep
-        is_real = clear and is_one_grain(fitted, traced.body, self.rest, is_first=False)
-        return replace(fitted.grain, verdict=verdict) if is_real else None
+        return (
+            verdict if verdict.accepted and verdict.significance > tuning.CLEAR and deep else None
+        )
 
     def _if_real(self, fitted: Fit, body: Body, whitened: WhitenedPattern) -> Grain | None:
         if not (verdict := judge(whitened, fitted.grain, fitted.located, self.settings)).accepted:

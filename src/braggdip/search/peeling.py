@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
+from weakref import WeakSet
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import fit
 from braggdip.fitting.indexing.ambiguity import best_readings
+from braggdip.fitting.region import Region
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.pulse import Pulse
 from braggdip.model.grain import Grain
-from braggdip.model.templates import exchange, imprint_of
+from braggdip.model.templates import Templates, exchange, imprint_of
 from braggdip.reduction.pattern import Pattern
 from braggdip.reduction.power import dip_power
 from braggdip.reduction.reduced import Patches, Reduction
@@ -43,6 +45,8 @@ class Peeler:
         self.whole = overview.reduction
         self.rest = replace(self.whole, signal=self._working_copy(self.whole.signal))
         self.peeled: list[Grain] = []
+        self.recognised = 0  # of those, from an earlier scan, which had the patience to find them
+        self._outdated: WeakSet[Templates] = WeakSet()  # drawn on an earlier instrument
         self._expected_dilation = overview.dilation
         self._power_left: tuple[list[Grain], Patches] = [], overview.power
 
@@ -89,18 +93,9 @@ class Peeler:
             signal[:], weight[:] = pattern.signal, pattern.weight
             patterns[index] = replace(pattern, signal=signal, weight=weight)
 
-        def refit(index: int) -> Grain:
-            old = self.peeled[index]
-            if old.field:
-                return old
-            imprint = imprint_of(old.body.shadow, old.body.templates.whole(self.rest))
-            seen = replace(self.rest, restored=imprint)
-            keep(index, pattern := seen.pattern(old.body.footprint))
-            return self._refit(index, seen, pattern)
-
         for batch in self._revisiting_order(first):
             progress("Refining", (first + len(patterns)) / count)
-            self._replace(dict(zip(batch, self._at_once(refit, batch), strict=True)))
+            self._refit_perfect(batch, keep)
             for index, is_uneven in zip(batch, self._at_once(self._is_uneven, batch), strict=True):
                 if is_uneven:
                     self._exchange([self.peeled[index]], [])
@@ -112,6 +107,35 @@ class Peeler:
             self._settle(batch)
             release(room)
         return [patterns[index] for index in range(first, count)]
+
+    def witnesses(self) -> list[Region]:
+        """The first crystals with their patterns, each without the others' dips."""
+        first = enumerate(self.peeled[: tuning.WITNESSES])
+        return [
+            self._witness(one) for n, one in first if n < tuning.FIELD_WITNESSES or not one.field
+        ]
+
+    def _witness(self, grain: Grain) -> Region:
+        if not grain.field:
+            return Region("witness", self._with_dips_of(grain).pattern(grain.body.footprint), grain)
+        self._exchange([grain], [])
+        region = Region("witness", *straightened(grain, self.rest))
+        self._exchange([], [grain])
+        return region
+
+    def move_to(self, instrument: Instrument, growth: float) -> None:
+        """One that only reads the dips differently, so that all cells seem larger by `growth`.
+
+        Perfect crystals are drawn anew, or what they leave would mar their neighbours' last fits.
+        """
+        self.whole, self.rest = (
+            replace(one, instrument=instrument) for one in (self.whole, self.rest)
+        )
+        self._outdated = WeakSet(one.body.templates for one in self.peeled)
+        self.peeled = [replace(one, ub=one.ub / growth) for one in self.peeled]
+        for batch in self._revisiting_order(0):
+            self._refit_perfect(batch, keep=lambda *_: None)
+            self._settle(batch)
 
     def rebuilt(self) -> list[Grain]:
         """The crystals with their occupancies, which they keep for the map."""
@@ -132,6 +156,11 @@ class Peeler:
                 self._exchange([], waiting)
                 waiting.clear()
                 self._fit_field(len(self.peeled) - 1, is_last=False)
+                same = earlier.first_like(self.peeled[-1]) if self.peeled[-1].field else None
+                if same is not None and len(self.peeled[same].body.hull):
+                    self._join(same, self.peeled.pop())
+                    adopted.append(None)
+                    continue
             waiting.append(self.peeled[-1])
             adopted.append(self.peeled[-1])
         self._exchange([], waiting)
@@ -142,6 +171,7 @@ class Peeler:
         """For the end of the search, since the grains outlive it."""
         for grain in self.peeled:
             grain.body.templates.kept = None
+            grain.body.templates.give_up_room()
 
     def examiner(self) -> Examiner:
         known, dilation = self._known(self.peeled), self._expected_dilation
@@ -158,11 +188,26 @@ class Peeler:
     def _working_copy(self, signal: Array) -> Array:
         return copy_into(np.empty_like(signal), signal, self.settings.threads)
 
+    def _with_dips_of(self, perfect: Grain) -> Reduction:
+        body = perfect.body
+        return replace(self.rest, restored=imprint_of(body.shadow, body.templates.whole(self.rest)))
+
     def _exchange(self, put_back: Sequence[Grain], take_out: Sequence[Grain]) -> None:
         exchange(self.rest, [one.body for one in put_back], [one.body for one in take_out])
+        for grain in take_out:
+            if grain not in self.peeled[: tuning.FIELD_WITNESSES]:  # which soon come back
+                grain.body.templates.give_up_room()
 
-    def _replace(self, by_index: dict[int, Grain]) -> None:
-        changed = {n: new for n, new in by_index.items() if new is not self.peeled[n]}
+    def _refit_perfect(self, batch: Sequence[int], keep: Callable[[int, Pattern], None]) -> None:
+        def refit(index: int) -> Grain:
+            if (old := self.peeled[index]).field:
+                return old
+            seen = self._with_dips_of(old)
+            keep(index, pattern := seen.pattern(old.body.footprint))
+            return self._refit(index, seen, pattern)
+
+        refitted = zip(batch, self._at_once(refit, batch), strict=True)
+        changed = {n: new for n, new in refitted if new is not self.peeled[n]}
         self._exchange([self.peeled[n] for n in changed], list(changed.values()))
         for index, new in changed.items():
             self.peeled[index].body.templates.kept = None
@@ -193,7 +238,9 @@ class Peeler:
         is_real = is_one_grain(fitted, traced.body, seen, is_first=len(self.peeled) == 1)
         is_real = is_real and shows_in_a_disc(traced, seen, self.settings)
         verdict = replace(old.verdict, accepted=is_real)
-        return replace(tested_for_bend(traced, seen), verdict=verdict)
+        # Here its Python runs beside other threads' kernels, and not beside more of the same.
+        rebuilt = with_occupancy(traced, self.instrument)
+        return replace(tested_for_bend(rebuilt, seen), verdict=verdict)
 
     def _extend(self, index: int, seed: Seed) -> None:
         """A known crystal shows outside its body: trace it again in a ball that holds both."""
@@ -208,6 +255,20 @@ class Peeler:
             self._exchange([], [self.peeled[index]])
             self._settle([index])
 
+    def _join(self, index: int, part: Grain) -> None:
+        """A field shows that a crystal is a part of a known one, which was traced without it."""
+        old = self.peeled[index]
+        self._exchange([old], [])
+        apart = float(np.linalg.norm(part.body.centre - old.body.centre))
+        radius = max(old.body.radius, apart + part.body.radius / 2)
+        body = replace(old.body, radius=radius, looks_bent=True)
+        shape = replace(old.shape, mosaic=max(old.whole_spread, part.whole_spread))
+        self.peeled[index] = replace(old, field=None, shape=shape, body=body)
+        self._fit_field(index, is_last=False)
+        if not self.peeled[index].field:
+            self.peeled[index] = old
+        self._exchange([], [self.peeled[index]])
+
     def _is_uneven(self, index: int) -> bool:
         grain = self.peeled[index]
         return bool(grain.field) or grain.body.looks_bent or looks_strained(grain, self.rest)
@@ -216,16 +277,23 @@ class Peeler:
         """For a crystal whose dips are in the signal."""
         pulse = pulse_of(index, self.settings)
         grain = self.peeled[index]
-        self.peeled[index] = with_field(grain, self.rest, pulse, is_last, self._spare_bytes)
+        (old := grain.body.templates).give_up_room()
+        if old in self._outdated:
+            sampling = self.instrument.sampling_through(self.rest.places_of(grain.body.footprint))
+            body = replace(grain.body, traced_with=Templates(grain, sampling, old.weight))
+            grain = replace(grain, body=body)
+        room = self._spare_bytes / (1 + min(index, tuning.FIELD_WITNESSES))
+        self.peeled[index] = with_field(grain, self.rest, pulse, is_last, room)
 
     def _at_once(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         return map_in_threads(function, items, self.settings.threads)
 
     def _update_pulse(self) -> None:
         """The instrument's is the median of those that the first crystals were drawn with."""
-        fitted = [
-            astuple(one.body.templates.sampling.pulse) for one in self.peeled[: tuning.PULSE_GRAINS]
-        ]
-        pulse = Pulse(*np.median(fitted, axis=0).tolist())
+        first = (one.body.templates for one in self.peeled[: tuning.PULSE_GRAINS])
+        fitted = (
+            self.instrument.pulse if one in self._outdated else one.sampling.pulse for one in first
+        )
+        pulse = Pulse(*np.median(list(map(astuple, fitted)), axis=0).tolist())
         if pulse != self.instrument.pulse:
             self.rest = replace(self.rest, instrument=replace(self.instrument, pulse=pulse))

@@ -66,6 +66,7 @@ FIRST_GRAIN_PROBES = 4  # the whole sample, then the brightest place of ever fin
 WELL_EXPLAINED = 0.5  # of the dip signal: with less, another instrument may be the true one
 # Crystals that testify: few to see that all is well, and more to measure each exposure's pose.
 WITNESSES, WITNESSES_WHEN_MISALIGNED = 6, 16
+FIELD_WITNESSES = 2  # within a search, where each must be put back for it
 TRACKED_CRYSTALS, TRACKED_VIEWS = 6, 12  # each view of each costs a pass over the whole detector
 MOST_BODIES = 40  # whose shadows, which the search already has, are tracked too
 STILL_PIXELS = 1.5  # shadows that keep this close to one place show no direction

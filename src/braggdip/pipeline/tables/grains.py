@@ -52,6 +52,7 @@ def _grain(
     doubt = _doubt(np.array([strain_of(one, phase) for one in (ub, *alternatives)]))
     return model.ReportedGrain(
         phase=phase,
+        number=row,
         ub_matrix=ub,
         euler_angles=euler_angles_of(ub, phase),
         orientation_errors=fit.orientation_error,

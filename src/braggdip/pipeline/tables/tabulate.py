@@ -73,6 +73,7 @@ def tabulate(findings: MappedGrains, provenance: Provenance) -> model.Result:
             used_tilt=instrument.tilt_deg,
             pixel_binning=instrument.binning,
             unclaimed=findings.unclaimed.share,
+            numbers_used=len(grains),
         ),
         masked=model.Masked(
             dead_pixels=np.argwhere(counts.dead_pixels),

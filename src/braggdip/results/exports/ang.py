@@ -14,6 +14,7 @@ from braggdip.crystal.symmetry import symmetry_of
 from braggdip.instrument.goniometer import X, Y, Z, rotation_about
 from braggdip.results.exports.frames import required_map, voxel_euler_angles
 from braggdip.results.model import Result
+from braggdip.results.numbering import numbers_of
 
 # TSL's symmetry codes, the highest first, with the axes and orders that generate each. The
 # monoclinic ones are left out: MTEX reads them in another crystal frame than orix does.
@@ -42,7 +43,7 @@ def slice_ang(result: Result, index: int | None) -> str:
         f"First point in the sample, mm: {grid.x[0]:.4f} {grid.y[0]:.4f} {grid.z[index]:.4f}",
         "The image quality column holds the grain number plus one.",
     ]  # fmt: skip
-    labels, points = grid.grain[index], []
+    labels, numbers, points = grid.grain[index], numbers_of(result), []
     angles = np.radians(voxel_euler_angles(result, labels, grid.rotation[index]))
     for at, label in np.ndenumerate(labels):
         place = f"{at[1] * step:.3f} {at[0] * step:.3f}"
@@ -52,8 +53,9 @@ def slice_ang(result: Result, index: int | None) -> str:
         grain = result.grains[label]
         error = np.hypot(grain.orientation_errors, np.nan_to_num(grid.rotation_errors[index][at]))
         points.append(
-            f"{' '.join(f'{angle:.7f}' for angle in angles[at])} {place} {label + 1}"
-            f" {grain.completeness:.3f} {result.phases.index(grain.phase) + 1} 0 {error:.5f}"
+            f"{' '.join(f'{angle:.7f}' for angle in angles[at])} {place}"
+            f" {numbers[label] + 1} {grain.completeness:.3f}"
+            f" {result.phases.index(grain.phase) + 1} 0 {error:.5f}"
         )
     return "\n".join([*(f"# {line}".rstrip() for line in header), *points, ""])
 

@@ -2,19 +2,13 @@
 
 import numpy as np
 
-from braggdip._helpers.errors import InputError
 from braggdip.results.exports.frames import TO_BEAM_X_UP_Z
 from braggdip.results.model import Result
+from braggdip.results.numbering import row_of
 
 
-def grain_mat(result: Result, row: int) -> str:
-    if not 0 <= row < len(result.grains):
-        raise InputError(
-            result.scan,
-            f"its result has {len(result.grains)} grains, so none is number {row}",
-            "Choose one with --grain, counting from 0",
-        )
-    grain = result.grains[row]
+def grain_mat(result: Result, number: int) -> str:
+    grain = result.grains[row_of(result, number)]
     volume = 1 / np.linalg.det(grain.ub_matrix)
     volume_error = volume * np.linalg.norm(grain.cell_lengths_errors / grain.cell_lengths)
     cell = [*grain.cell_lengths, *grain.cell_angles, volume]

@@ -2,6 +2,7 @@
 
 from braggdip._helpers.text import csv_text
 from braggdip.results.model import Result
+from braggdip.results.numbering import numbers_of
 from braggdip.results.strain import STRAIN_COMPONENTS
 
 _GRAIN_HEADINGS = [
@@ -40,6 +41,6 @@ def grains_csv(result: Result) -> str:
             *(grain.stress_errors[at] for at in STRAIN_COMPONENTS.values()),
             grain.von_mises_stress,
         ]
-        for n, grain in enumerate(result.grains)
+        for n, grain in zip(numbers_of(result).tolist(), result.grains, strict=True)
     ]  # fmt: skip
     return csv_text(_GRAIN_HEADINGS, rows)

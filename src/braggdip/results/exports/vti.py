@@ -9,6 +9,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip.results.exports.frames import required_map, voxel_euler_angles
 from braggdip.results.model import MAP_FIELDS, Result
+from braggdip.results.numbering import in_numbers
 from braggdip.results.strain import component_of, von_mises_stress, voxel_stress
 
 _TENSOR_ORDER = "xx", "yy", "zz", "xy", "yz", "xz"  # VTK's own
@@ -25,7 +26,7 @@ def map_vti(result: Result) -> str:
     stress = voxel_stress(result)
     is_whole = all(grain.hydrostatic_calibrated for grain in result.grains)
     arrays = [
-        _array("grain", "Int32", 1, grid.grain.astype("<i4")),
+        _array("grain", "Int32", 1, in_numbers(result, grid.grain).astype("<i4")),
         _array("phase", "Int32", 1, phase[grid.grain]),
         _array(
             "euler_angles",

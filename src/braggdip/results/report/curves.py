@@ -3,13 +3,13 @@
 import numpy as np
 
 from braggdip._helpers.arrays import Array, ratio
-from braggdip._helpers.errors import InputError
 from braggdip.crystal.reflections import list_reflections
 from braggdip.instrument.goniometer import turn_terms
 from braggdip.instrument.wavelengths import edges_from_centres
 from braggdip.io.nexus.motors import JITTER
 from braggdip.model.lattice import invert
 from braggdip.results.model import Result
+from braggdip.results.numbering import row_of
 
 MARKED_PAIRS, DRAWN_SINUSOIDS = 150, 20  # more would hide the pattern beneath
 _SAME_BEAM = np.radians(0.5)  # beyond what a loose stage slips by
@@ -19,9 +19,7 @@ def region_of(result: Result, grain: int | None) -> int:
     """The grain's region or, with no grain named, the first one's."""
     if grain is None:
         return result.grains[0].region if result.grains else 0
-    if not 0 <= grain < len(result.grains):
-        raise InputError(result.scan, f"its result has no grain {grain}", "Count grains from 0")
-    return result.grains[grain].region
+    return result.grains[row_of(result, grain)].region
 
 
 def rows_of(regions: Array, region: int) -> slice:

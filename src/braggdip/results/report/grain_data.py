@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, spread_indices
 from braggdip.results.model import ReportedGrain, Result
+from braggdip.results.numbering import numbers_of
 from braggdip.results.report import maps
 from braggdip.results.report.canvas import data_uri
 from braggdip.results.report.encoding import decimals_for, packed, rounded, with_error
@@ -39,13 +40,16 @@ def grains_data(result: Result) -> list[dict[str, Any]]:
         neighbours[other].append((one, text))
     return [
         {
+            "number": number,
             "phase": result.phases.index(grain.phase),
             "ub": rounded(grain.ub_matrix, 7),
             "position": rounded(grain.position, 3),
             "numbers": _numbers(grain),
             "neighbours": neighbours[n],
         }
-        for n, grain in enumerate(result.grains)
+        for n, (number, grain) in enumerate(
+            zip(numbers_of(result).tolist(), result.grains, strict=True)
+        )
     ]
 
 
@@ -72,12 +76,12 @@ def _numbers(grain: ReportedGrain) -> dict[str, list[list[str]]]:
 def colourings(result: Result) -> dict[str, dict[str, Any]]:
     """By name: each grain's colour, and a key. A `field` colours the map voxel by voxel."""
     grains, grid = result.grains, result.grain_map
-    ways: dict[str, dict[str, Any]] = {"grain": {"colours": _distinct(len(grains))}}
+    ways: dict[str, dict[str, Any]] = {"grain": {"colours": _distinct(numbers_of(result))}}
     key = data_uri(maps.colour_keys(result), 100)
     for axis in "xyz":
         colours = list(map(to_hex, maps.grain_colours(result, axis)))
         ways[f"inverse pole figure along {axis}"] = {"colours": colours, "picture": key}
-    of_phase = dict(zip(result.phases, _distinct(len(result.phases)), strict=True))
+    of_phase = dict(zip(result.phases, _distinct(np.arange(len(result.phases))), strict=True))
     ways["phase"] = {
         "colours": [of_phase[grain.phase] for grain in grains],
         "names": [(phase.name, colour) for phase, colour in of_phase.items()],
@@ -100,9 +104,9 @@ def colourings(result: Result) -> dict[str, dict[str, Any]]:
     return ways
 
 
-def _distinct(count: int) -> list[str]:
+def _distinct(numbers: Array) -> list[str]:
     """Hues by the golden ratio, which keeps any run of them apart, in three shades."""
-    hues, shades = (0.58 + 0.381966 * np.arange(count)) % 1, np.arange(count) // 5 % 3
+    hues, shades = (0.58 + 0.381966 * numbers) % 1, numbers // 5 % 3
     return list(map(to_hex, hsv_to_rgb(np.c_[hues, _NUMBER_SHADES[shades]])))
 
 

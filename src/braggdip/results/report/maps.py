@@ -15,6 +15,7 @@ from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import family_leaders, symmetry_of
 from braggdip.results.model import GrainMap, Result
+from braggdip.results.numbering import numbers_of
 from braggdip.results.report.canvas import new_figure, plain
 from braggdip.results.report.curves import hkl_label
 from braggdip.results.strain import STRAIN_COMPONENTS
@@ -114,26 +115,26 @@ def strain(result: Result) -> Figure:
         np.reshape([getattr(grain, name) for grain in grains], (-1, 3, 3))
         for name in ("deviatoric_strain", "deviatoric_strain_errors")
     )
-    grid, first = figure.add_gridspec(2, 4), None
+    grid, first, numbers = figure.add_gridspec(2, 4), None, numbers_of(result)
     for n, (name, (i, j)) in enumerate(STRAIN_COMPONENTS.items()):
         axes = figure.add_subplot(grid[divmod(n, 3)], sharey=first)
-        _draw_strain(axes, values[:, i, j], errors[:, i, j], f"deviatoric {name}")
+        _draw_strain(axes, numbers, values[:, i, j], errors[:, i, j], f"deviatoric {name}")
         first = first or axes
     mark = "" if all(grain.hydrostatic_calibrated for grain in grains) else ", uncalibrated"
     means = np.reshape(
         [(g.hydrostatic_strain, g.hydrostatic_strain_errors) for g in grains], (-1, 2)
     )
-    _draw_strain(figure.add_subplot(grid[:, 3]), means[:, 0], means[:, 1], f"hydrostatic{mark}")
+    _draw_strain(
+        figure.add_subplot(grid[:, 3]), numbers, means[:, 0], means[:, 1], f"hydrostatic{mark}"
+    )
     figure.supxlabel("grain", fontsize=10)
     figure.supylabel("strain × 10⁶", fontsize=10)
     return figure
 
 
-def _draw_strain(axes: Axes, values: Array, errors: Array, title: str) -> None:
+def _draw_strain(axes: Axes, numbers: Array, values: Array, errors: Array, title: str) -> None:
     axes.axhline(0, color="0.6", linewidth=0.7)
-    axes.errorbar(
-        range(len(values)), 1e6 * values, 1e6 * errors, fmt=".", color="0.15", linewidth=0.6
-    )
+    axes.errorbar(numbers, 1e6 * values, 1e6 * errors, fmt=".", color="0.15", linewidth=0.6)
     axes.set_title(title, fontsize=10)
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
 
@@ -143,7 +144,7 @@ def _draw_slices(panels: Any, result: Result, direction: str | None) -> None:
     if direction:
         colours = grain_colours(result, direction)
     else:
-        colours = colormaps["tab20"](np.arange(len(result.grains)) * 7 % 20)[:, :3]
+        colours = colormaps["tab20"](numbers_of(result) * 7 % 20)[:, :3]
     colours = np.r_[colours, [to_rgb(UNCLAIMED), (1, 1, 1)]]  # labels −2 and −1 pick the last
     slices = slices_of(grid, np.where(grid.unclaimed, -2, grid.grain))
     for axes, (labels, extent, texts) in zip(panels, slices, strict=True):

@@ -38,7 +38,7 @@ function showNumbers({ numbers, neighbours }) {
   for (const [id, table] of Object.entries(numbers)) {
     byId(id).replaceChildren(...table.map((texts) => element("tr", {}, ...cells(texts))));
   }
-  const buttons = neighbours.map(([other, angle]) => element("button", { onclick: () => choose(other, true) }, `${other}: ${angle}`));
+  const buttons = neighbours.map(([other, angle]) => element("button", { onclick: () => choose(other, true) }, `${data.grains[other].number}: ${angle}`));
   byId("neighbours").replaceChildren(...(buttons.length ? buttons : ["None in the map."]));
 }
 
@@ -75,7 +75,7 @@ async function choose(grain, followInMap) {
   showSpectrum();
   drawResiduals(spectra);
   if (rows.length) showNumbers(data.grains[grain]);
-  byId("chosen").textContent = rows.length ? `Grain ${grain}` : "The pattern";
+  byId("chosen").textContent = rows.length ? `Grain ${data.grains[grain].number}` : "The pattern";
 }
 
 async function colourBy(index) {

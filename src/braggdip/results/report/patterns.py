@@ -11,6 +11,7 @@ from braggdip.model.lattice import invert
 from braggdip.planning.plan import Plan
 from braggdip.planning.precision import typical_grains
 from braggdip.results.model import Result
+from braggdip.results.numbering import numbers_of
 from braggdip.results.report import curves
 from braggdip.results.report.canvas import ACCENT, ANGLE_LABEL, WAVELENGTH_LABEL, new_figure, plain
 from braggdip.results.report.fitted import FittedSpectra
@@ -130,6 +131,6 @@ def _title(result: Result, region: int) -> str:
     name = (
         result.regions.name[region]
         if grain < 0
-        else f"grain {grain}, {result.grains[grain].phase.name}"
+        else f"grain {numbers_of(result)[grain]}, {result.grains[grain].phase.name}"
     )
     return plain(f"{result.scan.name}: {name}")

@@ -6,6 +6,7 @@ import numpy as np
 
 from braggdip._helpers.text import direction_label
 from braggdip.results.model import Candidates, Regions, Result
+from braggdip.results.numbering import numbers_of
 
 GRAIN_HEADINGS = (
     "grain", "phase", "φ₁ (°)", "Φ (°)", "φ₂ (°)", "± (°)", "x (mm)", "y (mm)", "z (mm)",
@@ -63,7 +64,7 @@ def grain_rows(result: Result) -> list[list[str]]:
             f"{grain.completeness:.0%}",
             f"{1e3 * grain.residual:.2f}",
         ]
-        for n, grain in enumerate(result.grains)
+        for n, grain in zip(numbers_of(result), result.grains, strict=True)
     ]
 
 
