@@ -7,7 +7,7 @@ export NUMPY_MADVISE_HUGEPAGE ?= 0
 # The editable install links file by file, so it is redone when a folder gains or loses one.
 FOLDERS := $(shell find src/braggdip flows tasks schemas -type d -not -name __pycache__)
 
-.PHONY: demo test test-slow lint browser postgresql docs kernels benchmark
+.PHONY: demo test test-slow lint browser postgresql slurm docs kernels benchmark
 
 demo: .venv/installed
 	$(BIN)/braggdip demo
@@ -16,9 +16,9 @@ test: lint browser
 	$(BIN)/braggdip compile
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow"
 
-# Kills and restarts, the longer runs of the service, the closed loop, PostgreSQL, Dask, the demo,
-# searches that must find nothing, and a hundred draws of the error bars.
-test-slow: .venv/installed-dev browser postgresql
+# Kills and restarts, the longer runs of the service, the closed loop, PostgreSQL, Dask, SLURM,
+# the demo, searches that must find nothing, and a hundred draws of the error bars.
+test-slow: .venv/installed-dev browser postgresql slurm
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow
 
 lint: .venv/installed-dev
@@ -39,6 +39,7 @@ kernels: .venv/installed-dev
 	cp .venv/kernels.jsonl src/braggdip/pipeline/
 
 benchmark: .venv/installed-dev
+	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/run.py
 
 debian = { [ "$$(id -u)" = 0 ] && apt-get update -qq && apt-get install -y -qq $(1) >/dev/null; } \
@@ -49,6 +50,9 @@ browser:
 
 postgresql:
 	@command -v initdb >/dev/null || [ -d /usr/lib/postgresql ] || $(call debian,postgresql)
+
+slurm:
+	@[ -x /usr/sbin/slurmctld ] || $(call debian,--no-install-recommends slurmctld slurmd slurm-client)
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv

@@ -1,5 +1,7 @@
 """The flows that process many scans."""
 
+import itertools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +9,12 @@ from prefect import flow, get_run_logger
 from prefect.states import Completed
 
 from braggdip._helpers.errors import InputError
-from braggdip._helpers.threads import thread_count
 from braggdip.flows.fan_out import fan_out
 from braggdip.flows.request import Request
 from braggdip.flows.states import completed, failed
 from braggdip.flows.watching import watched
-from braggdip.schemas import BatchSummary, Settings
+from braggdip.flows.workers import workers_of
+from braggdip.schemas import BatchSummary, Settings, Summary
 
 _DEFAULT_CONCURRENCY = 2  # one scan can read while another computes
 
@@ -28,6 +30,7 @@ def process_batch(
     concurrency: int | None = None,
     dask_address: str | None = None,
     dry_run: bool = False,
+    series: bool = False,
 ) -> Any:
     """Give every scan an up-to-date result. One bad scan stops no other. Returns a `BatchSummary`.
 
@@ -40,31 +43,39 @@ def process_batch(
         concurrency: Scans to process at once. Default: the beamline's, or 2.
         dask_address: A Dask scheduler to run on. Default: the beamline's, or local processes.
         dry_run: Only list what is due.
+        series: The scans are of one sample. Each starts from the result of the one before.
     """
-    from braggdip.facility.archive.sweep import take_stock
+    from braggdip.facility.archive.sweep import following_on, take_stock
     from braggdip.tasks.announce import announce_batch
 
     try:
         request = Request.of(settings, settings_file, beamline)
         folder, block = request.output(results), request.beamline
         places = [request.scan(place) for place in scans] or (block.data_folders if block else [])
-        stock = take_stock(places, folder, request.configuration.settings)
+        stock = take_stock(places, folder, request.configuration.settings, series)
         due = [] if dry_run else [summary.scan for summary in stock if summary.status == "due"]
         get_run_logger().info("%d scans, of which %d to process", len(stock), len(due))
 
         lanes = concurrency or (block.concurrency if block else _DEFAULT_CONCURRENCY)
-        lanes = max(1, min(lanes, len(due)))
-        address = dask_address or (block.dask_address if block else None)
-        # Workers start in a folder of their own, and local ones share this machine's CPUs.
+        lanes = 1 if series else max(1, min(lanes, len(due)))
+        workers = workers_of(block, dask_address)
+        # Workers start in a folder of their own.
         given = Request.of(settings, None, None).configuration.settings
-        if not address and not request.configuration.settings.threads:
-            given = given.model_copy(update={"threads": max(1, thread_count(None) // lanes)})
+        if not request.configuration.settings.threads:
+            given = given.model_copy(update={"threads": workers.threads(lanes)})
         file = settings_file.absolute() if settings_file else None
-        shared = {"results": folder, "settings": given, "settings_file": file, "beamline": beamline}
+        shared = {"results": folder, "settings_file": file, "beamline": beamline}
+        earlier = list(itertools.takewhile(lambda summary: summary.status != "due", stock))
+
+        def parameters(so_far: Iterable[Summary]) -> dict[str, Any]:
+            return shared | {
+                "settings": following_on([*earlier, *so_far], given) if series else given
+            }
+
         announcer = request.announcer(folder)
         if not dry_run:  # a killed run or a direct one may have left a failure unannounced
             announcer.failures(summary for summary in stock if summary.status == "failed")
-        outcomes = fan_out(due, shared, lanes, address, announcer)
+        outcomes = fan_out(due, parameters, lanes, workers, announcer) if due else {}
     except InputError as error:
         return failed(error)
     batch = BatchSummary(scans=[outcomes.get(summary.scan, summary) for summary in stock])

@@ -1,9 +1,10 @@
 """A beamline's settings as a Prefect Block. Prefect imports this at start-up, so it stays light."""
 
 from pathlib import Path
+from typing import Any, Self
 
 from prefect.blocks.core import Block
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from braggdip.facility.events import IDLE_SECONDS
 from braggdip.schemas import Settings
@@ -36,3 +37,17 @@ class Beamline(Block):
     dask_address: str | None = Field(
         default=None, description="A Dask scheduler to run batches on, in place of local processes."
     )
+    cluster_class: str | None = Field(
+        default=None,
+        description="Or a cluster to start for each batch, such as dask_jobqueue.SLURMCluster.",
+    )
+    cluster_kwargs: dict[str, Any] = Field(
+        default_factory=dict,
+        description="Its arguments, such as queue, cores, memory and walltime.",
+    )
+
+    @model_validator(mode="after")
+    def _one_cluster(self) -> Self:
+        if self.dask_address and self.cluster_class:
+            raise ValueError("give dask_address or cluster_class, and not both")
+        return self

@@ -91,7 +91,9 @@ def runs_in(states: list[str], beamline: str | None = None, **conditions: Any) -
 
 def died_too_often(scan: Path, deaths: int) -> Summary:
     cause = f"its process died {deaths} times"
-    return Summary.of_failure(scan, InputError(scan, cause, "Check the memory limit and the log"))
+    return Summary.of_failure(
+        scan, InputError(scan, cause, "Check the log, and the limits on memory and time")
+    )
 
 
 def _recent(state: str, beamline: str) -> list[FlowRun]:

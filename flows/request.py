@@ -84,7 +84,8 @@ def load_beamline(name: str) -> Beamline:
         if not isinstance(error.__cause__, ValidationError):
             raise
         first = error.__cause__.errors()[0]
-        cause = f"its {'.'.join(map(str, first['loc']))} is not valid ({first['msg']})"
+        part = ".".join(map(str, first["loc"])) or "content"
+        cause = f"its {part} is not valid ({first['msg']})"
         raise InputError(f"Beamline block {name}", cause, "Correct it in the UI") from error
     except (ValueError, ObjectNotFound) as error:
         raise InputError(

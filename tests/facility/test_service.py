@@ -369,6 +369,16 @@ if __name__ == "__main__":
     assert done.stdout.splitlines() == expected, done.stderr
 
 
+def test_a_series_goes_through_the_batch_flow_in_its_order(site, crystal_scan, tmp_path):
+    scans = [variant(crystal_scan[0], tmp_path / f"{name}.nxs") for name in ("warm", "hot", "cold")]
+    arguments = "process", *scans, "--results", tmp_path / "results", "--phase", "Cu", "--series"
+    assert "3 done" in run("braggdip", *arguments, env=site.api.env).stdout
+    files = [next(tmp_path.glob(f"results/{scan.stem}.*.nxs")) for scan in scans]
+    starts = [braggdip.load_result(one).provenance.settings.start_from for one in files]
+    assert starts == [None, *files[:2]]
+    assert "0 done, 3 skipped" in run("braggdip", *arguments, env=site.api.env).stdout
+
+
 def test_the_crash_automation_is_the_one_that_is_shipped(site):
     shipped = yaml.safe_load((ROOT / "deployments/automations.yaml").read_text())
     (served,) = (
