@@ -101,7 +101,9 @@ class Templates:
             lambda one: reduction.baselines.coarse.divided(render(one, sampling).depth, flux),
             [grain, thinner],
         )
-        return dips, (dips - less) / np.float32(1 - _THINNER)
+        less -= dips
+        less /= np.float32(_THINNER - 1)
+        return dips, less
 
 
 def imprint_of(shadow: Shadow, drawing: Drawing) -> Imprint:

@@ -6,7 +6,7 @@ the leans that occur along it. A node has the turn whose lean shows in its rays 
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -38,11 +38,13 @@ def first_field(
     narrow = replace(model, shape=replace(model.shape, mosaic=0.7 * step))
     sight = sight_of(reduction.instrument)
     views = sight.views_of(ball.points, _VIEWS)[:, None]
-    rays = list(filter(len, (Rays(reduction, ball, view) for view in views)))
+    rays = list(filter(len, map_if_idle(partial(Rays, reduction, ball), list(views))))
     maps = map_if_idle(lambda one: _lean_maps(one, narrow, sampling, step), rays)
     typical = max(np.median([np.quantile(one.max(axis=1), 0.9) for one in maps]), 1e-6)
     # The last row, for a node that is out of view, says nothing either way.
-    logs = np.concatenate([*(_log_evidence(one / typical) for one in maps), 0 * maps[0][:1]])
+    logs = np.concatenate(
+        [*map_if_idle(lambda one: _log_evidence(one / typical), maps), 0 * maps[0][:1]]
+    )
     ray_of = np.full((len(ball.points), len(rays)), -1)
     for n, one in enumerate(rays):
         ray_of[one.crossings.nodes, n] = one.of_part + sum(map(len, rays[:n]))

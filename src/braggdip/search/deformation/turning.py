@@ -55,10 +55,8 @@ def _pass_over(views: FieldViews, grain: Grain, pooling: float) -> Grain:
     for batch in np.array_split(np.arange(len(rays)), max(len(rays) // _VIEWS_PER_STEP, 1)):
         moved = replace(grain, field=replace(field, turns=turns))
         pulls = map_if_idle(partial(_pulls, views, moved), [rays[n] for n in batch])
-        pooled, summed = np.zeros((*inside.shape, 4, 3)), np.zeros((len(field.points), 4, 3))
-        for n, its in zip(batch, pulls, strict=True):
-            summed[rays[n].crossings.nodes] += its
-        pooled[inside] = summed
+        pooled = np.zeros((*inside.shape, 4, 3))
+        pooled[inside] = sum(pulls)
         pooled = ndimage.gaussian_filter(pooled, pooling, axes=(0, 1, 2))[inside]
         curvature, pull = pooled[:, :3], pooled[:, 3, :, None]
         least = _RIDGE * np.linalg.trace(curvature) + 1e-9
@@ -74,7 +72,11 @@ def _pass_over(views: FieldViews, grain: Grain, pooling: float) -> Grain:
 
 
 def _pulls(views: FieldViews, grain: Grain, rays: Rays) -> Array:
-    return pulls_on(*views.misfit(rays, grain))
+    """[node, 4, 3]."""
+    assert grain.field
+    pulls = np.zeros((len(grain.field.points), 4, 3))
+    pulls[rays.crossings.nodes] = pulls_on(*views.misfit(rays, grain))
+    return pulls
 
 
 def _neighbourhood(turns: Array, filling: Array, edge: float) -> tuple[Array, Array]:

@@ -1,11 +1,13 @@
 """The rays that a field is fitted to, and what its dips leave unexplained on them."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
 from braggdip._helpers.arrays import Array, scattered_order
+from braggdip._helpers.threads import map_if_idle
 from braggdip.fitting.dips.comparison import fit_coverage
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import fit
@@ -46,15 +48,12 @@ class FieldViews:
         """The arguments of `pulls_on`."""
         pattern = rays.pattern(self.sampling)
         dips = render(grain, pattern.sampling)
-        coverage = fit_coverage(pattern, dips.depth)
-        weighted = pattern.weight * coverage.scale
-        return (
-            grain,
-            pattern.sampling,
-            dips,
-            weighted * coverage.residual,
-            weighted * coverage.scale,
-        )
+        *_, scale, residual = fit_coverage(pattern, dips.depth)
+        # In place, since these arrays are too large for the cache.
+        weighted = np.multiply(pattern.weight, scale, out=pattern.weight)
+        residual *= weighted
+        scale *= weighted
+        return grain, pattern.sampling, dips, residual, scale
 
 
 def field_on(body: Body, reduction: Reduction, pixels: float) -> LatticeField:
@@ -77,4 +76,4 @@ def as_rebuilt(field: LatticeField, grain: Grain, reduction: Reduction) -> Latti
 def _rays_through(reduction: Reduction, field: LatticeField) -> list[Rays]:
     views = sight_of(reduction.instrument).views_of(field.points, _MOST_VIEWS)
     views = views[scattered_order(len(views)), None]
-    return list(filter(len, (Rays(reduction, field, view) for view in views)))
+    return list(filter(len, map_if_idle(partial(Rays, reduction, field), list(views))))
