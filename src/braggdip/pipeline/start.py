@@ -1,4 +1,4 @@
-"""What the stages start from: nothing, or what they made of the scan's earlier exposures."""
+"""What the stages start from: nothing, an earlier result, or the scan's earlier exposures."""
 
 from collections.abc import Collection, Sequence
 
@@ -26,6 +26,8 @@ def earlier_result(settings: Settings) -> Result | None:
 
 
 class FreshStart:
+    """From the counts, and from any `earlier` result of the sample."""
+
     def __init__(self, earlier: Result | None = None) -> None:
         self.earlier = earlier
 
@@ -41,16 +43,14 @@ class FreshStart:
         progress: Progress,
     ) -> Proposal:
         """Called again, with the same exposures, if the instrument proves to be misaligned."""
-        reflections = searchable_reflections(overview.instrument, phases)
+        instrument = overview.instrument
+        reflections = searchable_reflections(instrument, phases)
         if self.earlier and reflections and not scan.regions:
-            grains = expected_grains(self.earlier, reflections, overview.instrument.pixels.pitch)
-            hoped = overview
-            if not overview.dilation:  # or the alignment has measured this scan's own
-                hoped = overview.on(
-                    expected_instrument(self.earlier, overview.instrument, settings)
-                )
+            grains = expected_grains(self.earlier, reflections, instrument.pixels.pitch)
+            hoped = expected_instrument(self.earlier, instrument, settings)
+            start = overview if overview.is_aligned else overview.on(hoped)
             if found := propose_expected(
-                hoped, overview.instrument, reflections, grains, settings, progress
+                start, instrument, reflections, grains, settings, progress
             ):
                 return found
         return propose_regions(overview, phases, scan.regions, settings, progress)

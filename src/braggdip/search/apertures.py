@@ -55,7 +55,7 @@ def refined(
 ) -> Proposal:
     """The regions of all crystals, each fitted without the others, and of any in their holes."""
     # A moderator's pulse and its delay are settled now, which spares the alignment a search.
-    if peeler.peeled and not overview.dilation:  # or the alignment has seen to it
+    if peeler.peeled and not overview.is_aligned:
         better = rereading(recorded, peeler.instrument, peeler.witnesses(), peeler.settings)
         if better:
             peeler.move_to(*better)

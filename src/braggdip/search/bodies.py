@@ -103,14 +103,8 @@ def trace_body(reduction: Reduction, templates: Templates, seed: Seed) -> Body:
         return Body(shadow, seed.footprint, nowhere, nowhere, centre, radius, templates)
     footprint, support = voxels.cast_shadow(instrument, window, hull)
     core = points[inside > CORE_LEVEL * inside.max()]
-    return Body(
-        completed(support).within(support),
-        footprint,
-        hull,
-        core,
-        *ball_around(hull, pitch),
-        templates,
-    )
+    shadow = completed(support).within(support)
+    return Body(shadow, footprint, hull, core, *ball_around(hull, pitch), templates)
 
 
 def ball_around(hull: Array, pitch: float) -> tuple[Array, float]:

@@ -168,9 +168,8 @@ class Examiner:
     def _clear_verdict(self, fitted: Fit, whitened: WhitenedPattern) -> Verdict | None:
         verdict = judge(whitened, fitted.grain, fitted.located, self.settings)
         deep = fitted.overlay.coverage.mean > 1 / tuning.ECHO_RATIO
-        return (
-            verdict if verdict.accepted and verdict.significance > tuning.CLEAR and deep else None
-        )
+        is_clear = verdict.accepted and verdict.significance > tuning.CLEAR and deep
+        return verdict if is_clear else None
 
     def _if_real(self, fitted: Fit, body: Body, whitened: WhitenedPattern) -> Grain | None:
         if not (verdict := judge(whitened, fitted.grain, fitted.located, self.settings)).accepted:

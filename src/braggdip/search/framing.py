@@ -60,11 +60,8 @@ def _steady_zoom(
     first, end = (first - reach).clip(0), np.minimum(end + reach, scan.instrument.pixels.shape)
     height, width = (end - first).tolist()
     zoom = finest_zoom(scan, reducer.incident, settings, (height, width), following.merged)
-    return (
-        replace(zoom, corners=np.tile(first, (len(scan.exposures), 1)))
-        if zoom.factor == following.factor
-        else None
-    )
+    corners = np.tile(first, (len(scan.exposures), 1))
+    return replace(zoom, corners=corners) if zoom.factor == following.factor else None
 
 
 def _glanced_at(instrument: Instrument) -> Array | None:

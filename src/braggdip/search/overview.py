@@ -51,6 +51,11 @@ class Overview:
     def instrument(self) -> Instrument:
         return self.reduction.instrument
 
+    @property
+    def is_aligned(self) -> bool:
+        """Whether its instrument has been measured on this scan's crystals."""
+        return self.dilation is not None
+
     def on(self, instrument: Instrument) -> "Overview":
         """The same images and spectra, which a corrected instrument only reads differently."""
         reduction = replace(self.reduction, instrument=instrument)
