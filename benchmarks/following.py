@@ -1,16 +1,15 @@
-"""How soon a followed scan gives its grains, what an update costs, and what the advice saves."""
+"""How soon a followed scan gives its grains, what each update takes, and what the advice saves."""
 
 import argparse
 import os
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
 import braggdip
-from braggdip import Settings, Simulation
+from braggdip import Simulation
 from braggdip.simulation.write import closest_found
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
@@ -41,15 +40,6 @@ def cost(folder, seed):
     for progress, result, spent in zip(notes.updates, notes.results, seconds, strict=True):
         right, false = right_and_false(result, truth)
         print(f"angle {progress.angles}: {right} grains, {false} false, {spent:.1f} s")
-    whole = []
-    for _ in range(3):
-        start = time.perf_counter()
-        braggdip.process(
-            folder / "scan", "Fe-alpha", out=folder / "whole.nxs", settings=Settings(cache_gb=0)
-        )
-        whole.append(time.perf_counter() - start)
-    print(f"a whole analysis of those 20: {np.round(whole, 1)} s")
-    print(f"the 20th update over that: {seconds[-1] / np.median(whole):.2f}")
 
 
 def advice(folder, seed):

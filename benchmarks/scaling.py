@@ -1,15 +1,12 @@
-"""How the analysis grows with threads, grains and detector. See docs/speed.md.
+"""How the analysis grows with the grains and the detector. See docs/speed.md.
 
-python benchmarks/scaling.py threads --scan SCAN --phase PHASE
 python benchmarks/scaling.py grains [--keep FOLDER]    # 500 and 2,000; ten minutes to simulate
 python benchmarks/scaling.py small-sample
 """
 
 import argparse
-import multiprocessing
 import os
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +14,6 @@ from run import timed
 
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
-from braggdip.pipeline import stages
 from braggdip.simulation.specimen import make_specimen
 
 CROWDED = braggdip.Simulation(diameter_mm=10, height_mm=10, pixels=88, mosaic_deg=0.1)
@@ -69,13 +65,13 @@ def process(scan, simulation):
     )
 
 
-def grains(options, folder):
+def grains(folder):
     for count in (500, 2000):
         simulation = CROWDED.model_copy(update={"grains": count})
         process(scan_of(simulation, folder / f"grains-{count}.nxs"), simulation)
 
 
-def small_sample(options, folder):
+def small_sample(folder):
     """Off the axis of a large detector, and in the middle of a small one with the same pixels."""
     pixel = 28 / 512
     for name, change in {
@@ -86,48 +82,14 @@ def small_sample(options, folder):
         process(scan_of(simulation, folder / f"{name}.nxs"), simulation)
 
 
-def threads(options, folder):
-    """One thread, two, and two processes of one, in turn, so that a drift falls on all alike.
-
-    The processes share nothing, so they show what the machine's two cores can give.
-    """
-    settings = braggdip.Settings(phases=[options.phase], cache_gb=0)
-    reduced = stages.reduce_scan(stages.read_scan(options.scan, settings))
-
-    def search(count):
-        reduced.settings = settings.model_copy(update={"threads": count})
-        start = time.perf_counter()
-        stages.find_regions(reduced)
-        return time.perf_counter() - start
-
-    def beside_another():
-        other = multiprocessing.get_context("fork").Process(target=search, args=[1])
-        other.start()
-        seconds = search(1)
-        other.join()
-        return seconds
-
-    search(2)  # loads the kernels
-    runs = [(search(1), search(2), beside_another()) for _ in range(options.repeats)]
-    one, two, beside = np.transpose(runs)
-    gain = np.median(one / two)
-    serial = 2 / gain - 1
-    print(f"one thread {one.round(1)} s, two {two.round(1)} s: {gain:.2f} times as fast")
-    print(f"Amdahl: {serial:.0%} serial, so {1 / (serial + (1 - serial) / 32):.1f} on 32 cores")
-    print(f"two processes {beside.round(1)} s: {np.median(2 * one / beside):.2f} times the work")
-
-
 if __name__ == "__main__":
-    parts = {"threads": threads, "grains": grains, "small-sample": small_sample}
+    parts = {"grains": grains, "small-sample": small_sample}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--scan", type=Path)
-    parser.add_argument("--phase", default="Fe-alpha")
-    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--keep", type=Path, help="keep the simulated scans here for the next run")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["BRAGGDIP_CACHE"] = f"{scratch}/cache"
-        parts[given.part](given, given.keep or Path(scratch))
+        parts[given.part](given.keep or Path(scratch))
