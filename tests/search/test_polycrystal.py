@@ -1,6 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
 
 import braggdip
 from braggdip._helpers.progress import silent
@@ -11,8 +15,11 @@ from braggdip.instrument.goniometer import rotation_about
 from braggdip.io.assemble import read_scan
 from braggdip.model.dips import DipShape
 from braggdip.model.grain import Grain
+from braggdip.model.occupancy import Moments
+from braggdip.pipeline import stages
 from braggdip.pipeline.cache import reduce_or_recall
 from braggdip.search.bodies import Seed
+from braggdip.search.examining import is_stray
 from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
 from braggdip.search.sight import sight_of
@@ -212,3 +219,34 @@ def test_neither_memory_nor_threads_change_a_number(tmp_path, monkeypatch):
     assert np.array_equal(*([grain.ub_matrix for grain in one.grains] for one in (roomy, tight)))
     assert np.array_equal(roomy.patterns.transmission, tight.patterns.transmission)
     assert np.array_equal(roomy.grain_map.grain, tight.grain_map.grain)
+
+
+def test_a_faint_crystal_without_a_place_is_dropped_only_where_others_have_one(polycrystal):
+    settings = braggdip.Settings(phases=["Fe-alpha"])
+    scan = stages.read_scan(polycrystal[1].with_name("scan.nxs"), settings)
+    placed = [one.grain for one in stages.find_regions(stages.reduce_scan(scan)).regions]
+    lost = [replace(one, body=replace(one.body, hull=one.body.hull[:0])) for one in placed]
+    clear = placed[0].verdict
+    faint = replace(clear, significance=settings.min_significance + 1)
+    assert is_stray(lost[0].body, faint, [lost[0], *placed[1:]])
+    assert not is_stray(placed[0].body, faint, placed)
+    assert not is_stray(lost[0].body, clear, [lost[0], *placed[1:]])
+    assert not is_stray(
+        lost[0].body, faint, lost
+    )  # the geometry is at fault, and a warning says so
+
+
+@given(seed=st.integers(0, 2**32 - 1), pixels=st.floats(0, 3))
+def test_a_centre_leaves_the_map_s_only_where_the_shadows_disagree_and_at_most_halfway(
+    seed, pixels
+):
+    shadows = Moments(np.array([3.0, -1, 2]), np.full(3, 0.05), np.eye(3), 0.1)
+    mapped = shadows.centre + pixels * random_rotation(seed)[0]
+    centre, errors = shadows.centre_beside(mapped)
+    moved, left = np.linalg.norm([centre - mapped, centre - shadows.centre], axis=1)
+    assert moved + left == pytest.approx(pixels, abs=1e-9)
+    assert moved <= left + 1e-9 <= np.linalg.norm(errors)
+    if pixels < 0.19:
+        assert moved == 0
+    if pixels > 0.5:
+        assert moved > 0.4 * pixels

@@ -110,8 +110,8 @@ def map_shapes(
     for n, part in zip(placed, rebuilt, strict=True):
         if not cut[n]:
             moments, pitch = part.moments, instrument.pixels.pitch
-            apart = np.linalg.norm(positions[n] - moments.centre * pitch) / np.sqrt(3)
-            position_errors[n] = np.hypot(moments.centre_errors * pitch, apart)
+            centre, errors = moments.centre_beside(positions[n] / pitch)
+            positions[n], position_errors[n] = centre * pitch, errors * pitch
             error = math.hypot(moments.error_of(volumes[n] / pitch**3), body.error if body else 0)
             volume_errors[n] = volumes[n] * error
     whole = [_wander(instrument, one) for n, one in placed.items() if not cut[n]]

@@ -46,6 +46,14 @@ class Moments:
         surface = _SURFACE_PIXELS / radius_of(volume)
         return math.hypot(surface, self.uncertainty, self.trust * _VOLUME_ERROR, apart / 2)
 
+    def centre_beside(self, mapped: Array) -> tuple[Array, Array]:
+        """The grain's centre and its errors, given the centre that it has in the map."""
+        # A sound map is the finer. Further apart than its surface may err, either may be wrong.
+        apart = float(np.linalg.norm(self.centre - mapped))
+        share = (1 - (_SURFACE_PIXELS / max(apart, _SURFACE_PIXELS)) ** 2) / 2
+        errors = np.hypot(self.centre_errors, (1 - share) * apart / np.sqrt(3))
+        return mapped + share * (self.centre - mapped), errors
+
     def radii_to(self, points: Array) -> Array:
         """How far points [n, 3] lie from the centre, where 1 is an ellipsoid's surface."""
         offsets = points - self.centre

@@ -50,6 +50,16 @@ def shows_in_a_disc(traced: Grain, seen: Reduction, settings: Settings) -> bool:
     return significance(whitened, traced) >= settings.min_significance
 
 
+def is_stray(body: Body, verdict: Verdict, found: Sequence[Grain]) -> bool:
+    """Whether a faint crystal has no place, though the geometry gives one to most of those `found`.
+
+    It was then judged in pixels that are not its own, and so perhaps by another's dips.
+    """
+    if len(body.hull) or verdict.significance > tuning.CLEAR:
+        return False
+    return 2 * sum(len(one.body.hull) > 0 for one in found) > len(found)
+
+
 @dataclass(frozen=True, eq=False)
 class Examiner:
     """The search at one moment. It changes nothing, so that threads can share it."""

@@ -28,7 +28,7 @@ from braggdip.search.bodies import Seed, with_body
 from braggdip.search.deformation.detection import looks_strained, tested_for_bend
 from braggdip.search.deformation.procedure import with_field
 from braggdip.search.deformation.straightening import straightened
-from braggdip.search.examining import Examiner, pulse_of, shows_in_a_disc
+from braggdip.search.examining import Examiner, is_stray, pulse_of, shows_in_a_disc
 from braggdip.search.known import KnownGrains
 from braggdip.search.overview import Overview
 from braggdip.search.pairing import is_one_grain
@@ -237,6 +237,7 @@ class Peeler:
         traced = with_body(seen, fitted, Seed.of(old.body))
         is_real = is_one_grain(fitted, traced.body, seen, is_first=len(self.peeled) == 1)
         is_real = is_real and shows_in_a_disc(traced, seen, self.settings)
+        is_real = is_real and not is_stray(traced.body, old.verdict, self.peeled)
         verdict = replace(old.verdict, accepted=is_real)
         # Here its Python runs beside other threads' kernels, and not beside more of the same.
         rebuilt = with_occupancy(traced, self.instrument)
