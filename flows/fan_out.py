@@ -4,7 +4,8 @@ import contextvars
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -34,14 +35,13 @@ _CHECKING_SECONDS = 2.0
 def scan_of_batch(scan: Path, shared: Mapping[str, Any], ticket: str = "") -> Summary:
     from braggdip.pipeline.compiling import compile_ahead
 
-    if ticket:
-        _use_up(ticket)
-    try:
-        compile_ahead()  # one worker does it, and the others wait
-        with as_part_of_batch(), tags(OUR_TAG):  # the crash automation knows our runs by the tag
-            return process_scan(scan, **shared)
-    except Exception as error:
-        return Summary.of_failure(scan, error)
+    with _only_once(ticket) if ticket else nullcontext():
+        try:
+            compile_ahead()  # one worker does it, and the others wait
+            with as_part_of_batch(), tags(OUR_TAG):  # by which the crash automation knows our runs
+                return process_scan(scan, **shared)
+        except Exception as error:
+            return Summary.of_failure(scan, error)
 
 
 def fan_out(
@@ -114,12 +114,15 @@ def _result(future: PrefectFuture[Summary], workers: Workers) -> Summary:
         workers.check()
 
 
-def _use_up(ticket: str) -> None:
+@contextmanager
+def _only_once(ticket: str) -> Iterator[None]:
     """Dask hands a lost worker's task to another, without end if each runs out of time."""
     from distributed import Event
 
-    used = Event(ticket)
-    if used.is_set():
-        used.clear()
+    begun = Event(ticket)
+    if begun.is_set():
+        begun.clear()
         raise ChildProcessError("its worker was lost")
-    used.set()
+    begun.set()
+    yield
+    begun.clear()  # or the scheduler keeps it

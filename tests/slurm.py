@@ -17,6 +17,7 @@ from helpers import eventually
 from prefect_api import free_port
 
 # The last option makes the daemons bind the address of the host's name, and not every address.
+# Tracking by parent would lose a worker once its script has died, and let it outlive its job.
 CONFIGURATION = """
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
@@ -29,7 +30,7 @@ StateSaveLocation={folder}
 SlurmdSpoolDir={folder}/spool
 SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/slurmd.pid
-ProctrackType=proctrack/linuxproc
+ProctrackType=proctrack/pgid
 SelectType=select/cons_tres
 SelectTypeParameters=CR_Core
 SchedulerParameters=batch_sched_delay=0,sched_interval=1

@@ -22,7 +22,7 @@ _SITE_TAGS = "label", "type_symbol", "fract_x", "fract_y", "fract_z", "occupancy
 _FEMTOMETRE = 1e-5  # Å
 _TYPICAL_SCATTERING_DENSITY = 5e-6  # 1/Å²
 _SAME_SITE = 0.05  # Å
-_SAME_CELL = 0.03  # relative: more than any heating gives
+SAME_CELL = 0.03  # relative: more than any strain, misfit or heating gives
 
 
 class Site(NamedTuple):
@@ -186,4 +186,4 @@ def checked_phase(
 
 def are_alike(one: Phase, other: Phase) -> bool:
     """Whether they are one phase of a series, in which each temperature may have its own cell."""
-    return one.space_group == other.space_group and np.allclose(one.cell, other.cell, _SAME_CELL)
+    return one.space_group == other.space_group and np.allclose(one.cell, other.cell, SAME_CELL)

@@ -11,14 +11,13 @@ from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.text import count_of
 from braggdip.crystal.orientation import nearest_rotation, rotation_angle
-from braggdip.crystal.phase import are_alike
+from braggdip.crystal.phase import SAME_CELL, are_alike
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.results.field_changes import field_change
 from braggdip.results.load import read_result
 from braggdip.results.model import GrainMap, ReportedGrain, Result
 
 USUAL_TURN_DEG = 5.0  # of a grain, from one step to the next
-_SAME_CELL = 0.03  # more than any strain or misfit
 _FAR = 1e6  # a cost that stands for no match, since the solver needs finite ones
 _WAVELENGTH_SCALE = "flight_path_m", "time_offset_us", "wavelength_shift", "pulse.bend"
 
@@ -95,7 +94,7 @@ def _reading(result: Result, row: int, ub: Array) -> Array:
     axis = np.linalg.eigh(beams.T @ beams)[1][:, 0]  # across all the beams, if any is
     for turn in (np.eye(3), 2 * np.outer(axis, axis) - np.eye(3)):
         own = turn @ grain.ub_matrix @ symmetry_of(grain.phase).laue
-        if np.abs(own @ np.linalg.inv(ub) - np.eye(3)).max(axis=(1, 2)).min() < _SAME_CELL:
+        if np.abs(own @ np.linalg.inv(ub) - np.eye(3)).max(axis=(1, 2)).min() < SAME_CELL:
             return turn
     return np.full((3, 3), np.nan)
 

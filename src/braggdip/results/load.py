@@ -44,9 +44,9 @@ def read_result(path: Path, with_patterns: bool) -> Result:
             for name, cif in zip(stored["name"], stored["cif"], strict=True)
         )
         version = summary["format_version"]
-        columns = _columns(entry["grains"], ReportedGrain)
-        if (columns["number"] < 0).all():
-            columns["number"] = np.arange(len(columns["number"]))
+        columns = _columns(entry["grains"], ReportedGrain, version)
+        if "number" not in entry["grains"]:
+            columns["number"] = np.arange(len(columns["phase"]))
         if version < 2:
             columns |= _split_strain(columns["strain"])
         grains = tuple(
@@ -73,7 +73,7 @@ def read_result(path: Path, with_patterns: bool) -> Result:
                 *(entry["radiographs"][name][()] if version >= 2 else _NO_IMAGES for name in IMAGES)
             ),
             **{
-                name: table(**_columns(entry[name], table))
+                name: table(**_columns(entry[name], table, version))
                 for name, table in TABLES.items()
                 if version >= min(column.since for column in columns_of(table).values())
             },
@@ -89,14 +89,14 @@ def _checked_entry(file: h5py.File, path: Path) -> h5py.Group:
     return file["entry"]
 
 
-def _columns(group: h5py.Group, table: type) -> dict[str, Any]:
+def _columns(group: h5py.Group, table: type, version: int) -> dict[str, Any]:
     """Those that the file's version did not have yet are unknown."""
     stored = _fields(group)
-    later = {name: one for name, one in columns_of(table).items() if one.since > 1}
+    later = {name: one for name, one in columns_of(table).items() if one.since > version}
     first = next(iter(stored.values()))
     if np.isscalar(first):  # figures for the whole scan, whose type has defaults
         return stored
-    return {name: column.unknown(len(first)) for name, column in later.items()} | stored
+    return stored | {name: column.unknown(len(first)) for name, column in later.items()}
 
 
 def _grain(phase: Phase, columns: dict[str, Any], row: int) -> ReportedGrain:

@@ -116,8 +116,10 @@ class Examiner:
         traced = with_body(self.rest, rough, seed._replace(radius=radius))
 
         # Among many pixels, some show any dips. Only those that lie together can vouch for them.
-        is_faint = significance(whiten(rough.pattern), rough.grain) < self.settings.min_significance
-        if is_faint and is_scattered(traced.body.hull):
+        if (
+            is_scattered(traced.body.hull)
+            and significance(whiten(rough.pattern), rough.grain) < self.settings.min_significance
+        ):
             return None
 
         is_sample = len(flattened.signal) < len(self.rest.views_of(seed.footprint))
