@@ -161,6 +161,17 @@ def test_a_part_that_is_found_apart_joins_its_bent_grain(analyse, monkeypatch):
     assert volumes == pytest.approx([true.volume for true in truth], rel=0.1)
 
 
+def test_a_part_in_a_hole_may_join_a_bent_grain_that_was_already_refined(analyse, monkeypatch):
+    def finding_a_part(peeler):
+        before = peeler.peeled[0]
+        peeler._join(0, before)
+        assert peeler.peeled[0] is not before
+
+    monkeypatch.setattr("braggdip.search.apertures._search_holes", finding_a_part)
+    result, truth = analyse(phases=["Fe-alpha"], pixels=12, bend_deg=1.0, seed=11)
+    assert_found(result, truth, 0.05)
+
+
 def test_a_subgrain_beside_a_bent_grain_stays_its_own(analyse):
     first = random_rotation(0)
     pair = [first, rotations_of(np.radians([0, 0, 1.5])) @ first]

@@ -10,6 +10,8 @@ import braggdip
 from braggdip._helpers.progress import silent
 from braggdip.configuration import Configuration
 from braggdip.crystal.reflections import list_reflections
+from braggdip.fitting.dips.profiles import Free
+from braggdip.fitting.fit import fit
 from braggdip.instrument.detector import project
 from braggdip.instrument.goniometer import rotation_about
 from braggdip.io.assemble import read_scan
@@ -18,6 +20,7 @@ from braggdip.model.grain import Grain
 from braggdip.model.occupancy import Moments
 from braggdip.pipeline import stages
 from braggdip.pipeline.cache import reduce_or_recall
+from braggdip.search.apertures import refined, search_everywhere, searchable_reflections
 from braggdip.search.bodies import Seed
 from braggdip.search.examining import is_stray
 from braggdip.search.overview import Overview
@@ -207,6 +210,30 @@ def test_a_small_weak_grain_beside_large_ones_is_found(tmp_path, monkeypatch):
     monkeypatch.setattr("braggdip.search.apertures._search_holes", lambda *_: False)
     monkeypatch.setattr("braggdip.search.apertures._search_gaps", lambda *_: False)
     assert len(braggdip.process(tmp_path / "scan.nxs", "Al").grains) == 2
+
+
+def test_patterns_are_taken_when_the_neighbours_leave_the_least(tmp_path):
+    braggdip.simulate(tmp_path / "scan.nxs", small(grains=12, pixels=20, counts=300))
+    reduced = stages.reduce_scan(
+        stages.read_scan(tmp_path / "scan.nxs", braggdip.Settings(phases=["Cu"]))
+    )
+    overview = reduced.overview
+    phases = searchable_reflections(overview.instrument, reduced.scan.phases)
+    peeler = Peeler(overview, phases, reduced.settings)
+    search_everywhere(peeler, overview, silent)
+    early = peeler.patterns()
+    regions = refined(peeler, overview, overview.instrument, silent).regions
+
+    def misfit(pattern, grain):
+        overlay = fit(pattern.flattened(), grain, Free.GRAIN).overlay
+        return np.mean(pattern.weight * overlay.residual**2)
+
+    shares = [
+        misfit(late.pattern, late.grain) / misfit(pattern, late.grain)
+        for pattern, late in zip(early[:3], regions, strict=False)
+    ]
+    assert np.mean(shares) < 0.9
+    assert np.array_equal(regions[0].pattern.signal, peeler.patterns()[0].signal)
 
 
 def test_neither_memory_nor_threads_change_a_number(tmp_path, monkeypatch):

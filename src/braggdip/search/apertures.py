@@ -13,7 +13,6 @@ from braggdip.crystal.reflections import Reflections, list_reflections
 from braggdip.fitting.region import Region
 from braggdip.instrument.instrument import Instrument
 from braggdip.io.regions import GivenRegion
-from braggdip.reduction.pattern import Pattern
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
 from braggdip.search.alignment.procedure import rereading
@@ -59,10 +58,12 @@ def refined(
         better = rereading(recorded, peeler.instrument, peeler.witnesses(), peeler.settings)
         if better:
             peeler.move_to(*better)
-    patterns = peeler.revisit(progress)
-    while _search_holes(peeler):
-        patterns += peeler.revisit(progress, first=len(patterns))
-    proposed = regions_of(peeler, overview, patterns)
+    revisited = 0
+    while revisited < len(peeler.peeled):
+        peeler.revisit(progress, first=revisited)
+        revisited = len(peeler.peeled)
+        _search_holes(peeler)
+    proposed = regions_of(peeler, overview)
     peeler.forget_drawings()
     return proposed
 
@@ -83,10 +84,10 @@ def search_everywhere(peeler: Peeler, overview: Overview, progress: Progress) ->
         progress(f"Searching: {len(peeler.peeled)} found", overview.explained(peeler.power_left()))
 
 
-def regions_of(peeler: Peeler, overview: Overview, patterns: Sequence[Pattern]) -> Proposal:
+def regions_of(peeler: Peeler, overview: Overview) -> Proposal:
     regions = [
         Region(f"found {n}", pattern, grain)
-        for n, (pattern, grain) in enumerate(zip(patterns, peeler.peeled, strict=True))
+        for n, (pattern, grain) in enumerate(zip(peeler.patterns(), peeler.peeled, strict=True))
         if grain.verdict.accepted
     ]
     proposed = overview.proposing(regions, peeler.power_left())
@@ -131,13 +132,12 @@ def _search_gaps(peeler: Peeler, overview: Overview, sample: Array) -> bool:
     return len(peeler.peeled) > known
 
 
-def _search_holes(peeler: Peeler) -> bool:
-    """Whether a crystal showed where the others' bodies, once refined, leave a hole."""
-    known, searched = len(peeler.peeled), SearchedVoxels(peeler.instrument)
+def _search_holes(peeler: Peeler) -> None:
+    """Where the crystals' bodies, once refined, leave one."""
+    searched = SearchedVoxels(peeler.instrument)
     places = holes(peeler.rebuilt(), peeler.rest)
     radii = np.full(len(places), tuning.GAP_APERTURE_PIXELS * searched.pitch)
     _try_places(peeler, searched, places, radii, per_grain=tuning.HOLES_PER_GRAIN)
-    return len(peeler.peeled) > known
 
 
 def _try_places(

@@ -15,7 +15,6 @@ from braggdip.model.body import NO_BODY, Shadow
 from braggdip.model.grain import Grain
 from braggdip.model.templates import Templates, exchange
 from braggdip.reduction.imprints import Drawing
-from braggdip.reduction.pattern import Pattern
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
 from braggdip.search import tuning, voxels
@@ -76,10 +75,11 @@ class ContinuingSearch(Peeler):
         self._traced_on = [
             len(self.rest.signal) if n in self._due else ages[n] for n in range(len(self.peeled))
         ]
-        return regions_of(self, overview, self.revisit(silent))
+        self.revisit(silent)
+        return regions_of(self, overview)
 
-    def _refit(self, index: int, seen: Reduction, pattern: Pattern) -> Grain:
-        return super()._refit(index, seen, pattern) if index in self._due else self.peeled[index]
+    def _refit(self, index: int) -> Grain:
+        return super()._refit(index) if index in self._due else self.peeled[index]
 
     def _is_uneven(self, index: int) -> bool:
         return index in self._due and super()._is_uneven(index)

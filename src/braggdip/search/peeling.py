@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
@@ -47,6 +47,7 @@ class Peeler:
         self.peeled: list[Grain] = []
         self.recognised = 0  # of those, from an earlier scan, which had the patience to find them
         self._outdated: WeakSet[Templates] = WeakSet()  # drawn on an earlier instrument
+        self._straightened: WeakKeyDictionary[Templates, Pattern] = WeakKeyDictionary()
         self._expected_dilation = overview.dilation
         self._power_left: tuple[list[Grain], Patches] = [], overview.power
 
@@ -76,37 +77,43 @@ class Peeler:
                 self._extend(found, seed)
         return self.adopt([found if isinstance(found, Grain) else None for found in examined])
 
-    def revisit(self, progress: Progress, first: int = 0) -> list[Pattern]:
-        """Fit each crystal from the `first` on again, without the others, and give its pattern."""
-        count, patterns = len(self.peeled), dict[int, Pattern]()
-        if count == first:
-            return []
+    def revisit(self, progress: Progress, first: int = 0) -> None:
+        """Fit each crystal from the `first` on again, without the others."""
         self._power_left = [], self._power_left[1]  # or it keeps each crystal's old shadow alive
-        spectra = max(len(self.rest.views_of(one.body.footprint)) for one in self.peeled[first:])
-        room = room_for((count - first, 2, spectra, self.rest.flux.shape[1]), self._spare_bytes)
-
-        def keep(index: int, pattern: Pattern) -> None:
-            if len(pattern.signal) > spectra:  # of a bent crystal, whose body has grown
-                patterns[index] = pattern
-                return
-            signal, weight = room[index - first, :, : len(pattern.signal)]
-            signal[:], weight[:] = pattern.signal, pattern.weight
-            patterns[index] = replace(pattern, signal=signal, weight=weight)
-
+        done = first
         for batch in self._revisiting_order(first):
-            progress("Refining", (first + len(patterns)) / count)
-            self._refit_perfect(batch, keep)
+            progress("Refining", done / len(self.peeled))
+            self._refit_perfect(batch)
             for index, is_uneven in zip(batch, self._at_once(self._is_uneven, batch), strict=True):
                 if is_uneven:
-                    self._exchange([self.peeled[index]], [])
-                    self._fit_field(index, is_last=True)
-                    if self.peeled[index].field:
-                        pattern, self.peeled[index] = straightened(self.peeled[index], self.rest)
-                        keep(index, pattern)
-                    self._exchange([], [self.peeled[index]])
+                    self._refit_uneven(index)
+            self._settle(batch)
+            done += len(batch)
+
+    def patterns(self) -> list[Pattern]:
+        """Each crystal's without the others' dips, so they are clearest once all are revisited."""
+        for index, grain in enumerate(self.peeled):
+            if grain.field and grain.body.templates not in self._straightened:  # since it grew
+                self._refit_uneven(index)
+        count, bins = len(self.peeled), self.rest.flux.shape[1]
+        spectra = (len(self.rest.views_of(one.body.footprint)) for one in self.peeled)
+        room = room_for((count, 2, max(spectra, default=0), bins), self._spare_bytes)
+
+        def stored(index: int) -> Pattern:
+            if (grain := self.peeled[index]).field:
+                return self._straightened[grain.body.templates]
+            pattern = self._with_dips_of(grain).pattern(grain.body.footprint)
+            signal, weight = room[index, :, : len(pattern.signal)]
+            signal[:], weight[:] = pattern.signal, pattern.weight
+            return replace(pattern, signal=signal, weight=weight)
+
+        patterns: list[Pattern] = []
+        for first in range(0, count, tuning.LARGEST_BATCH):
+            batch = range(count)[first : first + tuning.LARGEST_BATCH]
+            patterns += self._at_once(stored, batch)
             self._settle(batch)
             release(room)
-        return [patterns[index] for index in range(first, count)]
+        return patterns
 
     def witnesses(self) -> list[Region]:
         """The first crystals with their patterns, each without the others' dips."""
@@ -134,7 +141,7 @@ class Peeler:
         self._outdated = WeakSet(one.body.templates for one in self.peeled)
         self.peeled = [replace(one, ub=one.ub / growth) for one in self.peeled]
         for batch in self._revisiting_order(0):
-            self._refit_perfect(batch, keep=lambda *_: None)
+            self._refit_perfect(batch)
             self._settle(batch)
 
     def rebuilt(self) -> list[Grain]:
@@ -198,15 +205,8 @@ class Peeler:
             if grain not in self.peeled[: tuning.FIELD_WITNESSES]:  # which soon come back
                 grain.body.templates.give_up_room()
 
-    def _refit_perfect(self, batch: Sequence[int], keep: Callable[[int, Pattern], None]) -> None:
-        def refit(index: int) -> Grain:
-            if (old := self.peeled[index]).field:
-                return old
-            seen = self._with_dips_of(old)
-            keep(index, pattern := seen.pattern(old.body.footprint))
-            return self._refit(index, seen, pattern)
-
-        refitted = zip(batch, self._at_once(refit, batch), strict=True)
+    def _refit_perfect(self, batch: Sequence[int]) -> None:
+        refitted = zip(batch, self._at_once(self._refit, batch), strict=True)
         changed = {n: new for n, new in refitted if new is not self.peeled[n]}
         self._exchange([self.peeled[n] for n in changed], list(changed.values()))
         for index, new in changed.items():
@@ -229,9 +229,11 @@ class Peeler:
         turns = -(-(count - first - len(alone)) // self.batch_size)
         return alone + [list(range(first + len(alone) + n, count, turns)) for n in range(turns)]
 
-    def _refit(self, index: int, seen: Reduction, pattern: Pattern) -> Grain:
-        """`seen` is the signal with that crystal's dips restored."""
-        old, flattened = self.peeled[index], pattern.flattened()
+    def _refit(self, index: int) -> Grain:
+        if (old := self.peeled[index]).field:
+            return old
+        seen = self._with_dips_of(old)
+        flattened = seen.pattern(old.body.footprint).flattened()
         crystal = best_readings(flattened, old)[0]
         fitted = fit(flattened, crystal, Free.GRAIN | pulse_of(index, self.settings))
         traced = with_body(seen, fitted, Seed.of(old.body))
@@ -242,6 +244,14 @@ class Peeler:
         # Here its Python runs beside other threads' kernels, and not beside more of the same.
         rebuilt = with_occupancy(traced, self.instrument)
         return replace(tested_for_bend(rebuilt, seen), verdict=verdict)
+
+    def _refit_uneven(self, index: int) -> None:
+        self._exchange([self.peeled[index]], [])
+        self._fit_field(index, is_last=True)
+        if self.peeled[index].field:  # whose pattern needs its dips in the signal, as they are now
+            pattern, self.peeled[index] = straightened(self.peeled[index], self.rest)
+            self._straightened[self.peeled[index].body.templates] = pattern
+        self._exchange([], [self.peeled[index]])
 
     def _extend(self, index: int, seed: Seed) -> None:
         """A known crystal shows outside its body: trace it again in a ball that holds both."""
