@@ -80,7 +80,10 @@ def test_a_grain_that_is_gone_is_not_reported_and_its_number_is_not_used_again(
     file, result, grains, row = replaced
     assert numbers(braggdip.load_result(file).grains) == [0, 2, 3, 4, 5, 6]
     assert grains[row].number == 6
-    assert {"Grains that were not found again: 1.", "New grains: 6."} <= set(result.warnings)
+    assert result.warnings == (
+        "Not found again: grain 1.",
+        "New since the earlier result: grain 6.",
+    )
     assert numbers(step(tmp_path, "back", start=file)[0].grains) == [0, 2, 3, 4, 5, 7]
 
 
@@ -98,6 +101,13 @@ def test_the_report_and_the_exports_go_by_the_numbers(replaced, browser, tmp_pat
     page.locator("#grains tbody tr").last.click()
     page.wait_for_selector("#chosen:text('Grain 6')")
     assert not trouble
+
+
+def test_a_comparison_goes_by_the_numbers(first, replaced, tmp_path):
+    assert cli("compare", replaced[0], first[0], replaced[0], "--out", tmp_path / "c.csv")[0] == 0
+    with (tmp_path / "c.csv").open(encoding="utf-8-sig") as table:
+        pairs = [(row["grain"], row["match"]) for row in csv.DictReader(table)]
+    assert pairs == [*((n, n) for n in "02345"), ("6", ""), *((n, n) for n in "023456")]
 
 
 def test_the_result_of_another_sample_lends_no_grain(first, tmp_path):

@@ -16,6 +16,7 @@ from braggdip.crystal.symmetry import symmetry_of
 from braggdip.results.field_changes import field_change
 from braggdip.results.load import read_result
 from braggdip.results.model import GrainMap, ReportedGrain, Result
+from braggdip.results.numbering import numbers_of
 
 USUAL_TURN_DEG = 5.0  # of a grain, from one step to the next
 _FAR = 1e6  # a cost that stands for no match, since the solver needs finite ones
@@ -48,6 +49,7 @@ class Comparison:
     warnings: tuple[str, ...]
     # For each later result, the first one's map with the change of its `strain` and the errors.
     grain_maps: tuple[GrainMap, ...] = ()
+    numbers: tuple[Array, ...] = ()  # for each result, its grains' by their rows
 
 
 def compare(
@@ -85,7 +87,8 @@ def compare(
                 latest[row] = after, ub
         warnings += _warnings(first, result, len(matches))
     scans = tuple(one.scan for one in (first, *later))
-    return Comparison(scans, tuple(changes), tuple(warnings), tuple(maps))
+    numbers = tuple(map(numbers_of, (first, *later)))
+    return Comparison(scans, tuple(changes), tuple(warnings), tuple(maps), numbers)
 
 
 def _reading(result: Result, row: int, ub: Array) -> Array:

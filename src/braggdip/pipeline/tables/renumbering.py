@@ -31,8 +31,8 @@ def renumbered(result: Result, earlier: Result) -> Result:
     moved = np.r_[np.argsort(order), -1].astype(np.int32)  # each row's new one, and last that of −1
     gone = np.setdiff1d(before, numbers)
     news = [
-        f"{what}: {listed(map(str, some))}."
-        for what, some in (("Grains that were not found again", gone), ("New grains", new))
+        f"{what}: grain{'s' * (len(some) > 1)} {listed(some)}."
+        for what, some in (("Not found again", gone), ("New since the earlier result", new))
         if len(some) and len(before)
     ]
     return replace(

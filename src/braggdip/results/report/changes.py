@@ -20,8 +20,8 @@ def change_rows(comparison: Comparison) -> list[list[object]]:
     return [
         [
             one.step,
-            one.grain,
-            one.match if one.match >= 0 else "missing",
+            _number(comparison, 0, one.grain),
+            _number(comparison, one.step, one.match) if one.match >= 0 else "missing",
             with_error(float(np.linalg.norm(one.rotation)), one.rotation_errors),
             with_error(1e6 * one.hydrostatic_strain, 1e6 * one.hydrostatic_strain_errors),
             with_error(
@@ -43,8 +43,9 @@ def changes_csv(comparison: Comparison) -> str:
     ]  # fmt: skip
     rows = [
         [
-            one.step, comparison.scans[one.step].name, one.grain,
-            one.match if one.match >= 0 else None, np.linalg.norm(one.rotation),
+            one.step, comparison.scans[one.step].name, _number(comparison, 0, one.grain),
+            _number(comparison, one.step, one.match) if one.match >= 0 else None,
+            np.linalg.norm(one.rotation),
             one.rotation_errors, *one.rotation, one.hydrostatic_strain,
             one.hydrostatic_strain_errors,
             *(one.deviatoric_strain[at] for at in STRAIN_COMPONENTS.values()),
@@ -72,10 +73,9 @@ def changes(comparison: Comparison) -> Figure:
     for axes, title, panel in zip(panels, titles, table.transpose(2, 1, 3, 0), strict=True):
         if grains > _MOST_LABELLED:
             axes.plot(panel[:, 0].T, ".-", color="0.2", alpha=0.3, linewidth=0.5, markersize=3)
-        for grain, (values, errors) in enumerate(panel if grains <= _MOST_LABELLED else []):
-            axes.errorbar(
-                range(steps), values, errors, fmt=".-", linewidth=0.8, label=f"grain {grain}"
-            )
+        for row, (values, errors) in enumerate(panel if grains <= _MOST_LABELLED else []):
+            label = f"grain {_number(comparison, 0, row)}"
+            axes.errorbar(range(steps), values, errors, fmt=".-", linewidth=0.8, label=label)
         axes.set_title(title, fontsize=10)
         names = [plain(f"{n}: {scan.stem[-20:]}") for n, scan in enumerate(comparison.scans)]
         axes.set_xticks(range(steps), names, rotation=30, ha="right", fontsize=8)
@@ -84,6 +84,10 @@ def changes(comparison: Comparison) -> Figure:
             *panels[0].get_legend_handles_labels(), loc="outside right upper", frameon=False
         )
     return figure
+
+
+def _number(comparison: Comparison, step: int, row: int) -> int:
+    return int(comparison.numbers[step][row]) if comparison.numbers else row
 
 
 def _plotted(one: Change) -> list[tuple[float, float]]:
