@@ -112,7 +112,7 @@ def events(folder):
         source = EventSource(
             folder / "events.h5", "ids", "times", 1e-3, (side, side), 0, None, 0, 0
         )
-        exposure = EventExposure(source, np.array([[0, count]]), edges)
+        exposure = EventExposure(source, np.array([[0, count]]), edges, np.zeros(1))
         tracemalloc.start()
         start = time.perf_counter()
         ours = exposure.binned(binning)
