@@ -4,10 +4,12 @@ import argparse
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
+from following import right_and_false
 
 import braggdip
 from braggdip.simulation.write import closest_found
@@ -24,6 +26,10 @@ SCANS = {
     "±5° in steps of 1°": (list(range(-5, 6)), 0),
     "±1° in steps of 0.1°": (np.linspace(-1, 1, 21).tolist(), 0),
 }
+CROWDS = [
+    ([0, 70], 12, 28), ([0, 105, 210], 30, 48), ([0, 105, 210], 100, 96),
+    ([0, 105, 210, 315], 100, 96),
+]  # fmt: skip
 METALS = ["Fe-alpha", "Cu", "Ni", "Al", "Mg"]
 DRAWS, GRAINS, IMPOSTORS = 8, 10, 50
 
@@ -48,6 +54,14 @@ def polycrystal(scan, seed):
                 abs(grain.volume / true.volume - 1), grain.volume_errors / true.volume,
             ])  # fmt: skip
     return rows, len(grains) - len(rows)
+
+
+def crowd(angles, grains, pixels, seed):
+    """How many grains of iron are found, and how many are false."""
+    simulation = braggdip.Simulation(seed=seed, grains=grains, pixels=pixels, angles_deg=angles)
+    with tempfile.TemporaryDirectory() as folder:
+        truth = braggdip.simulate(path := Path(folder, "scan.nxs"), simulation)
+        return right_and_false(braggdip.process(path, "Fe-alpha", settings=SETTINGS), truth)
 
 
 def impostor(is_powder, seed):
@@ -98,6 +112,12 @@ def main():
             ]
             found, false = f"{real.shape[1]}/{DRAWS * GRAINS}", sum(false for _, false in draws)
             print("|", " | ".join([scan, found, str(false), *errors]), "|", flush=True)
+        for angles, grains, pixels in CROWDS:
+            draws = pool.map(partial(crowd, angles, grains, pixels), range(first, first + DRAWS))
+            found, false = np.sum(list(draws), axis=0)
+            print(
+                f"{grains} grains at {angles}: {found}/{DRAWS * grains}, {false} false", flush=True
+            )
         for is_powder, name in ((True, "powders"), (False, "wrong phases")):
             seeds = range(first, first + IMPOSTORS)
             counts = pool.map(impostor, [is_powder] * IMPOSTORS, seeds)

@@ -1,12 +1,15 @@
-"""What is left of a bent grain is no further grain."""
+"""What is left of a bent grain is no further grain, and nor are the spectra of several."""
 
 import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import braggdip
+from braggdip._helpers.arrays import unit
 from braggdip.crystal.orientation import rotations_of
 from braggdip.crystal.reflections import list_reflections
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
@@ -18,6 +21,8 @@ from braggdip.model.dips import DipShape
 from braggdip.model.field import LatticeField
 from braggdip.model.grain import Grain
 from braggdip.search.known import KnownGrains
+
+from helpers import random_rotation
 
 AXIS = WavelengthAxis(np.linspace(1.6, 4.3, 100))
 SAMPLING = Sampling(beams_in_sample(tilted_turntable(range(0, 360, 30), 35)), AXIS, Pulse(1e-3, 0))
@@ -53,3 +58,31 @@ def test_a_bent_grain_keeps_its_parts_and_not_its_neighbours(found, is_part):
 
 def test_a_sliver_beside_a_perfect_grain_is_a_grain():
     assert not KnownGrains([block((10, 10, 10))], SAMPLING).hold(block((5, 2, 1), (11, 0, 0), 2.9))
+
+
+def among_lenders(angles, lent, seed=0, aside=0.0):
+    """A crystal, then for each `lent` spectrum one that is turned about that beam, upstream."""
+    sampling = SAMPLING.subset(tuple(angles))
+    crystal = block((1, 1, 1))
+    ub, body = random_rotation(seed) @ crystal.ub, replace(crystal.body, radius=1.0)
+    grains = [replace(crystal, ub=ub, body=replace(body, centre=np.zeros(3)))]
+    for beam in sampling.beams[:lent]:
+        place = 5 * beam + aside * unit(np.cross(beam, [1, 2, 3]))
+        turn = rotations_of(np.radians(23) * beam[None])[0]
+        grains.append(replace(crystal, ub=turn @ ub, body=replace(body, centre=place)))
+    known = KnownGrains(grains, sampling)
+    return [known.lend_to(one) for one in grains]
+
+
+@pytest.mark.parametrize(
+    ("angles", "least"), [([0, 2], 2), ([0, 2, 5], 2), ([0, 2, 5, 9], 3)], ids=["2", "3", "4"]
+)
+@given(seed=st.integers(0, 20))
+def test_a_crystal_of_borrowed_spectra_is_false_and_its_lenders_are_not(angles, least, seed):
+    for lent in range(len(angles) + 1):
+        assert among_lenders(angles, lent, seed) == [lent >= least, *[False] * lent]
+
+
+def test_a_grain_on_other_rays_lends_nothing():
+    assert among_lenders([0, 2, 5], lent=2, aside=1.9)[0]
+    assert not among_lenders([0, 2, 5], lent=2, aside=2.1)[0]

@@ -21,6 +21,7 @@ from braggdip.pipeline import stages
 from braggdip.search.bodies import Seed, with_body
 from braggdip.search.examining import shows_in_a_disc
 from braggdip.search.sight import sight_of
+from braggdip.simulation.write import closest_found
 
 from helpers import LAUE_CLASSES, assert_found, laue_phase, random_rotation, small
 
@@ -79,6 +80,17 @@ def test_two_angles_pair_no_grain_s_spectrum_with_another_s(analyse):
         apart = misorientation(options[:, None], turns, grain.phase).min()
         assert apart < 0.2  # a false one is degrees off
     assert any("A third angle" in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
+def test_three_angles_make_no_grain_of_a_crowd_s_spectra(tmp_path):
+    """The judge alone would pass one that lies 8° from the nearest grain."""
+    crowd = braggdip.Simulation(grains=100, pixels=96, angles_deg=[0, 105, 210], seed=205)
+    truth = braggdip.simulate(tmp_path / "scan.nxs", crowd)
+    result = braggdip.process(tmp_path / "scan.nxs", "Fe-alpha")
+    matches = [closest_found(true, result.grains) for true in truth]
+    assert len(result.grains) == len({id(one) for one, degrees in matches if degrees < 0.3}) > 90
+    assert any("Add a fourth angle" in warning for warning in result.warnings)
 
 
 def test_a_crystal_that_one_of_three_angles_lacks_is_no_grain(tmp_path):

@@ -19,6 +19,7 @@ from braggdip.search.alignment.procedure import rereading
 from braggdip.search.bodies import Seed
 from braggdip.search.gaps import beyond_traces, empty_places, holes, sample_voxels
 from braggdip.search.given import place_given
+from braggdip.search.known import KnownGrains
 from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
 from braggdip.search.proposal import Proposal
@@ -90,6 +91,9 @@ def regions_of(peeler: Peeler, overview: Overview) -> Proposal:
         for n, (pattern, grain) in enumerate(zip(peeler.patterns(), peeler.peeled, strict=True))
         if grain.verdict.accepted
     ]
+    if (sampling := peeler.instrument.sampling).is_short:
+        found = KnownGrains([one.grain for one in regions], sampling)
+        regions = [one for one in regions if not found.lend_to(one.grain)]
     proposed = overview.proposing(regions, peeler.power_left())
     return proposed.on(peeler.instrument) if regions else proposed
 

@@ -1,4 +1,4 @@
-"""Whether a grain is one of those that are known."""
+"""Whether a grain is one of those that are known, or is made of their spectra."""
 
 from collections.abc import Iterator, Sequence
 
@@ -47,10 +47,26 @@ class KnownGrains:
                 return True
         return next(self._alike(grain, angles), None) is not None
 
+    def lend_to(self, grain: Grain) -> bool:
+        """Whether all but one of its spectra are those of two or more others on the same rays.
+
+        Two borrowed spectra fix an orientation, and among many grains a third may fit it by chance.
+        """
+        lenders, own = set[int](), 0
+        for beam, angles in zip(self._beams, self._angles_by_beam(grain), strict=True):
+            alike = (self.grains[row] for row in self._of_phase(grain, angles < CLOSEST))
+            found = {id(one) for one in alike if one is not grain and _in_line(one, grain, beam)}
+            lenders, own = lenders | found, own + (not found)
+        return len(lenders) >= 2 and own <= min(1, len(self._beams) - 2)
+
     def _angles_to(self, grain: Grain) -> Array:
+        return self._angles_by_beam(grain).max(axis=0)
+
+    def _angles_by_beam(self, grain: Grain) -> Array:
+        """[beam, grain] between the directions that a beam has in it and in each."""
         turns = grain.orientation @ symmetry_of(grain.phase).rotations
         images = (self._beams @ turns).swapaxes(0, 1)
-        return np.arccos(np.abs(images @ self._directions).max(axis=1).min(axis=0).clip(max=1))
+        return np.arccos(np.abs(images @ self._directions).max(axis=1).clip(max=1))
 
     def _alike(self, grain: Grain, angles: Array) -> Iterator[int]:
         widths = FWHM_PER_SIGMA * np.hypot(self._spreads.clip(grain.whole_spread), self._blur)
@@ -59,3 +75,11 @@ class KnownGrains:
     def _of_phase(self, grain: Grain, chosen: Array) -> Iterator[int]:
         rows = np.flatnonzero(chosen).tolist()
         return (row for row in rows if self.grains[row].phase == grain.phase)
+
+
+def _in_line(one: Grain, other: Grain, beam: Array) -> bool:
+    """Whether a ray may cross both, as it may if either has no place."""
+    if not (len(one.body.hull) and len(other.body.hull)):
+        return True
+    apart = np.linalg.norm(np.cross(one.body.centre - other.body.centre, beam))
+    return bool(apart < one.body.radius + other.body.radius)

@@ -18,6 +18,7 @@ _MUCH_UNCLAIMED = 0.02  # of the volume: more than the outlines of simulated sam
 _SUSPECT_DILATION = 0.002  # more than stress gives in all directions at once
 _SUSPECT_WANDER = 0.08  # simulated scans give 0.03 when right, and over 0.13 when mirrored
 _SEVERAL_SINUSOIDS = 3  # one or two may be chance
+_CROWDED = 30  # grains: up to so many, three simulated angles gave no false one
 _LOPSIDED = 3.0  # the error about the worst axis over that about the next
 
 
@@ -160,7 +161,12 @@ def warnings_of(findings: MappedGrains, grains: Sequence[ReportedGrain]) -> tupl
     if len(instrument.sampling.spaced) == 2 and len(grains) > 1:
         warnings.append(
             "With two angles, one grain's first spectrum and another's second can pass for a grain "
-            "now and then. A third angle rules that out."
+            "now and then. A third angle makes that far rarer."
+        )
+    elif len(instrument.sampling.spaced) == 3 and len(grains) > _CROWDED:
+        warnings.append(
+            "With three angles and so many grains, the spectra of several can pass for a grain now "
+            "and then. Add a fourth angle."
         )
     warnings += unchecked_tilt(findings.survey, grains)
     if findings.explained < 1 - MUCH_UNEXPLAINED:
