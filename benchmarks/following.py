@@ -14,15 +14,9 @@ from braggdip.simulation.write import closest_found
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from acquiring import SPREAD_ANGLES, follow_simulated
+from helpers import right_and_false
 
-RIGHT_DEG = 0.3
 EVEN_STEPS = 24
-
-
-def right_and_false(result, truth):
-    matches = [closest_found(true, result.grains) for true in truth]
-    right = len({id(grain) for grain, degrees in matches if degrees < RIGHT_DEG})
-    return right, len(result.grains) - right
 
 
 def early(folder, seed):

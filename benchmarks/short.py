@@ -9,13 +9,13 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from following import right_and_false
 
 import braggdip
 from braggdip.simulation.write import closest_found
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import spectrum_samples as samples
+from helpers import right_and_false
 
 SETTINGS = braggdip.Settings(cache_gb=0, threads=1)
 SCANS = {

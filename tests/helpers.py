@@ -62,6 +62,13 @@ def assert_found(result, truth, degrees=0.02):
     return [grain for grain, _ in matches]
 
 
+def right_and_false(result, truth, degrees=0.3):
+    """How many of the grains are a true one's closest, and how many are not."""
+    matches = [closest_found(true, result.grains) for true in truth]
+    right = len({id(grain) for grain, angle in matches if angle < degrees})
+    return right, len(result.grains) - right
+
+
 def read_ang(path):
     importlib.import_module("braggdip.crystal.orix_bridge")  # which imports orix safely
     return importlib.import_module("orix.io").load(path)

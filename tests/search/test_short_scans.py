@@ -21,9 +21,8 @@ from braggdip.pipeline import stages
 from braggdip.search.bodies import Seed, with_body
 from braggdip.search.examining import shows_in_a_disc
 from braggdip.search.sight import sight_of
-from braggdip.simulation.write import closest_found
 
-from helpers import LAUE_CLASSES, assert_found, laue_phase, random_rotation, small
+from helpers import LAUE_CLASSES, assert_found, laue_phase, random_rotation, right_and_false, small
 
 THREE, ROCKING = [0, 50, 110], list(np.linspace(-5, 5, 21))
 GRAINS = {"phases": ["Fe-alpha"], "pixels": 20, "counts": 100, "shortest_wavelength": 1.2}
@@ -88,8 +87,9 @@ def test_three_angles_make_no_grain_of_a_crowd_s_spectra(tmp_path):
     crowd = braggdip.Simulation(grains=100, pixels=96, angles_deg=[0, 105, 210], seed=205)
     truth = braggdip.simulate(tmp_path / "scan.nxs", crowd)
     result = braggdip.process(tmp_path / "scan.nxs", "Fe-alpha")
-    matches = [closest_found(true, result.grains) for true in truth]
-    assert len(result.grains) == len({id(one) for one, degrees in matches if degrees < 0.3}) > 90
+    right, false = right_and_false(result, truth)
+    assert right > 90
+    assert not false
     assert any("Add a fourth angle" in warning for warning in result.warnings)
 
 

@@ -53,20 +53,20 @@ class KnownGrains:
         Two borrowed spectra fix an orientation, and among many grains a third may fit it by chance.
         """
         lenders, own = set[int](), 0
-        for beam, angles in zip(self._beams, self._angles_by_beam(grain), strict=True):
+        for beam, angles in zip(self._beams, np.arccos(self._cosines_to(grain)), strict=True):
             alike = (self.grains[row] for row in self._of_phase(grain, angles < CLOSEST))
             found = {id(one) for one in alike if one is not grain and _in_line(one, grain, beam)}
             lenders, own = lenders | found, own + (not found)
         return len(lenders) >= 2 and own <= min(1, len(self._beams) - 2)
 
     def _angles_to(self, grain: Grain) -> Array:
-        return self._angles_by_beam(grain).max(axis=0)
+        return np.arccos(self._cosines_to(grain).min(axis=0))
 
-    def _angles_by_beam(self, grain: Grain) -> Array:
+    def _cosines_to(self, grain: Grain) -> Array:
         """[beam, grain] between the directions that a beam has in it and in each."""
         turns = grain.orientation @ symmetry_of(grain.phase).rotations
         images = (self._beams @ turns).swapaxes(0, 1)
-        return np.arccos(np.abs(images @ self._directions).max(axis=1).clip(max=1))
+        return np.abs(images @ self._directions).max(axis=1).clip(max=1)
 
     def _alike(self, grain: Grain, angles: Array) -> Iterator[int]:
         widths = FWHM_PER_SIGMA * np.hypot(self._spreads.clip(grain.whole_spread), self._blur)
