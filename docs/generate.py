@@ -75,7 +75,7 @@ def nxdl() -> str:
     element(entry, "field", name="program_name")
     plain_group(
         entry, "summary", "NXcollection", "The outcome in words.", format_version="INT",
-        verdict="CHAR", warnings="CHAR", sample="CHAR", instrument="CHAR",
+        verdict="CHAR", warnings="CHAR", notes="CHAR", sample="CHAR", instrument="CHAR",
         provisional="BOOLEAN",
     )  # fmt: skip
     plain_group(

@@ -13,6 +13,7 @@
       <field name="format_version" type="NX_INT" />
       <field name="verdict" type="NX_CHAR" />
       <field name="warnings" type="NX_CHAR" />
+      <field name="notes" type="NX_CHAR" />
       <field name="sample" type="NX_CHAR" />
       <field name="instrument" type="NX_CHAR" />
       <field name="provisional" type="NX_BOOLEAN" />

@@ -57,6 +57,8 @@ class Announcer:
             create_markdown_artifact(markdown.found_markdown(summary), description="Earlier result")
         else:
             logger.info("%s %s", summary.verdict, summary.movement)
+            for note in result.notes:
+                logger.info("%s", note)
             for warning in summary.warnings:
                 logger.warning("%s", warning)
             for event in [RESULT_WRITTEN] + [POOR_QUALITY] * summary.poor:

@@ -68,7 +68,7 @@ def test_a_twist_is_one_grain_with_its_axis_and_its_rate(twisted):
     assert abs(axes[:, 0] @ true_axes[:, 0]) > np.cos(0.1)
     assert rates[0] == pytest.approx(true_rates[0], rel=0.1)
     assert np.linalg.norm(gradient - true.rotation_gradient) < 0.1 * true_rates[0]
-    assert not result.warnings
+    assert not result.warnings + result.notes
     assert result.quality.explained > 0.95
 
 
@@ -136,7 +136,7 @@ def test_dendrites_show_in_the_field_of_one_grain(analyse):
     places, turns = voxels_of(result)
     true = make_specimen(small(**changes), None).turns_at(places)
     assert np.nanmedian(np.linalg.norm(turns - true, axis=1)) < 0.1
-    assert not result.warnings
+    assert not result.warnings + result.notes
 
 
 @pytest.mark.parametrize("seed", [4, 11])

@@ -25,7 +25,7 @@ def test_each_grain_has_its_place_volume_and_strain(polycrystal):
         assert grain.completeness > 0.9
     assert result.quality.explained > 0.95
     assert result.quality.unclaimed < 0.01
-    assert not result.warnings
+    assert not result.warnings + result.notes
 
 
 def test_the_map_holds_each_grain_at_its_centre(polycrystal):

@@ -69,7 +69,7 @@ def test_an_elastic_beam_gives_its_strain_and_its_curvature(beam):
     )
     assert grain.deviatoric_strain == pytest.approx(np.zeros((3, 3)), abs=5e-5)
     assert not grain.strain_field_open.any()
-    assert not result.warnings
+    assert not result.warnings + result.notes
 
 
 def test_a_perfect_grain_has_no_strain_field(perfect):

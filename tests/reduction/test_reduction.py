@@ -35,8 +35,17 @@ def test_faults_of_the_detector_and_the_beam_are_masked_and_reported(analyse):
     assert result.masked.hot_pixels.tolist() == [[6, 2]]
     assert result.masked.gap_bins.tolist() == list(range(200, 207))
     assert result.masked.beam_off_angles.tolist() == [72]
-    assert len(result.warnings) == 3
+    assert result.warnings == ("The beam was off at 72°; left out.",)
+    assert len(result.notes) == 2
     assert np.isnan(result.patterns.transmission[0, :, 203]).all()
+
+
+def test_more_bad_pixels_than_detectors_have_get_a_warning(analyse):
+    def spoil(entry):
+        entry[COUNTS][:, :, ::3, ::3] = 0
+
+    result, _ = analyse(pixels=10, edit=spoil)
+    assert "16 dead and 0 hot pixels were masked." in result.warnings
 
 
 def test_the_patterns_errors_are_those_of_counting(analyse):

@@ -40,7 +40,9 @@ def report(polycrystal, tmp_path_factory):
     result, path = polycrystal[0], tmp_path_factory.mktemp("report") / "report.html"
     phase = dataclasses.replace(result.phases[0], name=HOSTILE)
     grains = tuple(dataclasses.replace(grain, phase=phase) for grain in result.grains)
-    result = dataclasses.replace(result, sample=HOSTILE, phases=(phase,), grains=grains)
+    result = dataclasses.replace(
+        result, sample=HOSTILE, phases=(phase,), grains=grains, notes=(HOSTILE,)
+    )
     braggdip.write_report(result, path)
     return result, path
 
@@ -82,6 +84,7 @@ def test_a_row_chooses_its_grain_in_every_picture(page):
     places = [float(text) for text in page.locator("#grains td:nth-child(7)").all_inner_texts()]
     assert places == sorted(places)
     assert page.inner_text("h1").endswith(HOSTILE)
+    assert page.inner_text("#notes") == HOSTILE
 
 
 def test_a_click_on_a_rows_colour_in_the_map_chooses_that_row(page, report):

@@ -1,5 +1,6 @@
 """Beamlines that are not as their files say."""
 
+import re
 import tomllib
 from dataclasses import replace
 
@@ -47,7 +48,7 @@ def test_a_well_described_scan_gets_no_correction(polycrystal):
     known = np.isfinite(table.recorded) & np.isfinite(table.used)
     assert known.sum() >= 10
     assert np.array_equal(table.recorded[known], table.used[known])
-    assert not result.warnings
+    assert not result.warnings + result.notes
     assert not any(grain.leaves_view for grain in result.grains)
 
 
@@ -57,7 +58,9 @@ def test_a_wrong_tilt_is_refined_and_both_are_recorded(analyse, error):
     assert_found(result, truth, 0.01)
     assert result.quality.recorded_tilt == pytest.approx(35.264 + error)
     assert result.quality.used_tilt == pytest.approx(35.264, abs=0.01)
-    assert "tilt" in result.warnings[0]
+    said, unsaid = (result.warnings, result.notes)[:: 1 if abs(error) > 1 else -1]
+    assert "tilt" in said[0]
+    assert not unsaid
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -115,7 +118,7 @@ def test_the_axis_is_found_on_the_detector(analyse):
     result, truth = analyse(**GRAINS, axis_shift_mm=0.9, roll_deg=3)
     assert_placed(result, truth)
     assert abs(row(result, "roll_deg")[3]) == pytest.approx(3, abs=1)
-    assert "recorded place on the detector" in result.warnings[0]
+    assert "recorded place on the detector" in result.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -131,7 +134,7 @@ def test_a_mirrored_image_is_read_as_one_with_a_warning_until_it_is_set(analyse,
     settings = braggdip.Settings(**{setting: True})
     result = braggdip.process(result.scan, "Fe-alpha", settings=settings)
     assert_placed(result, truth)
-    assert not result.warnings
+    assert not result.warnings + result.notes
 
 
 def test_each_grain_gets_its_own_rays_from_a_pinhole(analyse):
@@ -173,7 +176,20 @@ def test_a_pulse_s_delay_is_settled_within_one_search(analyse, monkeypatch):
     assert_found(result, truth)
     assert len(searches) == 1
     assert result.quality.explained > 0.97
-    assert any("time zero is off" in warning for warning in result.warnings)
+    assert any("time zero is off" in note for note in result.notes)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize(("offset", "kind"), [(60, "Note"), (400, "Warning")])
+def test_time_zero_is_a_note_unless_it_is_further_off_than_a_pulse_is_late(tmp_path, offset, kind):
+    scan, out = tmp_path / "scan.nxs", tmp_path / "result.nxs"
+    braggdip.simulate(scan, small(time_offset_error_us=offset))
+    _, said = cli("process", scan, "--phase", "Cu", "--out", out, "--direct")
+    assert re.findall(r"^(Note|Warning): (.*) is off", said, re.M) == [
+        (kind, "The dips show that time zero")
+    ]
+    result = braggdip.load_result(out)
+    assert (len(result.notes), len(result.warnings)) == (kind == "Note", kind == "Warning")
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -269,6 +285,6 @@ def test_calibration_gives_settings_that_remove_the_errors(tmp_path):
 
     result = braggdip.process(scan, "Fe-alpha", settings=out)
     assert_placed(result, truth)
-    assert not result.warnings
+    assert not result.warnings + result.notes
     assert all(grain.hydrostatic_calibrated for grain in result.grains)
     assert max(np.abs(grain.strain).max() for grain in result.grains) < 1.5e-4

@@ -159,7 +159,7 @@ def test_on_a_loose_stage_the_second_orientation_is_still_half_a_turn_about_the_
 ):
     """The beams of a short arc, each a little off, lie on a cone about some quite other axis."""
     result, truth = analyse(**POINT, angles_deg=angles, tilt_deg=0, pose_error_deg=0.03)
-    assert any("The poses scatter" in warning for warning in result.warnings)
+    assert any("The poses scatter" in note for note in result.notes)
     (grain,) = assert_found(result, truth, 4 * result.grains[0].orientation_errors)
     first, second = orientation_of(grain.ub_matrices, grain.phase)
     assert misorientation(np.diag([-1.0, 1, -1]) @ first, second, grain.phase) < 1e-3

@@ -7,10 +7,18 @@ import io
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from braggdip._helpers.errors import InputError
 
 MAX_TEXT_BYTES = 64 * 2**20  # a larger file is data, given by mistake
+
+
+class Remark(NamedTuple):
+    """A warning or, if any beamline gives the like and the user need do nothing, a note."""
+
+    text: str
+    is_routine: bool = False
 
 
 def read_text(path: Path) -> str:

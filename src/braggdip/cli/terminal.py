@@ -71,6 +71,8 @@ def show_result(summary: Summary, result: Result) -> None:
         show_table(GRAIN_HEADINGS[columns], (row[columns] for row in grain_rows(result)))
     if directions := direction_rows(result):
         show_table(DIRECTION_HEADINGS, directions)
+    for note in result.notes:
+        say(f"Note: {note}", "dim")
     for warning in summary.warnings:
         say(f"Warning: {warning}", "yellow")
     say(result.verdict, "bold")

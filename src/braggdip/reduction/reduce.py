@@ -1,7 +1,7 @@
 """Reduce a whole scan: measure the incident beam, choose the binning, feed the accumulator."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.progress import Progress
-from braggdip._helpers.text import listed
+from braggdip._helpers.text import Remark, listed
 from braggdip._helpers.threads import map_in_threads
 from braggdip.io.counts import Binning, Summed
 from braggdip.io.scan import Scan
@@ -21,6 +21,8 @@ from braggdip.reduction.undefined import fill_undefined
 from braggdip.reduction.windows import divide_out, standing_dips
 from braggdip.reduction.zoom import Zoom, binned_like, finest_zoom, merge_bins, merge_spectrum
 from braggdip.schemas import Settings
+
+_USUAL_BAD_SHARE = 0.05  # of a detector's pixels
 
 
 class Reducer:
@@ -124,35 +126,33 @@ def assemble_reduction(scan: Scan, counts: ReducedCounts) -> Reduction:
         flux=counts.flux,
         flux_variance=ratio(np.full(1, not scan.normalised), spectrum).astype(np.float32),
         counts=counts,
-        warnings=_warnings(scan, counts),
+        remarks=tuple(_remarks(scan, counts)),
     )
 
 
-def _warnings(scan: Scan, counts: ReducedCounts) -> tuple[str, ...]:
-    warnings = []
+def _remarks(scan: Scan, counts: ReducedCounts) -> Iterator[Remark]:
     if not scan.open_beams:
-        warnings.append("There is no open beam, so the spectra's own baseline stands in for it.")
-    if counts.dead_pixels.any() or counts.hot_pixels.any():
-        dead, hot = counts.dead_pixels.sum(), counts.hot_pixels.sum()
-        warnings.append(f"{dead} dead and {hot} hot pixels were masked.")
-    if counts.gaps.any():
-        warnings.append(f"{counts.gaps.sum()} time bins in readout gaps were masked.")
+        yield Remark("There is no open beam, so the spectra's own baseline stands in for it.")
+    dead, hot = counts.dead_pixels.sum(), counts.hot_pixels.sum()
+    if dead or hot:
+        few = bool(dead + hot <= _USUAL_BAD_SHARE * counts.dead_pixels.size)
+        yield Remark(f"{dead} dead and {hot} hot pixels were masked.", is_routine=few)
+    if gaps := counts.gaps.sum():
+        yield Remark(f"{gaps} time bins in readout gaps were masked.", is_routine=True)
     lost = (counts.flux == 0) & (merge_spectrum(counts.incident_spectrum, int(counts.merged)) > 0)
     if lost.any():
         angles = scan.instrument.angles_deg[~counts.beam_off][lost.any(axis=1)]
         where = (f"{angle:g}°" for angle in angles)
-        warnings.append(f"{lost.sum()} time bins at {listed(where)} are empty, and were masked.")
+        yield Remark(f"{lost.sum()} time bins at {listed(where)} are empty, and were masked.")
     if counts.undefined.any():
         where = (f"{angle:g}°" for angle in scan.instrument.angles_deg[counts.undefined > 0])
-        warnings.append(
+        yield Remark(
             f"{counts.undefined.sum()} counts at {listed(where)} are marked as undefined or "
             "invalid, and were given their pixels' smooth level."
         )
     if counts.beam_off.any():
         off = ", ".join(f"{angle:g}°" for angle in scan.instrument.angles_deg[counts.beam_off])
-        warnings.append(f"The beam was off at {off}; left out.")
+        yield Remark(f"The beam was off at {off}; left out.")
     if counts.has_standing_dips:
-        warnings.append(
-            "Dips or edges that stand still, as a furnace's window gives, were divided out."
-        )
-    return tuple(warnings)
+        text = "Dips or edges that stand still, as a furnace's window gives, were divided out."
+        yield Remark(text, is_routine=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.compiled import kernel
+from braggdip._helpers.text import Remark
 from braggdip._helpers.threads import with_idle_threads
 from braggdip.instrument.instrument import Instrument
 from braggdip.io.limits import SIGNAL_SHARE
@@ -74,7 +75,7 @@ class Reduction:
     flux_variance: Array  # [bin] relative
     incident_image: Array  # [spectrum, row, column] counts
     counts: ReducedCounts  # as they were reduced, with what was left out
-    warnings: tuple[str, ...]
+    remarks: tuple[Remark, ...]
     restored: Imprint | None = None  # counts as a part of the signal in patterns and filters
 
     def spare_bytes(self, memory_gb: float) -> float:

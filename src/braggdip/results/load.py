@@ -56,6 +56,7 @@ def read_result(path: Path, with_patterns: bool) -> Result:
         return Result(
             verdict=summary["verdict"],
             warnings=tuple(map(str, summary["warnings"])),
+            notes=tuple(map(str, summary.get("notes", ()))),
             sample=summary["sample"],
             instrument=summary["instrument"],
             grains=grains,

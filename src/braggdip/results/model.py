@@ -455,6 +455,7 @@ class Result:
     provisional: bool = False  # of a scan that was still growing
     radiographs: Radiographs = field(default_factory=lambda: Radiographs(*np.zeros((3, 0, 0, 0))))
     candidates: Candidates = field(default_factory=lambda: empty(Candidates))
+    notes: tuple[str, ...] = ()
 
     @property
     def scan(self) -> Path:

@@ -67,6 +67,7 @@ def _entry(result: Result, large: list[Array]) -> nx.NXentry:
         format_version=FORMAT_VERSION,
         verdict=_text(result.verdict),
         warnings=_text(result.warnings),
+        notes=_text(result.notes),
         sample=_text(result.sample),
         instrument=_text(result.instrument),
         provisional=result.provisional,

@@ -1,12 +1,12 @@
 """What the alignment did, as a table and in words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from braggdip._helpers.arrays import unit
-from braggdip._helpers.text import direction_label
+from braggdip._helpers.text import Remark, direction_label
 from braggdip.instrument.goniometer import STEP_ERROR_DEG
 from braggdip.instrument.instrument import Instrument
 from braggdip.results import model
@@ -16,6 +16,8 @@ from braggdip.search.alignment.procedure import Survey
 
 _Row = tuple[Any, ...]  # quantity, unit, recorded, refined, its error, used
 _FAR_MORE = 2.0  # times the grains' errors
+_USUAL_TILT_ERROR_DEG = 1.0  # more is a wrong record, and no slack in the stage
+_USUAL_DELAY = 0.01  # of the middle wavelength: more than a moderator's pulse is late by
 _PULSE = "resolution", "tail", "resolution_exponent", "tail_exponent", "stored", "storage"
 
 
@@ -75,29 +77,35 @@ def _mounting_rows(survey: Survey, used: Instrument) -> list[_Row]:
     ]
 
 
-def alignment_warnings(survey: Survey, used: Instrument) -> list[str]:
-    recorded, geometry, warnings = survey.recorded, survey.geometry, []
-    if geometry and abs(used.tilt_deg - recorded.tilt_deg) > 1e-9:
+def corrections(survey: Survey, used: Instrument) -> Iterator[Remark]:
+    recorded, geometry = survey.recorded, survey.geometry
+    if geometry and (off := abs(used.tilt_deg - recorded.tilt_deg)) > 1e-9:
         against = (
             f"not the recorded {recorded.tilt_deg:.3f}°"
             if recorded.tilt_recorded
             else "or as much the other way"
         )
-        warnings.append(
+        yield Remark(
             f"The dips put the tilt of the axis at {used.tilt_deg:.3f}° ± "
-            f"{geometry.errors[TILT]:.3f}°, {against}. The refined tilt was used."
+            f"{geometry.errors[TILT]:.3f}°, {against}. The refined tilt was used.",
+            is_routine=off <= _USUAL_TILT_ERROR_DEG,
         )
     if used.shift:
         amount = f"{used.shift:+.4f} Å"
         if used.flight:
             amount = f"{used.shift * used.flight.us_per_angstrom:+.0f} µs"
-        warnings.append(f"The dips show that time zero is off, so it was corrected by {amount}.")
+        text = f"The dips show that time zero is off, so it was corrected by {amount}."
+        if abs(used.shift) <= _USUAL_DELAY * np.median(used.axis.edges):
+            yield Remark(text, is_routine=True)
+        else:
+            yield Remark(f"{text} That is more than a pulse's delay: check the time offset.")
     if geometry and used.slips is not None:
-        warnings.append(
+        yield Remark(
             f"The poses scatter by {geometry.slip_deg:.3f}° about those recorded. Each was "
-            "refined, and their unknown mean is in the stated errors."
+            "refined, and their unknown mean is in the stated errors.",
+            is_routine=True,
         )
-    return warnings + _mounting_warnings(recorded, used)
+    yield from _mounting_corrections(recorded, used)
 
 
 def unchecked_tilt(survey: Survey, grains: Sequence[model.ReportedGrain]) -> list[str]:
@@ -115,26 +123,26 @@ def unchecked_tilt(survey: Survey, grains: Sequence[model.ReportedGrain]) -> lis
     ]
 
 
-def _mounting_warnings(recorded: Instrument, used: Instrument) -> list[str]:
-    before, now, warnings = recorded.mounting, used.mounting, []
+def _mounting_corrections(recorded: Instrument, used: Instrument) -> Iterator[Remark]:
+    before, now = recorded.mounting, used.mounting
     flips = "transpose", "flip_x", "flip_y"
     changed = [name for name in flips if getattr(before, name) != getattr(now, name)]
     settings = " and ".join(f"{name} = {str(getattr(now, name)).lower()}" for name in changed)
     if before.is_mirrored != now.is_mirrored:
-        warnings.append(
+        yield Remark(
             "The shadows show a mirrored image, and it was read as one. A reversed motor or a tilt "
             "of the wrong sign looks just the same, and would make every orientation wrong. "
             f"Check at the beamline, and if it is the image, set {settings}."
         )
     elif changed:
-        warnings.append(f"The shadows show a turned image, which was read with {settings}.")
+        yield Remark(f"The shadows show a turned image, which was read with {settings}.")
     moved = np.hypot(now.centre_row - before.centre_row, now.centre_column - before.centre_column)
     if (turned := now.roll_deg - before.roll_deg) or moved:
-        warnings.append(
+        yield Remark(
             f"The shadows put the axis {moved:.1f} pixels and {turned:.1f}° "
-            "from its recorded place on the detector. That was used."
+            "from its recorded place on the detector. That was used.",
+            is_routine=True,
         )
-    return warnings
 
 
 def cause_in_words(cause: Cause, instrument: Instrument) -> str:

@@ -10,7 +10,7 @@ from braggdip.pipeline.outputs import MappedGrains
 from braggdip.pipeline.tables.alignment import alignment_table
 from braggdip.pipeline.tables.grains import grains_of
 from braggdip.pipeline.tables.maps import beam_map_of, grain_map_of, radiographs_of
-from braggdip.pipeline.tables.verdict import MUCH_UNEXPLAINED, verdict_of, warnings_of
+from braggdip.pipeline.tables.verdict import MUCH_UNEXPLAINED, notes_of, verdict_of, warnings_of
 from braggdip.results import model
 from braggdip.results.columns import columns_of
 from braggdip.results.precision import scatter_over_errors, to_bits, within_error
@@ -46,6 +46,7 @@ def tabulate(findings: MappedGrains, provenance: Provenance) -> model.Result:
     return model.Result(
         verdict=verdict_of(findings, grains),
         warnings=warnings_of(findings, grains),
+        notes=notes_of(findings),
         sample=findings.scan.sample,
         instrument=findings.scan.instrument_name,
         grains=grains,

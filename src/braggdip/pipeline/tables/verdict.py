@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from braggdip._helpers.text import count_of, direction_label
+from braggdip._helpers.text import Remark, count_of, direction_label
 from braggdip.pipeline.outputs import MappedGrains
-from braggdip.pipeline.tables.alignment import alignment_warnings, cause_in_words, unchecked_tilt
+from braggdip.pipeline.tables.alignment import cause_in_words, corrections, unchecked_tilt
 from braggdip.results.model import ReportedGrain
 from braggdip.results.strain import STRAIN_COMPONENTS
 from braggdip.schemas.settings import EVERY_PHASE
@@ -121,10 +121,18 @@ def _why_no_grain(findings: MappedGrains) -> str:
     )
 
 
+def notes_of(findings: MappedGrains) -> tuple[str, ...]:
+    return tuple(text for text, is_routine in _remarks(findings) if is_routine)
+
+
+def _remarks(findings: MappedGrains) -> list[Remark]:
+    return [*findings.reduction.remarks, *corrections(findings.survey, findings.instrument)]
+
+
 def warnings_of(findings: MappedGrains, grains: Sequence[ReportedGrain]) -> tuple[str, ...]:
     instrument = findings.instrument
-    warnings = [*findings.scan.warnings, *findings.reduction.warnings, *_disputes(findings)]
-    warnings += alignment_warnings(findings.survey, instrument)
+    warnings = [*findings.scan.warnings, *_disputes(findings)]
+    warnings += [text for text, is_routine in _remarks(findings) if not is_routine]
     if undecided := sum(profile.ambiguous for profile in findings.profiles.values()):
         warnings.append(
             f"In {count_of(undecided, 'region')} the depths of the dips cannot decide between two "

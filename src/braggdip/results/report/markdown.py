@@ -40,6 +40,7 @@ def result_markdown(result: "Result", summary: Summary) -> str:
     title = " · ".join(filter(None, (result.scan.name, result.sample)))
     parts = [f"# {escaped(title)}", f"**{escaped(result.verdict)}**", escaped(summary.movement)]
     parts.append("\n".join(f"- ⚠ {escaped(warning)}" for warning in result.warnings))
+    parts.append(escaped(" ".join(result.notes)))
     if (region := clearest_profile(result)) is None:
         parts.append(f"![The pattern with its fitted sinusoids]({data_uri(pattern(result))})")
     else:
