@@ -47,6 +47,13 @@ def polycrystal(tmp_path_factory):
     return result, folder / "result.nxs", truth
 
 
+@pytest.fixture(scope="session")
+def empty(crystal_scan, tmp_path_factory):
+    """A result without a grain, and its file."""
+    path = tmp_path_factory.mktemp("empty") / "result.nxs"
+    return braggdip.process(crystal_scan[0], "Mg", out=path), path
+
+
 @pytest.fixture
 def analyse(tmp_path):
     """Simulate a variation on the small scan and process it. Gives the result and the truth."""

@@ -47,12 +47,6 @@ def assert_equal(one, other):
         np.testing.assert_array_equal(one, other)
 
 
-@pytest.fixture(scope="module")
-def empty(crystal_scan, tmp_path_factory):
-    path = tmp_path_factory.mktemp("empty") / "result.nxs"
-    return braggdip.process(crystal_scan[0], "Mg", out=path), path
-
-
 @pytest.fixture(params=["polycrystal", "empty"])
 def either(request):
     return request.getfixturevalue(request.param)[:2]

@@ -20,7 +20,7 @@ _MATRIX = (3, 3)
 _BY_ROW = ""  # the units of a column whose rows each name their own
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ReportedGrain:
     """One accepted grain."""
 
@@ -152,6 +152,15 @@ class ReportedGrain:
         from braggdip.crystal.orix_bridge import orix_orientations
 
         return orix_orientations(self.orientation, self.phase)
+
+    def __repr__(self) -> str:
+        angles = ", ".join(f"{angle:.3f}°" for angle in self.euler_angles)
+        return f"<Grain {self.number} of {self.phase.name} at {angles}>"
+
+    def _repr_html_(self) -> str:
+        from braggdip.results.report.notebook import grain_html
+
+        return grain_html(self)
 
 
 Grain = ReportedGrain  # its public name
@@ -463,3 +472,8 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result of {self.scan.name}: {self.verdict}>"
+
+    def _repr_html_(self) -> str:
+        from braggdip.results.report.notebook import result_html
+
+        return result_html(self)

@@ -16,8 +16,15 @@ _FORMATS = ".png", ".pdf", ".svg"
 _ARTIFACT_DPI = 80  # Prefect keeps such a picture in its database, so it must be small
 
 
+class _ShownFigure(Figure):
+    """A notebook draws a plain figure only once pyplot has been started."""
+
+    def _repr_png_(self) -> bytes:
+        return _png(self, 100)
+
+
 def new_figure(width: float, height: float) -> Figure:
-    return Figure((width, height), layout="constrained")
+    return _ShownFigure((width, height), layout="constrained")
 
 
 def plain(text: str) -> str:
@@ -26,9 +33,13 @@ def plain(text: str) -> str:
 
 
 def data_uri(figure: Figure, dpi: int = _ARTIFACT_DPI) -> str:
+    return "data:image/png;base64," + base64.b64encode(_png(figure, dpi)).decode()
+
+
+def _png(figure: Figure, dpi: int) -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=dpi)
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    return image.getvalue()
 
 
 def save_figure(figure: Figure, path: Path) -> None:

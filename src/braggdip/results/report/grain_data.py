@@ -44,7 +44,7 @@ def grains_data(result: Result) -> list[dict[str, Any]]:
             "phase": result.phases.index(grain.phase),
             "ub": rounded(grain.ub_matrix, 7),
             "position": rounded(grain.position, 3),
-            "numbers": _numbers(grain),
+            "numbers": grain_numbers(grain),
             "neighbours": neighbours[n],
         }
         for n, (number, grain) in enumerate(
@@ -53,7 +53,7 @@ def grains_data(result: Result) -> list[dict[str, Any]]:
     ]
 
 
-def _numbers(grain: ReportedGrain) -> dict[str, list[list[str]]]:
+def grain_numbers(grain: ReportedGrain) -> dict[str, list[list[str]]]:
     """Rows of text, by the id of their table."""
     turn, decimals = grain.orientation_errors, decimals_for(np.radians(grain.orientation_errors))
     strains = zip(1e6 * grain.deviatoric_strain, 1e6 * grain.deviatoric_strain_errors, strict=True)
@@ -79,7 +79,7 @@ def colourings(result: Result) -> dict[str, dict[str, Any]]:
     ways: dict[str, dict[str, Any]] = {"grain": {"colours": _distinct(numbers_of(result))}}
     key = data_uri(maps.colour_keys(result), 100)
     for axis in "xyz":
-        colours = list(map(to_hex, maps.grain_colours(result, axis)))
+        colours = list(map(to_hex, maps.grain_colours(result.grains, axis)))
         ways[f"inverse pole figure along {axis}"] = {"colours": colours, "picture": key}
     of_phase = dict(zip(result.phases, _distinct(np.arange(len(result.phases))), strict=True))
     ways["phase"] = {
@@ -162,7 +162,7 @@ def poles_data(result: Result) -> list[dict[str, Any]]:
     return [
         {"title": title, "grains": rows, "points": rounded(points, 3)}
         for phase in dict.fromkeys(grain.phase for grain in result.grains)
-        for title, rows, points in maps.poles_of(result, phase)
+        for title, rows, points in maps.poles_of(result.grains, phase)
     ]
 
 

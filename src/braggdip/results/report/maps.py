@@ -14,7 +14,7 @@ from braggdip._helpers.arrays import Array, unit
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import family_leaders, symmetry_of
-from braggdip.results.model import GrainMap, Result
+from braggdip.results.model import GrainMap, ReportedGrain, Result
 from braggdip.results.numbering import numbers_of
 from braggdip.results.report.canvas import new_figure, plain
 from braggdip.results.report.curves import hkl_label
@@ -56,15 +56,19 @@ def grain_map(result: Result, direction: str | None = "y") -> Figure:
 
 def pole_figures(result: Result) -> Figure:
     """For each phase, the poles of its three clearest families, seen down the sample's y axis."""
-    phases = list(dict.fromkeys(grain.phase for grain in result.grains))
-    figure, colours = new_figure(9, 3.2 * max(len(phases), 1)), grain_colours(result, "y")
+    return pole_figures_of(result.grains)
+
+
+def pole_figures_of(grains: Sequence[ReportedGrain]) -> Figure:
+    phases = list(dict.fromkeys(grain.phase for grain in grains))
+    figure, colours = new_figure(9, 3.2 * max(len(phases), 1)), grain_colours(grains, "y")
     for row, phase in enumerate(phases):
-        for column, (title, grains, points) in enumerate(poles_of(result, phase)):
+        for column, (title, rows, points) in enumerate(poles_of(grains, phase)):
             axes = figure.add_subplot(
                 len(phases), _POLE_FAMILIES, row * _POLE_FAMILIES + column + 1
             )
-            size = float(np.clip(600 / len(grains), 3, 30))
-            each = colours[grains].repeat(points.shape[1], axis=0)
+            size = float(np.clip(600 / len(rows), 3, 30))
+            each = colours[rows].repeat(points.shape[1], axis=0)
             z, x = points.reshape(-1, 2).T
             axes.scatter(z, x, size, each, edgecolors="0.3", linewidths=0.2)
             axes.add_patch(Circle((0, 0), 1, fill=False, color="0.3"))
@@ -75,12 +79,14 @@ def pole_figures(result: Result) -> Figure:
     return figure
 
 
-def poles_of(result: Result, phase: Phase) -> Iterator[tuple[str, list[int], Array]]:
+def poles_of(
+    grains: Sequence[ReportedGrain], phase: Phase
+) -> Iterator[tuple[str, list[int], Array]]:
     """For each family: its title, the phase's grains, and their poles [grain, pole, (z, x)]."""
     from braggdip.crystal.orix_bridge import stereographic
 
-    rows = [n for n, grain in enumerate(result.grains) if grain.phase == phase]
-    ubs = np.array([result.grains[n].ub_matrix for n in rows])
+    rows = [n for n, grain in enumerate(grains) if grain.phase == phase]
+    ubs = np.array([grains[n].ub_matrix for n in rows])
     hkl = list_reflections(phase, min(phase.cell[:3]) / 2, np.inf).hkl[:60]
     for family in hkl[family_leaders(hkl, phase, friedel=True)][:_POLE_FAMILIES]:
         images = np.rint(symmetry_of(phase).laue @ family).astype(int)
@@ -89,14 +95,12 @@ def poles_of(result: Result, phase: Phase) -> Iterator[tuple[str, list[int], Arr
         yield f"{phase.name} {{{hkl_label(members[-1])}}}", rows, points.reshape(len(rows), -1, 2)
 
 
-def grain_colours(result: Result, direction: str) -> Array:
+def grain_colours(grains: Sequence[ReportedGrain], direction: str) -> Array:
     """[grain, 3] of the inverse pole figure along a sample axis."""
-    colours, row = np.zeros((len(result.grains), 3)), "xyz".index(direction)
-    for phase in result.phases:
-        if rows := [n for n, grain in enumerate(result.grains) if grain.phase == phase]:
-            colours[rows] = ipf_colours(
-                np.array([result.grains[n].orientation[row] for n in rows]), phase
-            )
+    colours, axis = np.zeros((len(grains), 3)), "xyz".index(direction)
+    for phase in dict.fromkeys(grain.phase for grain in grains):
+        rows = [n for n, grain in enumerate(grains) if grain.phase == phase]
+        colours[rows] = ipf_colours(np.array([grains[n].orientation[axis] for n in rows]), phase)
     return colours
 
 
@@ -142,7 +146,7 @@ def _draw_strain(axes: Axes, numbers: Array, values: Array, errors: Array, title
 def _draw_slices(panels: Any, result: Result, direction: str | None) -> None:
     grid = result.grain_map
     if direction:
-        colours = grain_colours(result, direction)
+        colours = grain_colours(result.grains, direction)
     else:
         colours = colormaps["tab20"](numbers_of(result) * 7 % 20)[:, :3]
     colours = np.r_[colours, [to_rgb(UNCLAIMED), (1, 1, 1)]]  # labels −2 and −1 pick the last
