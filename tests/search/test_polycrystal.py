@@ -16,13 +16,14 @@ from braggdip.instrument.detector import project
 from braggdip.instrument.goniometer import rotation_about
 from braggdip.io.assemble import read_scan
 from braggdip.model.dips import DipShape
-from braggdip.model.grain import Grain
+from braggdip.model.grain import Grain, Verdict
 from braggdip.model.occupancy import Moments
 from braggdip.pipeline import stages
 from braggdip.pipeline.cache import reduce_or_recall
 from braggdip.search.apertures import refined, search_everywhere, searchable_reflections
 from braggdip.search.bodies import Seed
 from braggdip.search.examining import is_stray
+from braggdip.search.ghosts import shared_with, without_ghosts
 from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
 from braggdip.search.sight import sight_of
@@ -42,6 +43,29 @@ def test_twins_and_subgrains_are_each_found_once(analyse, degrees, twinned):
     assert result.neighbours.grains.tolist() == [[0, 1]]
     assert result.neighbours.misorientation[0] == pytest.approx(degrees, abs=0.02)
     assert result.neighbours.sigma3[0] == twinned
+
+
+def test_a_ghost_twin_is_dropped_and_a_faint_real_one_is_not(tmp_path):
+    first = random_rotation(5)
+    turns = [first, first @ rotation_about(np.ones(3), 60)]
+    braggdip.simulate(tmp_path / "scan.nxs", small(grains=2, **IRON), turns)
+    opened = stages.read_scan(tmp_path / "scan.nxs", braggdip.Settings(phases=["Fe-alpha"]))
+    found = stages.find_regions(stages.reduce_scan(opened))
+    parent, twin = found.regions
+    faint = replace(twin, grain=replace(twin.grain, verdict=Verdict(True, 8.0, 1.0)))
+    ghost, sampling = replace(faint, pattern=parent.pattern), found.instrument.sampling
+    inside = replace(parent, grain=replace(parent.grain, body=twin.grain.body))
+    assert shared_with(twin.grain, parent.grain, sampling, 6).sum() == 3
+    assert without_ghosts([inside, faint], sampling, opened.settings) == [inside, faint]
+    assert without_ghosts([inside, ghost], sampling, opened.settings) == [inside]
+
+
+@pytest.mark.slow
+def test_a_ghost_twin_that_is_found_before_its_parent_does_not_stay(tmp_path):
+    sample = {"grains": 30, "pixels": 32, "counts": 30, "bins": 800, "strain": 3e-4, "tilt_deg": 0}
+    simulation = braggdip.Simulation(**sample, angles_deg=range(0, 360, 15), seed=102)
+    truth = braggdip.simulate(tmp_path / "scan.nxs", simulation)
+    assert_found(braggdip.process(tmp_path / "scan.nxs", "Fe-alpha"), truth)
 
 
 def test_each_grain_gets_the_phase_that_fits(analyse):

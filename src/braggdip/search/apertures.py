@@ -18,6 +18,7 @@ from braggdip.search import tuning, voxels
 from braggdip.search.alignment.procedure import rereading
 from braggdip.search.bodies import Seed
 from braggdip.search.gaps import beyond_traces, empty_places, holes, sample_voxels
+from braggdip.search.ghosts import without_ghosts
 from braggdip.search.given import place_given
 from braggdip.search.known import KnownGrains
 from braggdip.search.overview import Overview
@@ -94,6 +95,7 @@ def regions_of(peeler: Peeler, overview: Overview) -> Proposal:
     if (sampling := peeler.instrument.sampling).is_short:
         found = KnownGrains([one.grain for one in regions], sampling)
         regions = [one for one in regions if not found.lend_to(one.grain)]
+    regions = without_ghosts(regions, sampling, peeler.settings)
     proposed = overview.proposing(regions, peeler.power_left())
     return proposed.on(peeler.instrument) if regions else proposed
 
