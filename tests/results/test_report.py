@@ -134,7 +134,7 @@ def test_each_colouring_shows_in_the_rows_and_the_map(page, report):
         )
         slices.add(pictures(page, "#slices canvas")[0])
     assert len(slices) == len(colours) == 8
-    along_x = 255 * maps.grain_colours(report[0], "x")
+    along_x = 255 * maps.grain_colours(report[0].grains, "x")
     assert colours["inverse pole figure along x"] == pytest.approx(along_x, abs=1)
     pairs = itertools.combinations(np.array(colours["grain"]), 2)
     assert min(np.linalg.norm(one - other) for one, other in pairs) > 80
