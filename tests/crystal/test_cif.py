@@ -194,3 +194,26 @@ def test_atoms_that_contradict_the_formula_get_a_warning(analyse, tmp_path):
     result, _ = analyse(phase=tmp_path / "x.cif")
     assert "its atoms make Cu4 in the cell, which is not its formula Cu2 O" in result.warnings[0]
     assert result.provenance.values["structure"].value == "Cu4 in F m -3 m"
+
+
+@pytest.mark.parametrize(("kind", "scale", "shift"), [("fract", 1 / 8, -0.25), ("Cartn", 8, 2)])
+def test_cartesian_atoms_follow_the_files_own_axes(kind, scale, shift):
+    tag, swapped = f"_atom_sites_{kind}_tran", ("12", "21", "33")
+    stated = [f"{tag}_matrix_{at} {scale}" for at in swapped] + [f"{tag}_vector_3 {shift}"]
+    tags = "label Cartn_x Cartn_y Cartn_z"
+    (site,) = parse_cif(
+        cubic("P1", "Si 1 2 5", tags=tags, more="\n".join(stated), edge=8), "x"
+    ).sites
+    assert site.position == pytest.approx([2 / 8, 1 / 8, 3 / 8])
+
+
+def test_a_label_may_start_with_its_mass_and_dummy_atoms_are_left_out():
+    tags, rows = "label fract_x fract_y fract_z calc_flag", ("58Ni 0 0 0 d", "Q1 .5 0 0 dum")
+    (site,) = parse_cif(cubic("Fm-3m", *rows, tags=tags), "x.cif").sites
+    assert (site.element, site.length) == ("Ni", pytest.approx(14.4))
+
+
+def test_the_origin_may_be_given_in_words():
+    for choice, silicon in ((1, 8), (2, 16)):
+        text = cubic(f"Fd-3m (origin choice {choice})", "A Si 0 0 0")
+        assert parse_cif(text, "x.cif").contents == {"Si": silicon}

@@ -29,6 +29,7 @@ from braggdip.facility.archive.retry import with_retries
 from braggdip.facility.archive.sweep import take_stock
 from braggdip.facility.archive.watcher import Watcher
 from braggdip.io.checksums import digest
+from braggdip.pipeline import cache
 from braggdip.pipeline.running import Runner
 from braggdip.schemas import Summary
 
@@ -214,6 +215,12 @@ def test_the_cache_spares_the_raw_counts(scan, tmp_path, monkeypatch):
     second = braggdip.process(scan, "Cu")
     assert (len(first.grains), len(second.grains)) == (0, 1)
     assert second.provenance.inputs == first.provenance.inputs
+
+
+def test_the_cache_saves_a_large_array_as_numpy_does(tmp_path):
+    values = np.arange(2**24, dtype="f4").reshape(4, -1)
+    cache._save(tmp_path / "large.npy", values)
+    assert np.array_equal(np.load(tmp_path / "large.npy"), values)
 
 
 def test_the_cache_drops_the_entry_that_was_used_longest_ago(crystal_scan, tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ from scipy import signal
 from scipy.spatial.transform import Rotation
 
 import braggdip
+from braggdip import plots
 from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
@@ -130,6 +131,9 @@ def test_one_beam_direction_gives_a_map_of_it(analyse, scan):
         tile = np.linalg.norm((result.regions.position - true.position)[:, ::2], axis=1).argmin()
         beam = orientation_of(true.ub_matrix, COPPER).T @ result.spectra.beam[0]
         assert degrees_between(result.regions.beam_direction[tile], beam, COPPER) < 0.1
+    (drawn,) = plots.grain_map(result).axes[0].collections
+    assert len(drawn.get_offsets()) == np.isfinite(result.regions.beam_direction[:, 0]).sum()
+    assert "The measured and the fitted profile" in result._repr_html_()
 
 
 @pytest.mark.parametrize("laue", ["-1", "mmm", "-3m", "m-3m"])

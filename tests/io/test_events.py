@@ -119,3 +119,77 @@ def test_neutrons_come_before_more_numerous_hits(tmp_path):
         hits["event_id"] = np.zeros(20_000, int)
         field(hits, "event_time_offset", np.linspace(2e4, 6e4, 20_000), units="us", start=START)
     assert opened(path).exposures[0].shape[1:] == (2, 2)
+
+
+def image_of(path):
+    return opened(path).exposures[0].totals()[1]
+
+
+def replace(parent, name, values):
+    attributes = dict(parent.pop(name).attrs)
+    field(parent, name, values, **attributes)
+
+
+def test_pixels_may_be_numbered_in_any_order_and_with_gaps(events):
+    expected, numbers = image_of(events), 7 + 3 * np.random.default_rng(0).permutation(9)
+    with h5py.File(events, "r+") as file:
+        file[DETECTOR]["detector_number"][...] = numbers.reshape(3, 3)
+        file[DETECTOR]["events/event_id"][...] = numbers[file[DETECTOR]["events/event_id"][()] - 1]
+    assert np.array_equal(image_of(events), expected)
+    with h5py.File(events, "r+") as file:
+        file[DETECTOR]["detector_number"][1, 1] = numbers[0]
+    warnings = " ".join(opened(events).warnings)
+    assert "detector_number repeats their ids" in warnings
+    assert "events lie on no pixel" in warnings
+
+
+def test_a_flat_list_of_pixels_gets_its_rows_from_their_offsets(events):
+    expected = image_of(events)
+    with h5py.File(events, "r+") as file:
+        replace(file[DETECTOR], "detector_number", np.arange(1, 10))
+    with pytest.raises(InputError, match="pixels on no regular grid"):
+        opened(events)
+    with h5py.File(events, "r+") as file:
+        for axis, values in zip("xy", np.meshgrid([-2.0, 0, 2], [-1.0, 0, 1]), strict=True):
+            field(file[DETECTOR], f"{axis}_pixel_offset", values.ravel(), units="mm")
+    assert np.array_equal(image_of(events), expected)
+    assert opened(events).instrument.pixels.steps == pytest.approx(np.array([[0, 2], [1, 0]]))
+
+
+def test_a_known_bank_needs_no_numbering_and_no_pulses(tmp_path):
+    with h5py.File(tmp_path / "scan.nxs", "w") as file:
+        entry = group(file, "entry", "NXentry", flight_path_m=25.0)
+        bank = group(entry, "bank100_events", "NXevent_data")
+        bank["event_id"] = np.full(900, 1_000_000 + 514 * 7 + 3)
+        field(bank, "event_time_offset", np.linspace(1e4, 1.6e4, 900), units="us")
+    (exposure,) = opened(tmp_path / "scan.nxs", time_bin_us=200).exposures
+    assert np.argwhere(exposure.totals()[1]).tolist() == [[7, 3]]
+
+
+def test_the_charge_of_its_pulses_is_each_exposures_monitor(events):
+    pulses = np.arange(320)
+    with h5py.File(events, "r+") as file:
+        source = file["entry/instrument/source"]
+        log(source, "pulse_charge", 5 + PERIOD_S * pulses, 1.0 + pulses // 40, "uC")
+    monitor = opened(events).monitor
+    assert monitor / monitor[0] == pytest.approx(np.arange(1, 9), rel=0.01)
+
+
+FAULTS = {
+    "not one time for each": ("events/event_id", lambda ids: ids[1:]),
+    "ids or times that are no numbers": ("events/event_id", lambda ids: ids / 2),
+    "holds no valid time": ("events/event_time_offset", lambda times: np.nan * times),
+    "which makes 0 bins": ("events/event_time_offset", lambda times: 0 * times + 5),
+    "does not rise through the events": ("events/event_index", lambda firsts: firsts[::-1]),
+    "spans too many numbers": ("detector_number", lambda numbers: numbers * 10**8),
+    "while the pixels are numbered from 101": ("detector_number", lambda numbers: numbers + 100),
+}
+
+
+@pytest.mark.parametrize("cause", FAULTS)
+def test_faulty_events_are_refused_by_name(events, cause):
+    name, spoil = FAULTS[cause]
+    with h5py.File(events, "r+") as file:
+        replace(file[DETECTOR], name, spoil(file[DETECTOR][name][()]))
+    with pytest.raises(InputError, match=rf"scan\.nxs: .*{cause}"):
+        opened(events)

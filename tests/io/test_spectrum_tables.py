@@ -107,3 +107,24 @@ def test_regions_under_one_heading_are_each_indexed(tmp_path):
     assert (nothing, answer["region"], answer["beam_direction"]) == (None, "rois 2", first)
     assert second not in (None, first)
     assert "rois 3: One crystal" in cli("spectrum", tmp_path / "s.csv", "--phase", "Cu")[1]
+
+
+def test_an_open_beam_in_a_table_of_its_own_divides_the_counts(tmp_path):
+    np.savetxt(flat := tmp_path / "flat.txt", np.c_[WAVELENGTHS, BEAM], header="wavelength counts")
+    spectra, _ = read(tmp_path, "wavelength,counts", WAVELENGTHS, PASSED * BEAM, open_beam=flat)
+    assert spectra["counts"].transmission == pytest.approx(PASSED)
+    with pytest.raises(InputError, match=r"flat\.txt: it is on other bins"):
+        read(tmp_path, "wavelength,counts", WAVELENGTHS + 1, PASSED * BEAM, open_beam=flat)
+
+
+def test_numbered_bins_need_their_width_and_the_flight_path(tmp_path):
+    table, given = ("channel,transmission", ROWS + 100, PASSED), {}
+    for cure, more in (
+        ("--time-bin", {"time_bin_us": 25.2778}),
+        ("--flight", {"flight_path_m": 10}),
+    ):
+        with pytest.raises(InputError, match=f"Give {cure}"):
+            read(tmp_path, *table, **given)
+        given |= more
+    (spectrum,) = read(tmp_path, *table, **given)[0].values()
+    assert spectrum.axis.centres == pytest.approx(1 + ROWS / 100, rel=1e-5)

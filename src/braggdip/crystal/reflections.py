@@ -11,6 +11,7 @@ from braggdip.crystal.phase import Phase
 # Further reflections are weak and too crowded to resolve: they only lower the baseline.
 MAX_FRIEDEL_PAIRS = 2500
 _ABSENT = 1e-6  # of the strongest
+_LEAST_STRONGEST = 1e-24  # 1/Å⁴: far above rounding, for a band in which all are absent
 
 MOST_PAIRS = 400  # of the clearest, that a search tries: the rest are too faint or too crowded
 
@@ -51,7 +52,7 @@ def list_reflections(phase: Phase, shortest: float, longest: float) -> Reflectio
     crowded_spacing = (2 * np.pi / 3 * phase.primitive_volume / MAX_FRIEDEL_PAIRS) ** (1 / 3)
     hkl = friedel_pairs(phase, max(shortest / 2, crowded_spacing))
     power = phase.scattering_power(hkl)
-    present = power > _ABSENT * power.max(initial=0)
+    present = power > _ABSENT * power.max(initial=_LEAST_STRONGEST)
     hkl, power = hkl[present], power[present]
     spacing = 1 / np.linalg.norm(hkl @ phase.reciprocal_basis.T, axis=1)
     # A dip's area goes as |F|²d²λ², here averaged over all directions of the beam.
