@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+import braggdip
+from braggdip.pipeline import stages
+from braggdip.search.rebuilding import with_occupancy
 from braggdip.simulation import beamline
 from braggdip.simulation.specimen import make_specimen
 
@@ -41,6 +44,7 @@ def test_the_map_holds_each_grain_at_its_centre(polycrystal):
     assert not result.neighbours.sigma3.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sample",
     [
@@ -54,6 +58,7 @@ def test_a_sample_off_the_axis_or_long_and_thin(analyse, sample):
         assert grain.position == pytest.approx(true.position, abs=0.2)
 
 
+@pytest.mark.slow
 def test_noisy_shadows_leave_no_holes(analyse):
     result, truth = analyse(
         phases=["Fe-alpha"], grains=3, diameter_mm=3, height_mm=3, pixels=48, counts=3
@@ -63,6 +68,7 @@ def test_noisy_shadows_leave_no_holes(analyse):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("phase", "tilt"), [("Cu", 0), ("Cu", 35), ("Fe-alpha", 35), ("Al", 0)])
 def test_on_a_coarse_detector_a_volume_keeps_within_its_error(analyse, phase, tilt):
     """Tilted, the shadow reaches into the last row of pixels, but no further."""
@@ -72,6 +78,7 @@ def test_on_a_coarse_detector_a_volume_keeps_within_its_error(analyse, phase, ti
     assert not grain.leaves_view
 
 
+@pytest.mark.slow
 def test_a_rocking_curve_places_grains_along_the_beam_too(analyse):
     result, truth = analyse(**IRON, **ROCKING, grains=4)
     for grain, true in zip(assert_found(result, truth, 0.05), truth, strict=True):
@@ -80,6 +87,7 @@ def test_a_rocking_curve_places_grains_along_the_beam_too(analyse):
         assert abs(grain.volume - true.volume) < 2 * grain.volume_errors
 
 
+@pytest.mark.slow
 def test_a_small_grain_at_the_front_of_a_rocked_sample_keeps_its_place(analyse):
     result, truth = analyse(**IRON, **ROCKING, grains=4, seed=1)
     for grain, true in zip(assert_found(result, truth, 0.05), truth, strict=True):
@@ -92,6 +100,7 @@ def places_of(grid, mask):
     return np.c_[grid.x[x], grid.y[y], grid.z[z]]
 
 
+@pytest.mark.slow
 def test_a_grain_that_is_missed_leaves_its_place_unclaimed(analyse):
     result, truth = analyse(
         "Fe-alpha", **IRON | {"phases": ["Fe-alpha"] * 3 + ["Ni"], "pixels": 32}, grains=4
@@ -103,6 +112,16 @@ def test_a_grain_that_is_missed_leaves_its_place_unclaimed(analyse):
     assert (grid.grain[grid.unclaimed] < 0).all()
     assert places_of(grid, grid.unclaimed).mean(axis=0) == pytest.approx(truth[3].position, abs=0.3)
     assert any("No grain claims" in warning for warning in result.warnings)
+
+
+def test_noise_gives_no_grain_a_negative_mass(crystal_scan):
+    opened = stages.read_scan(crystal_scan[0], braggdip.Settings(phases=["Cu"]))
+    found = stages.find_regions(stages.reduce_scan(opened))
+    grain = found.regions[0].grain
+    shadow = grain.body.shadow
+    noisy = replace(shadow, skew=-9 * shadow.amount, likeness=0 * shadow.likeness)
+    grain = replace(grain, body=replace(grain.body, shadow=noisy, occupancy=None))
+    assert with_occupancy(grain, found.instrument).body.occupancy.mass > 0
 
 
 def relabelled(monkeypatch, simulation, orientations, owner_at):
@@ -126,6 +145,7 @@ def test_sheets_of_twins_that_no_beam_runs_along_are_parted(analyse, monkeypatch
     assert (grid.grain[filled] == rows[owner_at(places_of(grid, filled))]).mean() > 0.8
 
 
+@pytest.mark.slow
 def test_small_grains_within_a_large_one_are_found(analyse, monkeypatch):
     centres = 1.1 * np.r_[np.eye(3), -np.eye(3)] @ random_rotation(1)
     sample = IRON | {"grains": 7, "pixels": 32}

@@ -89,7 +89,10 @@ class Projections:
         self._matrices = voxels.local_projections(instrument, body.shadow.corners)
         paths = _paths(body, bool(grain.field))
         in_view = sight_of(instrument).shares_in_view(body.hull * instrument.pixels.pitch)
-        totals, is_much = paths.sum(axis=(1, 2)), in_view >= _MUCH * in_view.max()
+        is_much = in_view >= _MUCH * in_view.max()
+        if np.median(paths.sum(axis=(1, 2))[is_much]) <= 0:  # noise outweighs a faint grain
+            paths = body.shadow.amount.clip(0)
+        totals = paths.sum(axis=(1, 2))
         # Every angle that sees the whole grain sees the same volume.
         usual = np.median(ratio(totals, in_view)[is_much])[None]
         gains = np.where(in_view == 1, np.clip(ratio(usual, totals), 0.8, 1.25), 1)
