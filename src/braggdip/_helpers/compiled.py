@@ -32,7 +32,8 @@ def part_of_kernel(function: Function) -> Function:
 
 
 def _with_cache(compiled: Any) -> Any:
-    compiled._cache = cast(Any, _Cache)(compiled.py_func)
+    if hasattr(compiled, "py_func"):  # not with NUMBA_DISABLE_JIT
+        compiled._cache = cast(Any, _Cache)(compiled.py_func)
     return compiled
 
 

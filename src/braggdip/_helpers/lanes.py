@@ -3,10 +3,13 @@ the vectors."""
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from braggdip._helpers.arrays import Array
 
 LANES = 16
 
@@ -18,9 +21,15 @@ def _correlate(
     return types.none(out, at, taps, first, count, line, start, step), _in_vectors
 
 
-# out[at : at + LANES] = Σ taps[first + k] × line[start + step k :][:LANES], for k below count.
-# The arrays are contiguous float32, taken as flat, and no bound is checked.
-correlate: Any = _correlate
+def _in_numpy(
+    out: Array, at: int, taps: Array, first: int, count: int, line: Array, start: int, step: int
+) -> None:
+    places = start + step * np.c_[:count] + np.arange(LANES)
+    out.ravel()[at : at + LANES] = taps.ravel()[first : first + count] @ line.ravel()[places]
+
+
+# The arrays are contiguous float32, and in vectors no bound is checked.
+correlate: Any = _in_numpy if vars(config)["DISABLE_JIT"] else _correlate
 
 
 def _in_vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
