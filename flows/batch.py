@@ -44,6 +44,11 @@ def process_batch(
         dask_address: A Dask scheduler to run on. Default: the beamline's, or local processes.
         dry_run: Only list what is due.
         series: The scans are of one sample. Each starts from the result of the one before.
+
+    Example:
+
+        >>> print(flows.process_batch(["copper.nxs"], "results", copper, dry_run=True))
+        1 due, 0 skipped, 0 failed
     """
     from braggdip.facility.archive.sweep import following_on, take_stock
     from braggdip.tasks.announce import announce_batch
@@ -106,6 +111,14 @@ def reprocess(
         dry_run: Only list what is due.
         repeat: In place of a sweep, a result whose run to repeat from its provenance alone.
         out: Where to write the repeated result. Without it, the two are only compared.
+
+    Example:
+
+        >>> truth = braggdip.simulate("archive/copper.nxs", braggdip.Simulation(**crystal))
+        >>> print(flows.reprocess(["archive"], "results", copper, dry_run=True))
+        1 due, 0 skipped, 0 failed
+        >>> print(flows.reprocess(repeat="copper-result.nxs"))
+        1 done, 0 skipped, 0 failed
     """
     if repeat is None:
         return process_batch.fn(

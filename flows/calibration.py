@@ -30,6 +30,11 @@ def calibrate(
         settings_file: A TOML, YAML or JSON file of settings.
         beamline: The name of a Beamline block, which also confines the paths.
         save: Store the values in that block. The next sweep then reprocesses its archive.
+
+    Example:
+
+        >>> round(flows.calibrate("copper.nxs", copper).flight_path_m, 1)
+        40.0
     """
     from braggdip.pipeline.order import calibrate_file
     from braggdip.tasks.runner import TaskRunner

@@ -43,6 +43,11 @@ def follow_scan(
         idle_seconds: The scan is over after this long without a change. Default: the beamline's.
         precision_deg: It has enough angles once every grain is oriented this well.
         explained: And once the grains explain this share of the dip signal, from 0 to 1.
+
+    Example:
+
+        >>> flows.follow_scan("copper.nxs", "live.nxs", settings=copper, idle_seconds=0).outcome
+        'good'
     """
     from braggdip.facility.archive.following import follow_in, follow_to
     from braggdip.tasks.announce import Announcer

@@ -45,6 +45,11 @@ def process_scan(
         settings_file: A TOML, YAML or JSON file of settings.
         beamline: The name of a Beamline block, which also confines the paths.
         wait_seconds: How long to keep trying a scan that is late, locked or still growing.
+
+    Example:
+
+        >>> flows.process_scan("copper.nxs", out="copper-result.nxs", settings=copper).grains
+        1
     """
     from braggdip.tasks.announce import Announcer
 

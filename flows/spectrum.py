@@ -23,6 +23,13 @@ def index_spectrum(
         file: One spectrum or a list of dips, as text or NeXus.
         settings: Settings that beat those of the file. They name the phase.
         settings_file: A TOML, YAML or JSON file of settings.
+
+    Example:
+
+        >>> dips = [3.752, 3.025, 2.703, 2.420, 2.123, 1.906, 1.876, 1.837, 1.815, 1.683, 1.611]
+        >>> np.savetxt("dips.txt", dips)
+        >>> len(flows.index_spectrum("dips.txt", copper)["beam_direction"])
+        3
     """
     from braggdip.pipeline.spectrum_file import index_file
     from braggdip.tasks.announce import announce_spectrum

@@ -27,6 +27,11 @@ def process(
 
     Raises:
         InputError: If the input cannot be used. Finding no grain is a result, not an error.
+
+    Example:
+        >>> found = braggdip.process("scan.nxs", "Fe-alpha", out="again.nxs")
+        >>> len(found.grains), found.warnings
+        (4, ())
     """
     target = None if out is None else Path(out).absolute()
     return process_file(Path(scan).absolute(), target, _configuration(phase, settings), Runner())
@@ -35,7 +40,20 @@ def process(
 def calibrate(
     scan: str | Path, phase: Phases = (), *, settings: Settings | str | Path | None = None
 ) -> Calibration:
-    """Measure the beamline, with its flight path, on unstrained crystals of a known cell."""
+    """Measure the beamline, with its flight path, on unstrained crystals of a known cell.
+
+    Args:
+        scan: A rotation scan of them, as a NeXus file or a folder.
+        phase: Their phase, as `process` takes it.
+        settings: Further settings, or a file of them.
+
+    Example:
+        >>> truth = braggdip.simulate("standard.nxs", braggdip.Simulation(grains=1, pixels=4))
+        >>> beamline = braggdip.calibrate("standard.nxs", "Fe-alpha")
+        >>> round(beamline.flight_path_m, 1)
+        40.0
+        >>> settings = braggdip.Settings(**beamline.as_settings())
+    """
     return calibrate_file(Path(scan).absolute(), _configuration(phase, settings), Runner())
 
 

@@ -16,7 +16,17 @@ _CELL_EXAMPLE = "'3.615 3.615 3.615 90 90 90 Fm-3m'"
 
 
 def load_phase(given: str | Path) -> Phase:
-    """The phase for a CIF file, a built-in name, or `a b c α β γ space-group`."""
+    """Read a phase.
+
+    Args:
+        given: A CIF file, a built-in name, or `a b c α β γ space-group` in Å and degrees.
+
+    Example:
+        >>> braggdip.load_phase("Cu").formula
+        'Cu4'
+        >>> braggdip.load_phase("3.2 3.2 5.2 90 90 120 P63/mmc").space_group
+        'P 63/m m c'
+    """
     text = str(given)
     for name, phase in BUILT_IN.items():
         if name.lower() == text.strip().lower():

@@ -54,10 +54,10 @@ class Phase:
     """A phase. Without `sites`, all allowed reflections are taken as equally strong."""
 
     name: str
-    cell: tuple[float, ...]  # a, b, c in Å, then α, β, γ in degrees
-    space_group: str  # extended Hermann–Mauguin symbol
+    cell: tuple[float, ...]  #: a, b, c in Å, then α, β, γ in degrees
+    space_group: str  #: extended Hermann–Mauguin symbol
     sites: tuple[Site, ...] = ()
-    doubts: tuple[str, ...] = field(default=(), compare=False, repr=False)  # about its file
+    doubts: tuple[str, ...] = field(default=(), compare=False, repr=False)  #: about its file
 
     @cached_property
     def basis(self) -> Array:

@@ -21,33 +21,33 @@ class Recording:
     path: Path
     layout: str
     files: list[Path]
-    exposures: list[Exposure] = field(default_factory=list)  # of the sample, one per spectrum
+    exposures: list[Exposure] = field(default_factory=list)  #: of the sample, one per spectrum
     open_beams: list[Exposure] = field(default_factory=list)
     darks: list[Exposure] = field(default_factory=list)
     time_edges_us: Array | None = None
-    wavelength_edges: Array | None = None  # Å, where the file gives them in place of times
+    wavelength_edges: Array | None = None  #: Å, where the file gives them in place of times
     flight_path_m: float | None = None
     time_offset_us: float | None = None
-    angles_deg: Array | None = None  # [spectrum]
-    chain: Chain | None = None  # the sample's own transformations, which outrank `angles_deg`
-    motors: dict[str, Array] = field(default_factory=dict)  # angles of which one is the scan's
-    names: list[str] = field(default_factory=list)  # of each exposure's file or folder
-    monitor: Array | None = None  # [spectrum], any unit
+    angles_deg: Array | None = None  #: [spectrum]
+    chain: Chain | None = None  #: the sample's own transformations, which outrank `angles_deg`
+    motors: dict[str, Array] = field(default_factory=dict)  #: angles of which one is the scan's
+    names: list[str] = field(default_factory=list)  #: of each exposure's file or folder
+    monitor: Array | None = None  #: [spectrum], any unit
     pixels: PixelGrid | None = None
-    dead_pixels: Array | None = None  # [row, column]
-    phase: str | None = None  # as `load_phase` takes it
+    dead_pixels: Array | None = None  #: [row, column]
+    phase: str | None = None  #: as `load_phase` takes it
     sample: str = ""
     instrument: str = ""
     warnings: list[str] = field(default_factory=list)
-    sources: dict[str, str] = field(default_factory=dict)  # quantity → where it was found
-    pinhole_m: float | None = None  # upstream of the sample
-    unused: dict[str, str] = field(default_factory=dict)  # setting → why it can have no effect
-    is_beginning: bool = False  # of a scan that goes on, so a table may list more angles
-    sweeps_deg: Array | None = None  # [spectrum] how far `angles_deg` turns during each
-    shifts_mm: Array | None = None  # [spectrum, 3] of the sample in the laboratory, beyond `chain`
-    angle_error_deg: float = 0.0  # that all exposures may share
-    unfinished: Array | None = None  # rows of the exposures that would change if the file grew
-    left_open: bool = False  # a file is marked as open, by a writer that cannot be seen
+    sources: dict[str, str] = field(default_factory=dict)  #: quantity → where it was found
+    pinhole_m: float | None = None  #: upstream of the sample
+    unused: dict[str, str] = field(default_factory=dict)  #: setting → why it can have no effect
+    is_beginning: bool = False  #: of a scan that goes on, so a table may list more angles
+    sweeps_deg: Array | None = None  #: [spectrum] how far `angles_deg` turns during each
+    shifts_mm: Array | None = None  #: [spectrum, 3] of the sample in the laboratory, beyond `chain`
+    angle_error_deg: float = 0.0  #: that all exposures may share
+    unfinished: Array | None = None  #: rows of the exposures that would change if the file grew
+    left_open: bool = False  #: a file is marked as open, by a writer that cannot be seen
 
     @property
     def all_exposures(self) -> list[Exposure]:

@@ -46,7 +46,15 @@ Phases = str | Path | Sequence[str | Path]
 
 @stage("read-scan")
 def read_scan(path: str | Path, settings: Settings | Configuration | None = None) -> OpenedScan:
-    """Read all of a scan but its counts. The settings hold for every later stage."""
+    """Read all of a scan but its counts. The settings hold for every later stage.
+
+    Args:
+        path: A NeXus file, or a folder that holds one scan.
+        settings: What the scan leaves out, or has wrong.
+
+    Example:
+        >>> scan = tasks.read_scan("copper.nxs", braggdip.Settings(phases=["Cu"]))
+    """
     configuration = settings if isinstance(settings, Configuration) else configure(settings)
     scan = assemble.read_scan(Path(path).absolute(), configuration)
     for phase in scan.phases if configuration.settings.stiffness else ():
@@ -58,7 +66,20 @@ def read_scan(path: str | Path, settings: Settings | Configuration | None = None
 
 @stage("reduce")
 def reduce_scan(scan: OpenedScan) -> ReducedScan:
-    """Mask, bin and normalise the counts, one exposure at a time."""
+    """Mask, bin and normalise the counts, one exposure at a time.
+
+    Args:
+        scan: From `read_scan`.
+
+    Returns:
+        Among the rest `angles_deg` [angle], and `dip_power` [angle, row, column], which is the
+        mean square dip signal on the binned pixels.
+
+    Example:
+        >>> reduced = tasks.reduce_scan(scan)
+        >>> reduced.dip_power.shape
+        (15, 4, 4)
+    """
     reduction = scan.start.reduce(scan.scan, scan.settings, caller().progress)
     return ReducedScan(scan, Overview.of(reduction, scan.settings))
 
@@ -70,6 +91,9 @@ def find_regions(reduced: ReducedScan, phases: Phases = ()) -> FoundRegions:
     Args:
         reduced: The reduced scan.
         phases: In place of the scan's. With none at all, the lattice is found from the dips.
+
+    Example:
+        >>> regions = tasks.find_regions(reduced)
     """
     return _search(_with_phases(reduced, phases))
 
@@ -85,6 +109,9 @@ def place_regions(
         masks: By name, weights from 0 to 1 in the shape of `reduced.dip_power`, or of one of its
             images.
         phases: In place of the scan's.
+
+    Example:
+        >>> whole = tasks.place_regions(reduced, {"all": np.ones(reduced.dip_power.shape[1:])})
     """
     asked, scan = _with_phases(reduced, phases), reduced.scan
     if not 0 < len(masks) <= MAX_REGIONS:
@@ -102,7 +129,14 @@ def place_regions(
 
 @stage("align-instrument")
 def align_instrument(regions: FoundRegions) -> FoundRegions:
-    """Measure the instrument on the crystals, and search again if it is not as recorded."""
+    """Measure the instrument on the crystals, and search again if it is not as recorded.
+
+    Args:
+        regions: From `find_regions` or `place_regions`.
+
+    Example:
+        >>> aligned = tasks.align_instrument(regions)
+    """
     overview, search = regions.overview, partial(_propose, regions, regions.phases)
     aligned = align(overview, regions.proposal, regions.reflections, search, regions.settings)
     return FoundRegions(regions, regions.phases, regions.lattices, *aligned)
@@ -110,7 +144,14 @@ def align_instrument(regions: FoundRegions) -> FoundRegions:
 
 @stage("fit-sinusoids")
 def fit_sinusoids(regions: FoundRegions) -> RegionSinusoids:
-    """Locate each region's dips, and fit a sinusoid to those of each curve."""
+    """Locate each region's dips, and fit a sinusoid to those of each curve.
+
+    Args:
+        regions: Aligned or not.
+
+    Example:
+        >>> sinusoids = tasks.fit_sinusoids(aligned)
+    """
     return RegionSinusoids(
         regions, map_in_threads(trace_region, regions.regions, regions.settings.threads)
     )
@@ -118,7 +159,14 @@ def fit_sinusoids(regions: FoundRegions) -> RegionSinusoids:
 
 @stage("index-grains")
 def index_grains(sinusoids: RegionSinusoids) -> IndexedGrains:
-    """Index each region's sinusoids, refine the orientation on the dips, and give the verdict."""
+    """Index each region's sinusoids, refine the orientation on the dips, and give the verdict.
+
+    Args:
+        sinusoids: From `fit_sinusoids`.
+
+    Example:
+        >>> grains = tasks.index_grains(sinusoids)
+    """
     phases, overview, settings = sinusoids.reflections, sinusoids.overview, sinusoids.settings
     instrument, geometry = sinusoids.instrument, sinusoids.survey.geometry
     found = IndexedGrains(
@@ -136,6 +184,12 @@ def map_grains(grains: IndexedGrains) -> MappedGrains:
     """Rebuild each grain's shape from its shadows, share the sample, and map the fields.
 
     The crystals that single spectra showed are mapped over the detector.
+
+    Args:
+        grains: From `index_grains`.
+
+    Example:
+        >>> mapped = tasks.map_grains(grains)
     """
     shade = grains.reduction.shade()
     shapes = map_shapes(grains.grains, shade, grains.instrument, grains.settings)

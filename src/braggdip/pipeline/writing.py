@@ -16,7 +16,16 @@ from braggdip.version import __version__
 
 @stage("write-result")
 def write_result(grains: MappedGrains, out: str | Path) -> Result:
-    """Write the result as NeXus, whole or not at all, and return it."""
+    """Write the result as NeXus, whole or not at all, and return it.
+
+    Args:
+        grains: From `map_grains`.
+        out: The file to write.
+
+    Example:
+        >>> len(tasks.write_result(mapped, "staged.nxs").grains)
+        1
+    """
     path = Path(out).absolute()
     check_output(path, grains.scan.files)
     result = result_of(grains, stage_run("write-result"))

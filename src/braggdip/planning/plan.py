@@ -35,6 +35,7 @@ class Plan:
 
     phase: Phase
     band: tuple[float, float]
+    """In Å."""
     tilt_deg: float
     angles_deg: Array
     determinant: float
@@ -44,7 +45,9 @@ class Plan:
     dips_per_spectrum: float
     ambiguities: tuple[str, ...]
     orientation_error_deg: float
+    """Root mean square, from the 40 clearest reflections on a known instrument."""
     strain_error: float
+    """The largest standard deviation of a component."""
     tilt_sensitivity: tuple[float, float]
     """Relative error of d, across the axis and along it, per radian of error in the tilt."""
     next_angles: tuple[tuple[float, float], ...]
@@ -71,13 +74,20 @@ def plan_scan(
     Args:
         phase: The sample's phase.
         band: The shortest and the longest wavelength, in Å.
-        angles_deg: The rotation angles.
-        tilt_deg: By how much the axis leans toward the beam.
+        angles_deg: [n] the rotation angles, in degrees.
+        tilt_deg: By how many degrees the axis leans toward the beam.
         dip_error: How well a dip will be located, in Å.
         next_angles: How many further angles to propose.
-        lifts_mm: For each angle, the height of a stage under the goniometer.
-        field_mm: The height of the detector, which lifts need.
+        lifts_mm: [n] for each angle, the height in mm of a stage under the goniometer.
+        field_mm: The height of the detector in mm, which lifts need.
         continuous: Whether the motors run through those angles without stopping, in the same time.
+
+    Example:
+        >>> iron = braggdip.load_phase("Fe-alpha")
+        >>> braggdip.plan_scan(iron, (1.2, 4.4), range(0, 360, 30)).ambiguities
+        ()
+        >>> braggdip.plan_scan(iron, (1.2, 4.4), range(0, 360, 30), tilt_deg=0).ambiguities
+        ('The beams lie in one plane. Each grain fits as well turned by 180° ...',)
     """
     if not (0 < band[0] < band[1] and dip_error > 0 and len(angles_deg)):
         raise InputError(
@@ -95,7 +105,18 @@ def plan_scan(
 
 
 def continue_scan(result: Result, next_angles: int = 5) -> Plan:
-    """Judge a partial scan from its result, and propose the angles that help its grains most."""
+    """Judge a partial scan from its result, and propose the angles that help its grains most.
+
+    Args:
+        result: Of the angles so far.
+        next_angles: How many to propose.
+
+    Example:
+        >>> plan = braggdip.continue_scan(result, next_angles=3)
+        >>> angles_deg, errors_deg = zip(*plan.next_angles)
+        >>> errors_deg[2] < errors_deg[0] < plan.orientation_error_deg
+        True
+    """
     if not result.phases:
         raise InputError(result.scan, "its phase is not known", "Process it with --phase")
     angles, beams = result.spectra.rotation_angle, result.spectra.beam

@@ -27,16 +27,16 @@ _WAVELENGTH_SCALE = "flight_path_m", "time_offset_us", "wavelength_shift", "puls
 class Change:
     """Of one grain of the first result, in a later one. NaN where it is missing or not fixed."""
 
-    step: int  # the later result's place in the list
-    grain: int  # row in the first result
-    match: int  # row in the later one, or −1
-    rotation: Array  # [3] the vector that turns it from the first to the later, in degrees
-    rotation_errors: float  # root mean square angle
-    deviatoric_strain: Array  # [3, 3] of the later lattice against the first
+    step: int  #: the later result's place in the list
+    grain: int  #: row in the first result
+    match: int  #: row in the later one, or −1
+    rotation: Array  #: [3] the vector that turns it from the first to the later, in degrees
+    rotation_errors: float  #: root mean square angle
+    deviatoric_strain: Array  #: [3, 3] of the later lattice against the first
     deviatoric_strain_errors: Array
     hydrostatic_strain: float
     hydrostatic_strain_errors: float
-    # The root mean square norm of the change inside it, about that mean; 0 where none shows.
+    #: The root mean square norm of the change inside it, about that mean; 0 where none shows.
     strain_spread: float = np.nan
 
 
@@ -45,11 +45,11 @@ class Comparison:
     """Vectors and tensors are in the sample frame."""
 
     scans: tuple[Path, ...]
-    changes: tuple[Change, ...]  # by step, then by grain
+    changes: tuple[Change, ...]  #: by step, then by grain
     warnings: tuple[str, ...]
-    # For each later result, the first one's map with the change of its `strain` and the errors.
+    #: For each later result, the first one's map with the change of its `strain` and the errors.
     grain_maps: tuple[GrainMap, ...] = ()
-    numbers: tuple[Array, ...] = ()  # for each result, its grains' by their rows
+    numbers: tuple[Array, ...] = ()  #: for each result, its grains' by their rows
 
 
 def compare(
@@ -59,7 +59,13 @@ def compare(
 
     Args:
         results: Two or more of one sample on one mount, or their files, in the order of the steps.
-        within_deg: How far a grain may turn from where it was last seen.
+        within_deg: By how many degrees a grain may turn from where it was last seen.
+
+    Example:
+        >>> comparison = braggdip.compare(["result.nxs", result])
+        >>> change = comparison.changes[0]
+        >>> change.step, change.grain, change.deviatoric_strain.shape
+        (1, 0, (3, 3))
     """
     if len(results) < 2:
         raise InputError("compare", "there is nothing to compare with", "Give two results or more")

@@ -30,7 +30,15 @@ _NO_IMAGES = np.zeros((0, 0, 0), np.float32)
 
 
 def load_result(path: str | Path) -> Result:
-    """Read a result file."""
+    """Read a result file.
+
+    Args:
+        path: Of this or any earlier format version.
+
+    Example:
+        >>> braggdip.load_result("result.nxs")
+        <Result of scan.nxs: Found 4 grains of Fe-alpha, oriented to about ...°.>
+    """
     return read_result(Path(path), with_patterns=True)
 
 

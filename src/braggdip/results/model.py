@@ -22,7 +22,13 @@ _BY_ROW = ""  # the units of a column whose rows each name their own
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReportedGrain:
-    """One accepted grain."""
+    """One accepted grain.
+
+    Example:
+        >>> grain = result.grains[0]
+        >>> grain.euler_angles.shape, grain.deviatoric_strain.shape, grain.ambiguous
+        ((3,), (3, 3), False)
+    """
 
     phase: Phase
     ub_matrix: Array = column(
@@ -142,13 +148,24 @@ class ReportedGrain:
         return orientation_of(self.ub_matrix, self.phase)
 
     def to_scipy(self) -> "Rotation":
-        """`orientation` as a scipy rotation, which takes crystal vectors to the sample frame."""
+        """`orientation` as a scipy rotation, which takes crystal vectors to the sample frame.
+
+        Example:
+            >>> grain = result.grains[0]
+            >>> np.allclose(grain.to_scipy().apply([1, 0, 0]), grain.orientation[:, 0])
+            True
+        """
         from scipy.spatial.transform import Rotation
 
         return Rotation.from_matrix(self.orientation)
 
     def to_orix(self) -> Any:
-        """An `orix.quaternion.Orientation`, which takes sample vectors to the crystal frame."""
+        """An `orix.quaternion.Orientation`, which takes sample vectors to the crystal frame.
+
+        Example:
+            >>> result.grains[0].to_orix().symmetry.name
+            'm-3m'
+        """
         from braggdip.crystal.orix_bridge import orix_orientations
 
         return orix_orientations(self.orientation, self.phase)
@@ -363,15 +380,15 @@ class Patterns:
 
     transmission: Array
     errors: Array
-    wavelength_edges: Array  # [bin + 1] Å
+    wavelength_edges: Array  #: [bin + 1] Å
 
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
     """The fitted spectra of a scan with one beam direction, on the scale and bins of `Patterns`."""
 
-    region: Array = field(default_factory=lambda: np.zeros(0, int))  # rows in regions, ascending
-    transmission: Array = field(default_factory=lambda: np.zeros((0, 0), np.float32))  # [n, bin]
+    region: Array = field(default_factory=lambda: np.zeros(0, int))  #: rows in regions, ascending
+    transmission: Array = field(default_factory=lambda: np.zeros((0, 0), np.float32))  #: [n, bin]
 
 
 @dataclass(frozen=True, eq=False)
@@ -439,10 +456,10 @@ MAP_FIELDS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """All that was learnt from one scan."""
+    """All that was learnt from one scan. Its tables have the columns of the result file."""
 
-    verdict: str
-    warnings: tuple[str, ...]
+    verdict: str  #: what was found or, if nothing, why
+    warnings: tuple[str, ...]  #: what needs the user's attention
     sample: str
     instrument: str
     grains: tuple[ReportedGrain, ...]
@@ -461,10 +478,10 @@ class Result:
     profiles: Profiles = field(default_factory=Profiles)
     alignment: Alignment = field(default_factory=lambda: empty(Alignment))
     beam_map: BeamMap = field(default_factory=lambda: empty(BeamMap))
-    provisional: bool = False  # of a scan that was still growing
+    provisional: bool = False  #: of a scan that was still growing
     radiographs: Radiographs = field(default_factory=lambda: Radiographs(*np.zeros((3, 0, 0, 0))))
     candidates: Candidates = field(default_factory=lambda: empty(Candidates))
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  #: the routine corrections
 
     @property
     def scan(self) -> Path:

@@ -1,4 +1,9 @@
-"""Carry a search on when more angles have come: known crystals first, then what they leave."""
+"""Carry a search on when more angles have come: known crystals first, then what they leave.
+
+Known grains are taken out of the new exposures where their shapes say, and refined on all angles. A
+share of them is traced anew, the oldest first. What is left is searched at each angle while much is
+unexplained, and otherwise whenever the angles have grown by a quarter.
+"""
 
 import math
 from collections.abc import Collection, Sequence

@@ -25,9 +25,9 @@ class TrueGrain:
     strain: Array
     position: Array
     volume: float
-    # Of a bent one: the change of the rotation vector with the place, in degrees per mm.
+    #: Of a bent one: the change of the rotation vector with the place, in degrees per mm.
     rotation_gradient: Array = field(default_factory=lambda: np.zeros((3, 3)))
-    # Of a linear strain field: the change [3, 3, 3] of each component along x, y and z, per mm.
+    #: Of a linear strain field: the change [3, 3, 3] of each component along x, y and z, per mm.
     strain_gradient: Array = field(default_factory=lambda: np.zeros((3, 3, 3)))
 
 

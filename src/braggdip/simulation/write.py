@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from braggdip._helpers.files import atomic_path, write_text
 from braggdip.crystal.orientation import misorientation, orientation_of
@@ -28,10 +29,23 @@ def simulate(
         simulation: The sample and the beamline.
         orientations: [grain, 3, 3] rotations from the crystal frame to the sample frame.
             Default: random ones.
+
+    Returns:
+        The true grains.
+
+    Example:
+        >>> crystal = braggdip.Simulation(phases=["Ni"], grains=1, angles_deg=[0, 50, 110])
+        >>> (true,) = braggdip.simulate("crystal.nxs", crystal, orientations=[np.eye(3)])
+        >>> true.ub_matrix.diagonal().round(3)
+        array([0.284, 0.284, 0.284])
     """
     simulation, path = simulation or Simulation(), Path(path)
     turns = None if orientations is None else np.reshape(orientations, (simulation.grains, 3, 3))
-    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+    with (
+        atomic_path(path) as temporary,
+        h5py.File(temporary, "w") as file,
+        threadpool_limits(1, "blas"),  # the frames have threads of their own
+    ):
         if simulation.step_seconds:
             scan = MovingScan(simulation, turns)
             scan.lay_out(file)

@@ -19,9 +19,9 @@ _ERROR_POWERS = 0.0, 1.0, 2.0
 class Indexing:
     """One way to index a set of g vectors."""
 
-    ub: Array  # [3, 3]
-    hkl: Array  # [n, 3] for each vector; zeros where it is not indexed
-    misfit: float  # root mean square over the indexed vectors, relative to their length
+    ub: Array  #: [3, 3]
+    hkl: Array  #: [n, 3] for each vector; zeros where it is not indexed
+    misfit: float  #: root mean square over the indexed vectors, relative to their length
 
     @property
     def indexed(self) -> Array:
@@ -38,6 +38,13 @@ def index_vectors(g: ArrayLike, phase: Phase, tolerance: float = 0.01) -> Indexi
 
     Returns:
         None unless at least three vectors are indexed.
+
+    Example:
+        >>> copper = braggdip.load_phase("Cu")
+        >>> hkl = np.array([[1, 1, 1], [2, 0, 0], [0, 2, 2], [3, 1, -1]])
+        >>> g = hkl @ (result.grains[0].orientation @ copper.reciprocal_basis).T
+        >>> braggdip.index_vectors(g, copper).indexed
+        array([ True,  True,  True,  True])
     """
     vectors = np.array(g, float, order="C").reshape(-1, 3)
     if len(vectors) < 3:

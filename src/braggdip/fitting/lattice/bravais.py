@@ -30,13 +30,13 @@ _MIN_SCORE, _OUTLIER_COST = 10.0, 0.5
 class Lattice:
     """A Bravais lattice that explains a set of g vectors."""
 
-    bravais: str  # such as "cubic F"
-    space_group: str  # the one with the lattice's full symmetry
-    cell: Array  # [6] conventional, with that symmetry imposed; Å and degrees
-    cell_errors: Array  # [6]
-    distortion: float  # the largest strain of the measured cell against `cell`
-    indexed: int  # how many of the vectors it explains
-    matches: tuple[str, ...]  # built-in phases with this lattice and cell
+    bravais: str  #: such as "cubic F"
+    space_group: str  #: the one with the lattice's full symmetry
+    cell: Array  #: [6] conventional, with that symmetry imposed; Å and degrees
+    cell_errors: Array  #: [6]
+    distortion: float  #: the largest strain of the measured cell against `cell`
+    indexed: int  #: how many of the vectors it explains
+    matches: tuple[str, ...]  #: built-in phases with this lattice and cell
 
     def as_phase(self) -> Phase:
         return Phase(self.bravais, tuple(self.cell.tolist()), self.space_group)
@@ -51,6 +51,12 @@ def find_lattices(g: ArrayLike, error: float = 0.002) -> list[Lattice]:
 
     Returns:
         The best lattice first, then its other symmetries, then other cells. Empty if none fits.
+
+    Example:
+        >>> g = result.sinusoids.g[result.sinusoids.region == result.grains[0].region]
+        >>> best = braggdip.find_lattices(g)[0]
+        >>> best.bravais, round(float(best.cell[0]), 2)
+        ('cubic I', 2.87)
     """
     vectors = np.asarray(g, float).reshape(-1, 3)
     found = primitive_lattices(vectors, error, most=3)

@@ -20,10 +20,10 @@ class Sinusoid:
     With the beams in one plane, `d` lacks its component along the normal, and `g` is NaN.
     """
 
-    d: Array  # [3] Å
-    covariance: Array  # [3, 3] of d, Å²
-    g: Array  # [3] 1/Å
-    residual: float  # root mean square, Å
+    d: Array  #: [3] Å
+    covariance: Array  #: [3, 3] of d, Å²
+    g: Array  #: [3] 1/Å
+    residual: float  #: root mean square, Å
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,11 @@ def fit_sinusoid(
         wavelengths: [n] dip centres in Å.
         errors: [n] their standard deviations. Without them the scatter of the points is used,
             which takes more than three.
+
+    Example:
+        >>> beams = result.spectra.beam
+        >>> braggdip.fit_sinusoid(beams, beams @ [0.3, 4.0, 0.5]).d.round(3)
+        array([0.3, 4. , 0.5])
     """
     k = np.asarray(beams, float)
     measured = np.broadcast_to(wavelengths, len(k)).astype(float)

@@ -36,22 +36,22 @@ class IndexedProfile:
     """A spectrum, indexed by its whole profile. Directions are in the crystal frame."""
 
     phase: Phase
-    direction: Array  # [3] of the beam; any Laue equivalent fits as well
-    error_deg: float  # root mean square angle from the truth
-    mosaic_deg: float  # full width at half maximum, with the beam's divergence
-    scale: float  # of the wavelengths, over those that the cell predicts
+    direction: Array  #: [3] of the beam; any Laue equivalent fits as well
+    error_deg: float  #: root mean square angle from the truth
+    mosaic_deg: float  #: full width at half maximum, with the beam's divergence
+    scale: float  #: of the wavelengths, over those that the cell predicts
     scale_error: float
-    correlation: float  # of the fitted with the measured profile, both over their baselines
-    rival_direction: Array  # [3] the best other direction
+    correlation: float  #: of the fitted with the measured profile, both over their baselines
+    rival_direction: Array  #: [3] the best other direction
     rival_correlation: float
-    ambiguous: bool  # the rival is another setting of the lattice, and fits as well
-    significance: float  # standard deviations ahead of chance
-    completeness: float  # dips seen over dips clearly expected
-    dip_count: int  # fitted dips that stand clear of the noise, a blend counted as one
-    fitted: Array  # [bin] the fitted spectrum; NaN outside the band that was used
-    wavelengths: Array  # [dip] Å, descending: those that could be located one by one
-    hkl: Array  # [dip, 3]
-    residuals: Array  # [dip] observed minus calculated, Å
+    ambiguous: bool  #: the rival is another setting of the lattice, and fits as well
+    significance: float  #: standard deviations ahead of chance
+    completeness: float  #: dips seen over dips clearly expected
+    dip_count: int  #: fitted dips that stand clear of the noise, a blend counted as one
+    fitted: Array  #: [bin] the fitted spectrum; NaN outside the band that was used
+    wavelengths: Array  #: [dip] Å, descending: those that could be located one by one
+    hkl: Array  #: [dip, 3]
+    residuals: Array  #: [dip] observed minus calculated, Å
     _models: tuple[Sighting, ...] = field(repr=False)  # its own, then its rivals'
 
 

@@ -52,6 +52,14 @@ def index_profile(
 
     Returns:
         None unless one direction fits far better than chance. Of two crystals, the clearer.
+
+    Example:
+        >>> edges = result.patterns.wavelength_edges
+        >>> wavelengths = (edges[1:] + edges[:-1]) / 2
+        >>> spectrum = result.patterns.transmission[result.grains[0].region, 0]
+        >>> found = braggdip.index_profile(wavelengths, spectrum, result.phases[0])
+        >>> found.direction.shape, found.error_deg < 0.1
+        ((3,), True)
     """
     spectrum = Spectrum.from_points(wavelengths, transmission, errors)
     crystal = match_spectrum(spectrum, [phase]).crystal

@@ -18,11 +18,16 @@ def orient_from_beams(
         in_crystal: [n, 3] each spectrum's beam direction in the crystal frame, as any equivalent.
         in_sample: [n, 3] the same beams in the sample frame.
         phase: The crystal's phase.
-        tolerance_deg: How far a direction may be off, as a root mean square.
+        tolerance_deg: By how many degrees a direction may be off, as a root mean square.
 
     Returns:
         Rotations [3, 3] from the crystal frame to the sample frame, the best first: one as a
         rule, two when the beams lie in one plane, and none if the directions disagree.
+
+    Example:
+        >>> grain, beams = result.grains[0], result.spectra.beam[[0, 5, 11]]
+        >>> len(braggdip.orient_from_beams(beams @ grain.orientation, beams, grain.phase))
+        1
     """
     found, beams = unit(np.asarray(in_crystal, float)), unit(np.asarray(in_sample, float))
     if found.shape != beams.shape or len(beams) < 3:

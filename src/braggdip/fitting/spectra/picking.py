@@ -18,7 +18,22 @@ _LOPSIDED = 0.4  # of the rise on one side, which the other must reach: an edge 
 
 
 def pick_dips(wavelengths: ArrayLike, transmission: ArrayLike) -> Array:
-    """The centres of a spectrum's dips, in the unit of `wavelengths`. NaN values are skipped."""
+    """The centres of a spectrum's dips, found with no model of the crystal.
+
+    Args:
+        wavelengths: [n] centres of the bins, in any unit.
+        transmission: [n] NaN values are skipped.
+
+    Returns:
+        [dip] in the unit of `wavelengths`.
+
+    Example:
+        >>> wavelengths = np.linspace(1, 4, 1000)
+        >>> spectrum = 1 - 0.3 * np.exp(-(((wavelengths - 2.5) / 0.01) ** 2))
+        >>> spectrum += np.random.default_rng(0).normal(0, 0.005, 1000)
+        >>> braggdip.pick_dips(wavelengths, spectrum).round(2)
+        array([2.5])
+    """
     x, y = np.asarray(wavelengths, float), np.asarray(transmission, float)
     usable = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     usable = usable[np.argsort(x[usable])]

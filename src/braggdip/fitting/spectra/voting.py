@@ -33,19 +33,28 @@ _ODDS = 1e4  # against chance, after allowing for every direction that was tried
 class BeamDirection:
     """An indexed spectrum."""
 
-    direction: Array  # [3] in the crystal frame; any Laue equivalent fits as well
+    direction: Array  #: [3] in the crystal frame; any Laue equivalent fits as well
     error_deg: float
-    wavelengths: Array  # [dip] Å, descending
-    hkl: Array  # [dip, 3]; zeros for a dip that the crystal does not explain
-    residuals: Array  # [dip] observed minus calculated, Å; NaN for such a dip
-    log_odds: float  # natural logarithm of the odds against chance
+    wavelengths: Array  #: [dip] Å, descending
+    hkl: Array  #: [dip, 3]; zeros for a dip that the crystal does not explain
+    residuals: Array  #: [dip] observed minus calculated, Å; NaN for such a dip
+    log_odds: float  #: natural logarithm of the odds against chance
 
 
 def index_spectrum(dip_wavelengths: ArrayLike, phase: Phase) -> BeamDirection | None:
-    """Find the beam's direction in a crystal from the wavelengths, in Å, of its dips.
+    """Find the beam's direction in a crystal from a list of its dips.
+
+    Args:
+        dip_wavelengths: [n] their centres in Å.
+        phase: The crystal's phase.
 
     Returns:
         None unless one direction explains the dips far better than chance.
+
+    Example:
+        >>> dips = [3.752, 3.025, 2.703, 2.420, 2.123, 1.906, 1.876, 1.837, 1.815, 1.683, 1.611]
+        >>> braggdip.index_spectrum(dips, braggdip.load_phase("Cu")).direction.round(2)
+        array([0.84, 0.5 , 0.22])
     """
     every = np.unique(np.asarray(dip_wavelengths, float))[::-1]
     dips = np.ascontiguousarray(every[every > 0][:_MOST_DIPS])

@@ -19,7 +19,11 @@ def export(
         path: `.csv` for the grain table, `.ang` for a slice of the grain map, `.vti` for all of
             it, `.ubi` for ImageD11, or `.mat` for an ISAW UB matrix.
         slice_index: For `.ang`, the index along z. Default: the middle.
-        grain: For `.mat`, which holds one matrix, the grain.
+        grain: For `.mat`, which holds one matrix, the grain's number.
+
+    Example:
+        >>> braggdip.export(result, "grains.csv")
+        >>> braggdip.export(result, "grain-2.mat", grain=2)
     """
     path = Path(path)
     formats: dict[str, Callable[[], str]] = {

@@ -58,7 +58,14 @@ def changes_csv(comparison: Comparison) -> str:
 
 
 def changes(comparison: Comparison) -> Figure:
-    """Each grain's rotation and strain since the first scan of a `braggdip.compare`."""
+    """Each grain's rotation and strain since the first scan of a `braggdip.compare`.
+
+    Args:
+        comparison: What that returned.
+
+    Example:
+        >>> plots.changes(braggdip.compare(["result.nxs", result])).savefig("steps.png")
+    """
     figure, steps = new_figure(12, 6), len(comparison.scans)
     titles = (
         "rotation (°)",

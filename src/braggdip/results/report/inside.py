@@ -23,6 +23,12 @@ def local_orientation(result: Result) -> Figure:
 
     For a scan with one beam direction: maps over the detector of that direction, the mosaic spread
     and the wavelength scale, with a row for each crystal along the rays.
+
+    Args:
+        result: The result.
+
+    Example:
+        >>> plots.local_orientation(result).savefig("turns.png")
     """
     if len(result.beam_map.cell):
         return _beam_maps(result)

@@ -31,6 +31,9 @@ def grain_map(result: Result, direction: str | None = "y") -> Figure:
         result: The result.
         direction: The sample axis, "x", "y" or "z", whose inverse pole figure gives the colours.
             None colours the grains by their number, which is quicker.
+
+    Example:
+        >>> plots.grain_map(result, direction="z").savefig("map.png")
     """
     figure = new_figure(11, 3.6)
     tiles = np.flatnonzero(
@@ -55,7 +58,14 @@ def grain_map(result: Result, direction: str | None = "y") -> Figure:
 
 
 def pole_figures(result: Result) -> Figure:
-    """For each phase, the poles of its three clearest families, seen down the sample's y axis."""
+    """For each phase, the poles of its three clearest families, seen down the sample's y axis.
+
+    Args:
+        result: The result.
+
+    Example:
+        >>> plots.pole_figures(result).savefig("poles.pdf")
+    """
     return pole_figures_of(result.grains)
 
 
@@ -113,7 +123,14 @@ def colour_keys(result: Result) -> Figure:
 
 
 def strain(result: Result) -> Figure:
-    """Each grain's deviatoric and hydrostatic strain, with their standard deviations."""
+    """Each grain's deviatoric and hydrostatic strain, with their standard deviations.
+
+    Args:
+        result: The result.
+
+    Example:
+        >>> plots.strain(result).savefig("strain.png")
+    """
     figure, grains = new_figure(11, 4.4), result.grains
     values, errors = (
         np.reshape([getattr(grain, name) for grain in grains], (-1, 3, 3))

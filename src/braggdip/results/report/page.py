@@ -21,7 +21,15 @@ _SCRIPTS = "drawing.js", "spectra.js", "maps.js", "radiographs.js", "page.js"
 
 
 def write_report(result: Result, path: str | Path) -> None:
-    """Write a result as one self-contained HTML page."""
+    """Write a result as one self-contained HTML page.
+
+    Args:
+        result: What to show.
+        path: The page to write.
+
+    Example:
+        >>> braggdip.write_report(result, "report.html")
+    """
     from braggdip.results.report.evidence import what_the_data_show
 
     check_output(Path(path), [file.path for file in result.provenance.inputs])

@@ -23,7 +23,12 @@ _LABELS, _ROWS = 30, 400  # as many as the figure has room and pixels for
 def pattern(result: Result, grain: int | None = None) -> Figure:
     """A grain's (φ, λ) pattern with its deepest fitted sinusoids, labelled by hkl.
 
-    With no grain named it shows the first, or the whole sample if there is none.
+    Args:
+        result: The result.
+        grain: Its number. Default: the first, or the whole sample if there is none.
+
+    Example:
+        >>> plots.pattern(result, grain=2).savefig("pattern.png")
     """
     region = curves.region_of(result, grain)
     figure = new_figure(9, 5.2)
@@ -45,9 +50,17 @@ def pattern(result: Result, grain: int | None = None) -> Figure:
 
 
 def spectrum(result: Result, grain: int | None = None, index: int = 0) -> Figure:
-    """One spectrum of a grain, by its row in `result.spectra`, with the fitted profile.
+    """One spectrum of a grain, with the fitted profile.
 
     For a scan with one beam direction it shows the clearest region, with its fitted profile.
+
+    Args:
+        result: The result.
+        grain: Its number. Default: the first.
+        index: The row in `result.spectra`.
+
+    Example:
+        >>> plots.spectrum(result, grain=2, index=5).savefig("spectrum.png")
     """
     if grain is None and (clearest := clearest_profile(result)) is not None:
         return profile_of_region(result, clearest)
@@ -77,7 +90,15 @@ def spectrum(result: Result, grain: int | None = None, index: int = 0) -> Figure
 
 
 def residuals(result: Result, grain: int | None = None) -> Figure:
-    """How far a grain's dips lie from where its refined lattice puts them."""
+    """How far a grain's dips lie from where its refined lattice puts them.
+
+    Args:
+        result: The result.
+        grain: Its number. Default: the first.
+
+    Example:
+        >>> plots.residuals(result, grain=2).savefig("residuals.png")
+    """
     region = curves.region_of(result, grain)
     figure = new_figure(9, 3)
     axes = figure.add_subplot()
@@ -91,7 +112,14 @@ def residuals(result: Result, grain: int | None = None) -> Figure:
 
 
 def expected_pattern(plan: Plan) -> Figure:
-    """The clearest sinusoids of one random grain, with the planned angles marked."""
+    """The clearest sinusoids of one random grain, with the planned angles marked.
+
+    Args:
+        plan: From `braggdip.plan_scan` or `braggdip.continue_scan`.
+
+    Example:
+        >>> plots.expected_pattern(braggdip.continue_scan(result)).savefig("plan.png")
+    """
     figure = new_figure(9, 5.2)
     axes = figure.add_subplot()
     _, ub = typical_grains(plan.phase)[0]

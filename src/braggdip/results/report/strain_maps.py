@@ -38,6 +38,9 @@ def strain_map(
         component: "xx", "yy", "zz", "yz", "xz", "xy" or "hydrostatic". Default: the six of a
             result, or the one that changes most in a comparison, with a row for each step.
         through: The point (x, y, z) in mm where the slices cross. Default: the middle.
+
+    Example:
+        >>> plots.strain_map(result, "yy", through=(0, 1, 0)).savefig("inside.png")
     """
     if component not in (None, *FIELD_COMPONENTS):
         cure = f"Use one of {', '.join(FIELD_COMPONENTS)}"
