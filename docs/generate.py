@@ -28,6 +28,10 @@ def stored_columns(table: type) -> dict[str, Column]:
     return columns_of(table) | (GRAIN_PHASE if table is ReportedGrain else {})
 
 
+def summary_of(table: type) -> str:
+    return (table.__doc__ or "").splitlines()[0]
+
+
 def shape_of(table: type, column: Column) -> list[str]:
     sizes = ("k" if size == ANY else str(size) for size in column.shape)
     return [] if table is Quality else ["n", *sizes]
@@ -89,7 +93,7 @@ def nxdl() -> str:
         space_group="CHAR",
     )
     for name, table in GROUPS.items():
-        group = element(entry, "group", table.__doc__ or "", name=name, type="NXcollection")
+        group = element(entry, "group", summary_of(table), name=name, type="NXcollection")
         for field, column in stored_columns(table).items():
             column_element(group, field, column, shape_of(table, column))
     plain_group(
@@ -158,27 +162,48 @@ def settings_table(model: type[BaseModel]) -> str:
     return markdown_table(["key", "default", "meaning"], rows)
 
 
-def result_tables() -> str:
+def columns_table(columns: dict[str, Column]) -> str:
+    """Errors that are plain standard deviations get a mark, and no row of their own."""
+    plain = {
+        name
+        for name, one in columns.items()
+        if re.fullmatch("(Its|Their) standard deviations?", one.doc)
+    }
     rows = [
-        [f"`{name}`", " × ".join([*"zyx", *map(str, one.shape)]), one.units or "", one.doc]
-        for name, one in MAP_FIELDS.items()
+        [f"`{name}`" + " ±" * (f"{name}_errors" in plain), shape_and_units(one), one.doc]
+        for name, one in columns.items()
+        if name not in plain
     ]
-    fields = markdown_table(["field", "shape", "units", "meaning"], rows)
-    about = "Beside `grain`. The numbers are 0 in a perfect grain, and NaN outside the grains."
-    sections = [f"### `grain_map`\n\n{about}\n\n{fields}"]
-    images = markdown_table(["field", "meaning"], [[f"`{n}`", doc] for n, doc in IMAGES.items()])
-    sections.append(f"### `radiographs`\n\n{images}")
-    for name, table in GROUPS.items():
-        rows = [
-            [f"`{field}`", " × ".join(shape_of(table, column)), column.units or "", column.doc]
-            for field, column in stored_columns(table).items()
-        ]
-        about = "One row for each grain." if table is ReportedGrain else table.__doc__
-        sections.append(
-            f"### `{name}`\n\n{about}\n\n"
-            + markdown_table(["field", "shape", "units", "meaning"], rows)
-        )
-    return "\n".join(sections)
+    return markdown_table(["field", "shape, units", "meaning"], rows)
+
+
+def shape_and_units(column: Column) -> str:
+    shape = "×".join("k" if size == ANY else str(size) for size in column.shape)
+    return ", ".join(filter(None, (shape, column.units != DIMENSIONLESS and column.units)))
+
+
+def result_tables() -> str:
+    voxels = (
+        "`grain[z, y, x]` is a row in `grains` or −1, on ascending axes in mm. The numbers "
+        "beside it are 0 in a perfect grain, and NaN outside the grains."
+    )
+    images = "Images at each angle. Without an open beam, the mean exposure stands in."
+    sections = {
+        name: (summary_of(table), columns_table(stored_columns(table)))
+        for name, table in GROUPS.items()
+    }
+    sections = {
+        "grains": ("One row for each grain.", sections.pop("grains")[1]),
+        "grain_map": (voxels, columns_table(MAP_FIELDS)),
+        **sections,
+        "radiographs": (
+            images,
+            markdown_table(["field", "meaning"], [[f"`{n}`", doc] for n, doc in IMAGES.items()]),
+        ),
+    }
+    return "\n".join(
+        f"### `{name}`\n\n{about}\n\n{rows}" for name, (about, rows) in sections.items()
+    )
 
 
 def filled(path: Path, **blocks: str) -> str:
