@@ -1,10 +1,14 @@
+import gc
 import os
 import shutil
+from pathlib import Path
 
+import certifi
 import h5py
 import pytest
 from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
+from threadpoolctl import threadpool_limits
 
 import braggdip
 
@@ -15,6 +19,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )  # fmt: skip
 settings.load_profile("seeded")
+gc.set_threshold(200_000, 50, 100)  # as the command does
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -27,7 +32,14 @@ def own_environment(tmp_path_factory):
         patch.setenv("PREFECT_HOME", str(tmp_path_factory.mktemp("prefect")))
         patch.setenv("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
         patch.setenv("DO_NOT_TRACK", "1")
-        yield
+        # Each of Prefect's many clients would parse every certificate, and none uses TLS.
+        bundle, end = Path(certifi.where()).read_text(), "-----END CERTIFICATE-----\n"
+        (one := tmp_path_factory.mktemp("tls") / "one.pem").write_text(bundle.split(end)[0] + end)
+        patch.setenv("SSL_CERT_FILE", str(one))
+        # Idle BLAS threads spin, on the cores that the other workers need.
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")
+        with threadpool_limits(1, "blas"):
+            yield
 
 
 @pytest.fixture(scope="session")

@@ -63,6 +63,7 @@ def test_a_command_that_cannot_be_done_gets_one_line(line, cause):
     assert cause in said
 
 
+@pytest.mark.slow
 def test_a_port_that_is_taken_is_named():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]

@@ -46,6 +46,7 @@ def part(x):
 """
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_again_when_what_it_uses_from_another_file_changes(tmp_path):
     (tmp_path / "caller.py").write_text(CALLER)
 
@@ -56,6 +57,7 @@ def test_a_kernel_is_compiled_again_when_what_it_uses_from_another_file_changes(
     assert [run(1, 2), run(1, 2), run(1, 3)] == [[b"21", b"0"], [b"21", b"1"], [b"31", b"0"]]
 
 
+@pytest.mark.slow
 def test_the_cache_outlives_a_type_that_it_was_filled_with(tmp_path):
     for name in ("Earlier", "Later"):
         (tmp_path / "typed.py").write_text(TYPED.format(name))
@@ -96,6 +98,7 @@ def test_the_vectors_of_a_short_convolution_are_numpys(rng, count, step):
     )
 
 
+@pytest.mark.slow
 def test_a_library_compiles_only_what_is_called(tmp_path):
     script = """
 from numba.core import event

@@ -80,7 +80,6 @@ def test_the_wheel_holds_every_module(tmp_path):
         assert {name for name in wheel.namelist() if name.startswith("braggdip/")} == expected
 
 
-@pytest.mark.slow
 def test_the_demo_runs_on_a_temporary_server(tmp_path):
     done = run("braggdip", "demo", cwd=tmp_path, env={"PREFECT_HOME": str(tmp_path / "prefect")})
     assert (done.returncode, done.stderr) == (0, "")
@@ -127,6 +126,7 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in names.items() if count > 1] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 def test_output_without_our_symbols_gets_plain_spellings(crystal_scan, tmp_path, encoding):
     options = {"env": {"PYTHONIOENCODING": encoding}, "encoding": encoding}

@@ -132,6 +132,7 @@ def test_a_run_is_repeated_from_its_result_alone(scan, tmp_path):
     assert "scan.nxs has changed" in cli(*arguments)[1]
 
 
+@pytest.mark.slow
 def test_a_process_killed_while_writing_leaves_no_result_and_no_lock(scan, results):
     script = """
 import os, signal, sys
@@ -152,6 +153,7 @@ main()
     assert not list(results.glob(".*partial"))
 
 
+@pytest.mark.slow
 def test_a_full_disk_fails_clearly_and_harms_no_earlier_result(scan, tmp_path):
     out = tmp_path / "out/result.nxs"
     braggdip.process(scan, "Cu", out=out)
@@ -271,6 +273,7 @@ def test_the_watcher_waits_until_a_file_is_whole(scan, results):
     assert watcher.look()[1] == [new]
 
 
+@pytest.mark.slow
 def test_a_late_and_growing_file_is_retried_but_a_wrong_one_is_not(scan, results):
     late, whole, waits = scan.with_name("late.nxs"), scan.read_bytes(), []
 
@@ -300,6 +303,7 @@ def listed(results):
         return {Path(row["scan"]).name: row for row in csv.DictReader(file)}
 
 
+@pytest.mark.slow
 def test_the_overview_keeps_each_scan_once_with_its_current_result(scan, results):
     other = shutil.copy(scan, scan.with_name("=1+1 <b>.nxs"))
     flags = "--results", results, "--phase", "Cu", "--direct"

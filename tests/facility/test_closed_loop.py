@@ -13,7 +13,7 @@ from acquiring import SPREAD_ANGLES
 from helpers import assert_found, eventually, run, small
 from serving import Site
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("closed-loop")]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

@@ -18,8 +18,6 @@ from prefect_api import FINAL, background, free_port
 from serving import Site, variant
 from slurm import listening, running_slurm
 
-pytestmark = pytest.mark.xdist_group("cluster")
-
 SLURM, JOB = "dask_jobqueue.SLURMCluster", {"cores": 1, "memory": "4GB", "queue": "spare"}
 SWEEP = """
 from braggdip.flows import Beamline, reprocess

@@ -129,6 +129,7 @@ def test_a_scan_is_followed_through_a_half_written_exposure_and_a_kill(tmp_path,
     assert provisional.provenance.identity != braggdip.load_result(out).provenance.identity
 
 
+@pytest.mark.slow
 def test_each_angle_is_read_once_and_refines_the_grains(tmp_path, monkeypatch):
     read, blocks = [], StoredExposure.blocks
     monkeypatch.setattr(StoredExposure, "blocks", lambda one: read.append(one.file) or blocks(one))
@@ -144,6 +145,7 @@ def test_each_angle_is_read_once_and_refines_the_grains(tmp_path, monkeypatch):
     assert all(len(one.next_angles_deg) == 3 for one in notes.updates)
 
 
+@pytest.mark.slow
 def test_the_search_goes_on_in_what_the_known_grains_leave(tmp_path, monkeypatch):
     from braggdip.search.continuing import ContinuingSearch
 
@@ -184,6 +186,7 @@ def test_a_misaligned_instrument_or_a_bent_crystal_is_followed(tmp_path, fault):
     assert notes.updates[-1].alignment["tilt_deg"] == pytest.approx(simulation.tilt_deg, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_wrong_phase_is_warned_of_once(tmp_path):
     beamline = SimulatedBeamline(small(angles_deg=SPREAD_ANGLES[:7]))
     with acquisition(tmp_path / "scan", beamline) as take:
@@ -229,6 +232,7 @@ def test_frames_are_followed_with_a_planned_table_a_cut_frame_and_a_late_open_be
     assert_same(final, braggdip.process(scan, settings=Settings(**settings, cache_gb=0)))
 
 
+@pytest.mark.slow
 def test_run_files_are_followed_once_their_frames_are_there(tmp_path):
     data, scan = counts(), tmp_path / "nexus"
 
@@ -247,6 +251,7 @@ def test_run_files_are_followed_once_their_frames_are_there(tmp_path):
     assert_found(notes.results[-1], data.truth, degrees=0.1)
 
 
+@pytest.mark.slow
 def test_events_count_once_the_motor_has_moved_on(tmp_path):
     data, scan = counts(), tmp_path / "scan.nxs"
 
@@ -273,6 +278,7 @@ def test_a_frame_counts_only_when_it_is_whole(whole, bins, spare, chunks, packed
         assert whole_frames(field, 0) == whole
 
 
+@pytest.mark.slow
 def test_an_exposure_that_is_written_again_is_read_again(tmp_path):
     scan, out = tmp_path / "scan.nxs", tmp_path / "result.nxs"
     acquire(scan, small(angles_deg=SPREAD_ANGLES[:7]), 0)
@@ -282,6 +288,7 @@ def test_an_exposure_that_is_written_again_is_read_again(tmp_path):
     assert_same(finish(scan, out, phases=["Cu"]), braggdip.process(scan, "Cu", settings=AFRESH))
 
 
+@pytest.mark.slow
 def test_a_file_that_stays_open_keeps_its_provisional_result(tmp_path):
     scan, out = tmp_path / "scan.nxs", tmp_path / "result.nxs"
     with acquisition(scan, SimulatedBeamline(small(angles_deg=SPREAD_ANGLES[:6]))) as take:
@@ -293,6 +300,7 @@ def test_a_file_that_stays_open_keeps_its_provisional_result(tmp_path):
     assert "it is provisional" in cli("reprocess", "--repeat", out, "--direct")[1]
 
 
+@pytest.mark.slow
 def test_sweeps_and_the_watcher_leave_a_followed_scan_alone_until_it_ends(tmp_path):
     data, results, configuration = tmp_path / "data", tmp_path / "results", configure(COPPER)
     data.mkdir()
@@ -322,6 +330,7 @@ def test_sweeps_and_the_watcher_leave_a_followed_scan_alone_until_it_ends(tmp_pa
     assert watcher.look() == ([], [])
 
 
+@pytest.mark.slow
 def test_a_sweep_replaces_the_provisional_result_of_a_follower_that_is_gone(tmp_path):
     scan, results = tmp_path / "rod", tmp_path / "results"
     acquire(scan, small(angles_deg=SPREAD_ANGLES[:6]), 0)
@@ -384,6 +393,7 @@ with moving_acquisition(Path(sys.argv[1]), scan) as take:
 """
 
 
+@pytest.mark.slow
 def test_events_are_followed_while_their_motor_runs_and_their_writer_writes(tmp_path):
     moving = small(
         pixels=1, bins=400, mosaic_deg=0.5, counts=6000, step_seconds=300,

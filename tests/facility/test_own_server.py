@@ -34,6 +34,7 @@ asyncio.run(act())
 """
 
 
+@pytest.mark.slow
 def test_an_automations_own_request_is_repeated_while_the_database_is_locked():
     env = {"PREFECT_CLIENT_MAX_RETRIES": "0", "PREFECT_SERVER_UI_ENABLED": "false"}
     done = run("python", "-c", AUTOMATION, env=env)

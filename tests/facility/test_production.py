@@ -24,7 +24,7 @@ from helpers import BIN, ROOT, assert_found, eventually, run
 from prefect_api import Api, free_port
 from serving import processes_with, variant
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("production")]
+pytestmark = pytest.mark.slow
 
 # There is no systemd here, and no user to change to.
 STAND_INS = """

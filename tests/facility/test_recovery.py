@@ -16,7 +16,7 @@ from helpers import eventually, run
 from prefect_api import background
 from serving import Site, is_alive
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("recovery")]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from acquiring import SPREAD_ANGLES
 from helpers import eventually, run, small
 from serving import Site
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("run-events")]
+pytestmark = pytest.mark.slow
 
 STATES = "Completed", "Poor", "NoGrain", "Provisional", "Skipped"
 OURS = "result.written", "result.poor-quality", "scan.progress"

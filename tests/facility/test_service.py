@@ -7,6 +7,7 @@ import shutil
 import signal
 import socket
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ from layouts import transmission_file
 from prefect_api import FINAL
 from serving import Site, variant
 
-pytestmark = pytest.mark.xdist_group("facility")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +80,6 @@ def test_the_flow_runs_each_stage_as_a_task_and_gives_the_direct_numbers(
     assert parents(nodes[ids["index-grains"]]) == {ids["fit-sinusoids"]}
 
 
-@pytest.mark.slow
 def test_the_manuals_own_flow_runs_and_the_server_knows_its_arrows(site, tmp_path):
     duplex = small(phases=["Fe-alpha", "Fe-gamma"], grains=4, pixels=20, counts=100)
     truth = braggdip.simulate(tmp_path / "duplex.nxs", duplex)
@@ -104,6 +104,18 @@ def test_the_manuals_own_flow_runs_and_the_server_knows_its_arrows(site, tmp_pat
             assert parents(nodes[after.task_run_id]) == {before.task_run_id}
 
 
+def test_the_examples_of_tasks_and_flows_hold(site, tmp_path):
+    done = run(sys.executable, ROOT / "tests/examples.py", env=site.api.env, cwd=tmp_path)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_command_calibrates_and_repeats_through_the_flows(site, polycrystal, crystal_scan):
+    done = run("braggdip", "calibrate", crystal_scan[0], "--phase", "Cu", env=site.api.env)
+    assert tomllib.loads(done.stdout)["flight_path_m"] == pytest.approx(40, abs=0.02)
+    done = run("braggdip", "reprocess", "--repeat", polycrystal[1], env=site.api.env)
+    assert "1 done" in done.stdout, done.stderr
+
+
 def test_the_watcher_starts_a_run(site):
     scan = site.add("watched.nxs", watched=True)
     assert result_of(site, scan).grains
@@ -120,11 +132,12 @@ def test_the_watcher_starts_a_run(site):
 
 def test_the_command_starts_a_run(site):
     scan = site.add("it's {{ odd }} & 100%.nxs")
-    assert run("braggdip", "notify", scan, "--port", site.api.port).returncode == 0
+    notify = "braggdip", "notify", scan, "--port", site.api.port
+    assert "nothing there serves the beamline 'other'" in run(*notify, "--beamline", "other").stderr
+    assert run(*notify).returncode == 0
     assert result_of(site, scan).grains
 
 
-@pytest.mark.slow
 def test_the_same_event_five_times_gives_one_result(site):
     scan = site.add("five.nxs")
     for _ in range(5):
@@ -142,7 +155,6 @@ def test_the_same_event_five_times_gives_one_result(site):
         assert any(result.name in str(one["data"]) for one in artifacts)
 
 
-@pytest.mark.slow
 def test_a_late_file_is_waited_for_and_a_poor_result_is_announced(site, polycrystal):
     scan = site.data / ".unwatched/late.nxs"
     site.api.announce(scan)
@@ -155,7 +167,6 @@ def test_a_late_file_is_waited_for_and_a_poor_result_is_announced(site, polycrys
     assert eventually(lambda: site.api.events("braggdip.result.poor-quality", scan))
 
 
-@pytest.mark.slow
 def test_wrong_files_and_forbidden_paths_fail_with_their_cause(site, crystal_scan, tmp_path):
     (wrong := site.add("wrong.nxs")).write_text("rubbish")
     (link := wrong.with_name("link.nxs")).symlink_to(crystal_scan[0])
@@ -182,7 +193,6 @@ def ui_page(browser, site, path):
     return page
 
 
-@pytest.mark.slow
 def test_the_runs_list_and_the_overviews_tell_outcomes_apart(site, browser, tmp_path):
     for name, phases in {"poor": ["Cu", "Fe-alpha"], "none": ["Fe-alpha"]}.items():
         braggdip.simulate(tmp_path / name, small(phases=phases, grains=len(phases), pixels=12))
@@ -237,7 +247,6 @@ def test_the_blocks_form_starts_with_what_a_scientist_edits_and_saves(site, brow
     assert site.api.post("/block_documents/filter")[0]["data"] == block["data"]
 
 
-@pytest.mark.slow
 def test_a_schedule_fires(site):
     sweep = site.api.deployment("reprocess/default")
     assert sweep["schedules"][0]["schedule"]["cron"] == "0 3 * * *"
@@ -272,7 +281,6 @@ def test_the_ui_shows_the_runs_pictures(site, browser, tmp_path):
     assert page.get_by_text("<b>bold</b> **x**").count()
 
 
-@pytest.mark.slow
 def test_a_single_spectrum_goes_through_both_flows_and_shows_its_profile(site, tmp_path):
     sample = spectrum_samples.crystal(3, braggdip.load_phase("Cu"))
     source, errors = tmp_path / "source.nxs", np.full(len(sample.wavelengths), 0.003)
@@ -308,7 +316,6 @@ def test_the_block_and_the_run_form_are_described(site):
         assert all(field["description"] for field in fields.values())
 
 
-@pytest.mark.slow
 def test_a_batch_of_fifty_with_three_broken(site, tmp_path):
     braggdip.simulate(
         tmp_path / "tiny.nxs",
@@ -332,7 +339,6 @@ def test_a_batch_of_fifty_with_three_broken(site, tmp_path):
     assert written == {path: path.stat().st_mtime_ns for path in tmp_path.glob("results/*.nxs")}
 
 
-@pytest.mark.slow
 def test_a_batch_on_dask_and_the_other_flows(site, crystal_scan, tmp_path):
     for n in range(3):
         variant(crystal_scan[0], tmp_path / f"data/scan{n}.nxs")

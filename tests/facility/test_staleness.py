@@ -117,6 +117,7 @@ def test_numbers_change_only_with_the_version(polycrystal):
         assert np.array(now[name]) == pytest.approx(np.array(recorded[name]), abs=limit)
 
 
+@pytest.mark.slow
 def test_a_prefect_database_of_another_version_is_explained(crystal_scan, tmp_path):
     with contextlib.closing(sqlite3.connect(tmp_path / "prefect.db")) as database, database:
         database.execute("create table alembic_version (version_num text)")

@@ -38,6 +38,7 @@ def offers(candidates, beam, phase, degrees=0.1):
     return any(degrees_between(np.array(one), beam, phase) < degrees for one in ours)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phases", [[COPPER, COPPER], [COPPER, LEAD]], ids=["alike", "unlike"])
 @pytest.mark.parametrize("seed", range(2))
 def test_two_crystals_on_one_ray_are_both_found(answer, phases, seed):
@@ -84,6 +85,7 @@ def test_a_doubtful_direction_is_drawn_and_called_so(tmp_path):
     assert "no crystal. Doubtful: Cu along" in picture
 
 
+@pytest.mark.slow
 def test_a_fibre_texture_gets_no_direction_and_is_mostly_named(answer):
     answers = [answer(samples.fibre(seed)) for seed in range(6)]
     assert [found["beam_direction"] for found in answers] == [None] * 6
@@ -104,6 +106,7 @@ def test_deep_dips_of_another_phase_are_called_unexplained(answer):
     assert "Try other" in found["verdict"]
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6))
 def test_a_powder_s_edges_are_no_dips(seed):
     sample = samples.powder(seed)
@@ -128,6 +131,7 @@ def test_a_list_of_dips_has_its_candidate_too(tmp_path):
     assert offers(found["candidates"], beam, LEAD)
 
 
+@pytest.mark.slow
 def test_a_scan_stores_and_shows_both_crystals(browser, tmp_path):
     sample, beams = samples.pair(0, [COPPER, LEAD])
     transmission_file(tmp_path / "s.nxs", sample.wavelengths, sample.transmission, sample.errors)

@@ -29,6 +29,7 @@ BRAVAIS = {
 MANY_ANGLES = list(range(0, 360, 9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BRAVAIS)
 @settings(max_examples=6)
 @given(seed=st.integers(0, 10**6))
@@ -57,6 +58,7 @@ def test_random_vectors_have_no_lattice(seed):
     assert braggdip.find_lattices(np.random.default_rng(seed).normal(0, 0.5, (30, 3))) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bravais"), [("Cu", "cubic F"), ("Mg", "hexagonal P"), ("Si", "cubic F")]
 )
@@ -72,6 +74,7 @@ def test_a_scan_without_a_phase(analyse, name, bravais):
     assert np.isnan(grain.strain).all()
 
 
+@pytest.mark.slow
 def test_the_clearest_grains_lattice_finds_the_others(analyse):
     result, _ = analyse(phase=[], phases=["Fe-alpha"], grains=3, pixels=16, angles_deg=MANY_ANGLES)
     assert np.array([grain.cell_lengths for grain in result.grains]) == pytest.approx(

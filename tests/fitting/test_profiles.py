@@ -36,6 +36,7 @@ def lead():
     return sample
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(LAUE_CLASSES)), ids=list(LAUE_CLASSES))
 def test_a_crystal_of_each_laue_class_gives_its_direction_spread_and_scale(seed):
     sample = samples.crystal(seed)
@@ -49,12 +50,14 @@ def test_a_crystal_of_each_laue_class_gives_its_direction_spread_and_scale(seed)
     assert found.wavelengths - found.residuals == pytest.approx(calculated * found.scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [samples.powder, samples.textured, samples.wrong_phase])
 @pytest.mark.parametrize("seed", range(5))
 def test_what_is_not_this_crystal_gets_no_direction(make, seed):
     assert indexed(make(seed)) is None
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), bins=st.integers(16, 1500), noise=st.sampled_from([0, 0.01, 1]))
 def test_noise_gets_no_direction(seed, bins, noise):
     rng = np.random.default_rng(seed)
@@ -76,6 +79,7 @@ def test_on_a_symmetry_axis_the_error_allows_for_dips_that_coincide(beam):
     assert degrees_between(found.direction, sample.beam, COPPER) < 1.5 * found.error_deg < 1.5
 
 
+@pytest.mark.slow
 def test_settings_that_only_atoms_tell_apart_are_both_given():
     sample = samples.crystal(1, quartz := braggdip.load_phase("quartz"))
     assert not indexed(sample).ambiguous
@@ -85,6 +89,7 @@ def test_settings_that_only_atoms_tell_apart_are_both_given():
     assert min(degrees_between(one, sample.beam, quartz) for one in both) < 0.1
 
 
+@pytest.mark.slow
 def test_without_atoms_the_places_of_the_dips_can_prove_a_poor_profile():
     sample = samples.crystal(5, corundum := braggdip.load_phase("corundum"))
     found = indexed(replace(sample, phase=replace(corundum, sites=())))
@@ -114,6 +119,7 @@ def test_the_fitted_spectrum_is_on_the_bins_as_given(lead):
     assert np.nanstd(misses) < 0.2 * lead.transmission.std()
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6))
 def test_the_vote_tolerates_blends_and_a_scale_error(seed):
     beam, rng = random_rotation(seed)[0], np.random.default_rng(seed)
@@ -124,6 +130,7 @@ def test_the_vote_tolerates_blends_and_a_scale_error(seed):
     assert degrees_between(found.direction, beam, LEAD) < 0.2
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_figures_and_draws_the_profile(lead, tmp_path):
     np.savetxt(tmp_path / "s.txt", np.c_[lead.wavelengths, lead.transmission, lead.errors])
     arguments = "spectrum", tmp_path / "s.txt", "--plot", tmp_path / "s.svg"
@@ -150,6 +157,7 @@ def test_what_has_no_profile_is_refused_with_the_cause(tmp_path, text, cause):
     assert (code, cause in output) == (1, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_errors", [True, False])
 def test_a_one_angle_scan_stores_and_shows_its_profile(lead, with_errors, browser, tmp_path):
     errors = lead.errors if with_errors else None

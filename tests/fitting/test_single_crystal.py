@@ -117,6 +117,7 @@ def test_a_cell_without_atoms_is_enough(analyse, name):
     assert misorientation(grain.orientation, orientation_of(true.ub_matrix, phase), phase) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2])
 @pytest.mark.parametrize("name", ["quartz", "pyrite"])
 def test_depths_choose_the_setting(analyse, name, seed):

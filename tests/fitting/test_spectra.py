@@ -27,6 +27,7 @@ from spectrum_samples import degrees_between, dips_along
 COPPER = braggdip.load_phase("Cu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "shortest"), [("Cu", 1.3), ("Mg", 1.7), ("Sn-beta", 1.9)])
 @given(seed=st.integers(0, 10**6))
 def test_a_list_of_dips_gives_the_beam_direction(name, shortest, seed):
@@ -46,6 +47,7 @@ def test_a_list_of_dips_gives_the_beam_direction(name, shortest, seed):
     )
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), count=st.integers(4, 40))
 def test_random_dips_give_no_crystal(seed, count):
     assert (
@@ -66,6 +68,7 @@ def spectrum():
     return (beamline.edges[1:] + beamline.edges[:-1]) / 2, transmission, beam
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["csv", "bare", "times", "dips", "nexus", "nexus dips"])
 def test_the_command_reads_spectra_and_dip_lists(spectrum, tmp_path, kind):
     (wavelengths, transmission, beam), path, flags = spectrum, tmp_path / "spectrum", []
@@ -113,6 +116,7 @@ def test_a_powder_spectrum_gives_null(spectrum, tmp_path):
     assert (code, json.loads(output)["beam_direction"]) == (0, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scan", [{"angles_deg": [0]}, {"tilt_deg": 90, "angles_deg": [0, 70, 140, 250]}]
 )

@@ -179,6 +179,7 @@ VICTIMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", VICTIMS)
 @settings(max_examples=12)
 @given(random=st.randoms(use_true_random=True))

@@ -26,6 +26,7 @@ def read(path):
     return np.array(list(read_frames([Frame(path, n) for n in range(image_count(path))])))
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     image=arrays(st.sampled_from(TYPES), array_shapes(min_dims=2, max_dims=2, max_side=40)),

@@ -120,6 +120,7 @@ def test_missing_angles_stored_as_zeros_are_refused_until_a_table_gives_them(tmp
     check(scan, angles=tmp_path / "log.txt")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "quirk",
     [{}, {"origin": False}, {"shuffled": True}, {"moving": 3}, {"moving": 12, "idle_flag": True}],
@@ -144,6 +145,7 @@ def test_events_that_arrive_in_the_next_frame_are_unwrapped(tmp_path, given):
     assert any("previous pulse" in warning for warning in result.warnings) == (not given)
 
 
+@pytest.mark.slow
 def test_venus_runs_with_their_time_offset_and_no_assumed_flight_path(tmp_path):
     for n, (cube, angle) in enumerate(zip(DATA.stack, DATA.angles, strict=True)):
         runs = write_run(tmp_path, "nexus", 97 + n, cube, angle)
@@ -158,6 +160,7 @@ def test_venus_runs_with_their_time_offset_and_no_assumed_flight_path(tmp_path):
     check(runs, open_beam=write_run(tmp_path, "flat", 90, DATA.flat, 0.0), **GEOMETRY)
 
 
+@pytest.mark.slow
 def test_mcp_windows_with_their_own_trigger_counts_leave_no_false_dips(tmp_path):
     kept = np.r_[0:150, 156:290, 295:400]
     window = np.searchsorted([150, 290], kept, "right")
@@ -233,6 +236,7 @@ def test_missing_frames_are_counted(tmp_path):
         spectra_of(folder)
 
 
+@pytest.mark.slow
 def test_a_facility_adds_a_reader_through_an_entry_point(tmp_path):
     np.savez(
         tmp_path / "scan.npz", counts=DATA.stack, angles=DATA.angles, wavelengths=DATA.wavelengths

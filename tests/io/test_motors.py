@@ -135,6 +135,7 @@ def test_the_counts_tell_a_motor_that_is_seldom_read_from_one_that_steps(turning
     assert any("Set motion" in warning for warning in blank.warnings)
 
 
+@pytest.mark.slow
 def test_the_cuts_follow_the_counts_the_dips_and_the_memory(turning, tmp_path):
     def sweep_of(name, settings=None, **changes):
         braggdip.simulate(tmp_path / name, TURNING.model_copy(update=changes))
@@ -236,6 +237,7 @@ def test_an_end_that_does_not_fit_the_frames_is_named_and_left_out(frames):
     assert "rotation_angle_end was not used" in scan.warnings[0]
 
 
+@pytest.mark.slow
 def test_slow_steps_stay_steps_if_nothing_is_counted_on_the_way(turning, tmp_path):
     path, times = shutil.copy(turning, tmp_path / "paused.nxs"), np.arange(0, 201, 0.25)
     with h5py.File(path, "r+") as file:

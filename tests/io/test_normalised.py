@@ -37,6 +37,7 @@ def normalised(source, path, edit=lambda values, errors: None, name="transmissio
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "unit"), [("transmission", 100), ("data", 1)])
 def test_a_rotation_scan_gives_the_grains_and_the_noise_of_its_counts(
     counted, tmp_path, name, unit
@@ -85,6 +86,7 @@ def test_useless_errors_are_refused(tmp_path, errors, cause):
         braggdip.process(tmp_path / "s.nxs", "Cu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["attenuation", "absorbance"])
 def test_attenuation_gives_the_grains_of_its_transmission(counted, tmp_path, name):
     def convert(values, errors):

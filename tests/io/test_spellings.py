@@ -128,6 +128,7 @@ def plain_grain(tmp_path_factory):
     return assert_found(result, DATA.truth, 0.05)[0]
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(random=st.randoms(use_true_random=True))
 def test_any_legal_spelling_gives_the_same_grain(tmp_path_factory, plain_grain, random):

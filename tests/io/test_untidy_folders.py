@@ -146,6 +146,7 @@ def test_a_folder_of_raw_files_names_their_format(tmp_path):
         opened(tmp_path)
 
 
+@pytest.mark.slow
 def test_undefined_pixels_make_no_dips_and_are_counted(tmp_path):
     write_frames(tmp_path / "OB", DATA.flat, DATA.edges_us[:-1], suffix=".fits")
     for angle, cube in zip(DATA.angles, DATA.stack.copy(), strict=True):

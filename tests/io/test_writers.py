@@ -54,6 +54,7 @@ def reopened_again_and_again(*paths):
     assert (opened > 0, refused) == (True, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "link", "virtual"])
 def test_a_writer_opens_a_file_that_is_being_read(scan, kind):
     part = shutil.copy(scan, scan.with_name("part.h5"))
@@ -74,6 +75,7 @@ def test_a_writer_opens_a_file_that_is_being_read(scan, kind):
         braggdip.process(scan, "Cu")
 
 
+@pytest.mark.slow
 def test_a_writer_comes_and_goes_while_process_reads(scan, crystal_scan):
     with reopened_again_and_again(scan):
         for _ in range(20):
@@ -82,6 +84,7 @@ def test_a_writer_comes_and_goes_while_process_reads(scan, crystal_scan):
     assert_found(braggdip.process(scan, "Cu", settings=AFRESH), crystal_scan[1])
 
 
+@pytest.mark.slow
 def test_a_writer_comes_and_goes_while_the_watcher_reads(scan, tmp_path):
     watcher = Watcher(scan.parent, tmp_path / "results", Settings(), settle_seconds=0)
     with reopened_again_and_again(scan):
@@ -91,6 +94,7 @@ def test_a_writer_comes_and_goes_while_the_watcher_reads(scan, tmp_path):
     assert watcher.look() == ([], [scan])
 
 
+@pytest.mark.slow
 def test_a_writer_comes_and_goes_while_follow_reads(scan, tmp_path, crystal_scan):
     out = tmp_path / "result.nxs"
     flags = "--phase", "Cu", "--idle", 3, "--out", out, "--direct"
@@ -121,6 +125,7 @@ def test_a_writer_without_a_lock_is_waited_for_and_then_named(scan, tmp_path, mo
     assert watcher._is_complete(scan, still_seconds=2)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="such a file system is imitated in C")
 def test_a_file_system_without_locks_serves_even_where_the_site_asks_for_them(scan, tmp_path):
     source, library = tmp_path / "none.c", tmp_path / "none.so"

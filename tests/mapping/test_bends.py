@@ -107,6 +107,7 @@ def test_perfect_grains_get_no_field(polycrystal):
     assert [grain.orientation_spread for grain in result.grains] == [0] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{"counts": 1e4}, {"counts": 5}, {"pinhole_m": 2.1}, {"mosaic_deg": 1.0}]
 )
@@ -115,6 +116,7 @@ def test_neither_noise_nor_a_fan_nor_a_wide_mosaic_is_drawn_as_a_bend(analyse, c
     assert [grain.orientation_spread for grain in result.grains] == [0]
 
 
+@pytest.mark.slow
 def test_a_bend_that_only_the_first_few_views_show_is_none(tmp_path):
     scan = NICKEL | {"angles_deg": list(np.arange(0, 360, 7.5))}
     reduced = []
@@ -139,12 +141,14 @@ def test_dendrites_show_in_the_field_of_one_grain(analyse):
     assert not result.warnings + result.notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [4, 11])
 def test_the_dendrite_that_is_turned_farthest_is_no_grain_of_its_own(analyse, seed):
     result, _ = analyse(**NICKEL, bend_deg=0.6, dendrites=40, seed=seed)
     assert len(result.grains) == 1
 
 
+@pytest.mark.slow
 def test_a_part_that_is_found_apart_joins_its_bent_grain(analyse, monkeypatch):
     """The test for a bend misses the first part, as it may among other grains' dips."""
     tests, joins, join = [lambda grain, _: grain], [], Peeler._join
@@ -172,6 +176,7 @@ def test_a_part_in_a_hole_may_join_a_bent_grain_that_was_already_refined(analyse
     assert_found(result, truth, 0.05)
 
 
+@pytest.mark.slow
 def test_a_subgrain_beside_a_bent_grain_stays_its_own(analyse):
     first = random_rotation(0)
     pair = [first, rotations_of(np.radians([0, 0, 1.5])) @ first]
@@ -179,6 +184,7 @@ def test_a_subgrain_beside_a_bent_grain_stays_its_own(analyse):
     assert_found(result, truth, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -199,6 +205,7 @@ def test_a_bent_grain_stays_one(analyse, changes):
     assert grain.orientation_spread == pytest.approx(0.17, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_bend_seen_about_an_upright_axis_is_flagged(analyse):
     result, truth = analyse(**NICKEL, bend_deg=1.0, tilt_deg=0)
     (grain,) = assert_found(result, truth, 0.05)
@@ -206,6 +213,7 @@ def test_a_bend_seen_about_an_upright_axis_is_flagged(analyse):
     assert any("part of the bend" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_exports_carry_the_local_orientation(twisted, tmp_path):
     result, _ = twisted
     grid, (grain,) = result.grain_map, result.grains
@@ -229,6 +237,7 @@ def test_exports_carry_the_local_orientation(twisted, tmp_path):
     assert (Rotation.from_euler("ZXZ", euler) * in_slice.inv()).magnitude().max() < 1e-5
 
 
+@pytest.mark.slow
 def test_the_report_and_the_artifact_show_the_bend(twisted, browser, tmp_path):
     result, _ = twisted
     braggdip.write_report(result, tmp_path / "report.html")
@@ -260,6 +269,7 @@ def test_a_one_angle_scan_maps_a_bend_over_the_detector(analyse):
     assert len(braggdip.plots.local_orientation(result).axes) == 7
 
 
+@pytest.mark.slow
 def test_a_one_angle_scan_shows_the_crystals_behind_one_another(analyse):
     changes = NICKEL | {"grains": 3, "counts": 300, "angles_deg": [0], "tilt_deg": 0, "seed": 1}
     result, truth = analyse(**changes)

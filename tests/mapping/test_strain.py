@@ -14,7 +14,6 @@ from braggdip.simulation.specimen import make_specimen
 
 from helpers import assert_found, cli, opened, small
 
-pytestmark = pytest.mark.xdist_group("strain")
 NICKEL = {"phases": ["Ni"], "pixels": 20, "counts": 100, "mosaic_deg": 0.2}
 BEAM = NICKEL | {"strain_field": 3e-3, "strain_profile": "beam"}
 
@@ -78,6 +77,7 @@ def test_a_perfect_grain_has_no_strain_field(perfect):
     assert result.grains[0].strain_spread == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bend", [{"bend_deg": 1.5}, {"bend_deg": 0.6, "dendrites": 8}])
 def test_a_bend_feigns_no_strain_field(analyse, bend):
     result, _ = analyse(**NICKEL | bend)
@@ -85,6 +85,7 @@ def test_a_bend_feigns_no_strain_field(analyse, bend):
     assert not result.grain_map.strain[filled(result)[1]].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", ["linear", "core"])
 def test_a_strain_feigns_no_bend_and_its_errors_hold(analyse, profile):
     changes = NICKEL | {"strain_field": 3e-3, "strain_profile": profile, "seed": 2}
@@ -127,6 +128,8 @@ def test_one_angle_maps_the_strain_along_each_ray(analyse):
     # Its principal values do not depend on the frame, which one angle leaves open.
     largest = np.linalg.eigvalsh(beams.strain[inner & (stretch > 5e-4)])[:, -1]
     assert largest.mean() == pytest.approx(stretch[inner & (stretch > 5e-4)].mean(), rel=0.2)
+    titles = [axes.get_title() for axes in braggdip.plots.strain_map(result).axes]
+    assert all(any(word in title for title in titles) for word in ("along", "across"))
 
 
 def test_the_vti_has_each_voxels_strain_and_stress(beam, folder):
@@ -166,6 +169,7 @@ def test_compare_shows_what_a_load_did_inside(beam, perfect, folder):
     assert not (folder / "no.png").exists()
 
 
+@pytest.mark.slow
 def test_the_plot_has_the_chosen_component_on_a_scale_about_zero(beam):
     for component, largest in (("yy", 1500), ("xx", 640)):
         figure = braggdip.plots.strain_map(beam[0], component, (1, 0, 0))
@@ -176,6 +180,7 @@ def test_the_plot_has_the_chosen_component_on_a_scale_about_zero(beam):
     assert "![Strain inside the grains](data:" in result_markdown(beam[0], summary)
 
 
+@pytest.mark.slow
 def test_the_page_draws_each_component(beam, folder, browser):
     assert cli("report", folder / "loaded.nxs", "--out", folder / "page.html")[0] == 0
     page, trouble = opened(browser, folder / "page.html")

@@ -73,6 +73,7 @@ def test_the_sinusoids_overrule_a_wrong_crystal_of_the_search(sinusoids, polycry
     assert "the search did not see" in result.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bend_deg", [0, 1.5], ids=["perfect", "bent"])
 def test_a_proposal_that_is_turned_before_its_sinusoids_is_not_accepted(
     tmp_path, monkeypatch, bend_deg
@@ -102,6 +103,7 @@ def test_a_proposal_that_is_turned_before_its_sinusoids_is_not_accepted(
         assert_found(result, truth, 0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_grain_nearly_square_to_an_upright_axis_is_not_taken_for_a_near_miss(analyse, seed):
     """Its reflections in the beams' plane hardly show how far out of that plane they lie."""
@@ -112,6 +114,7 @@ def test_a_grain_nearly_square_to_an_upright_axis_is_not_taken_for_a_near_miss(a
     assert_found(result, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("phase", "tilt"), [("Cu", 35.264), ("Cu", 0), ("Mg", 20)])
 def test_the_chain_needs_no_crystal_from_the_search(tmp_path, phase, tilt):
     simulation = small(phases=[phase], tilt_deg=tilt, angles_deg=list(range(0, 360, 10)))

@@ -86,6 +86,7 @@ OFF_AXIS = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [{}, {"mirrored": True, "axis_shift_mm": 0.8, "pinhole_m": 5}])
 def test_a_small_sample_off_the_axis_keeps_the_detectors_own_pixels(analyse, fault):
     result, truth = analyse(settings={"memory_gb": 0.025}, **OFF_AXIS | fault)
@@ -96,6 +97,7 @@ def test_a_small_sample_off_the_axis_keeps_the_detectors_own_pixels(analyse, fau
         assert not grain.leaves_view
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset", "reads"), [(0, 1), (4, 2)])
 def test_a_sample_that_stays_in_place_is_read_about_once(analyse, monkeypatch, offset, reads):
     binned, read = StoredExposure.binned, []

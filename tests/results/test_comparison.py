@@ -25,6 +25,7 @@ def deformed(grain, turn_deg, strain):
     return dataclasses.replace(grain, ub_matrix=ub)
 
 
+@pytest.mark.slow
 def test_a_step_is_recovered_with_a_grain_missing_and_the_flight_path_wrong(tmp_path, monkeypatch):
     simulation = small(phases=["Fe-alpha"], grains=4, pixels=20, seed=3, flight_path_error=0.003)
     turns = np.random.default_rng(0).normal(0, 0.6, (4, 3))

@@ -205,6 +205,7 @@ def test_a_missed_crystal_shows_in_the_unexplained_signal(analyse):
     assert centre == pytest.approx(projection @ np.r_[truth[1].position, 1], abs=1)
 
 
+@pytest.mark.slow
 def test_without_a_grain_the_page_leads_with_what_the_data_show(browser, analyse, tmp_path):
     result, _ = analyse(grains=0, settings={"fixed": ["tilt", "time_offset"]})
     braggdip.write_report(result, tmp_path / "report.html")
@@ -219,6 +220,7 @@ def test_without_a_grain_the_page_leads_with_what_the_data_show(browser, analyse
     assert not trouble
 
 
+@pytest.mark.slow
 def test_a_result_of_format_version_1_gets_its_report(browser, tmp_path):
     assert cli("report", ROOT / "tests/data/result-v1.nxs", "--out", tmp_path / "r.html")[0] == 0
     page, trouble = opened(browser, tmp_path / "r.html")

@@ -59,6 +59,7 @@ def test_a_result_reads_back_whole(either):
     assert loaded.provenance == result.provenance
 
 
+@pytest.mark.slow
 def test_the_validators_find_nothing(either):
     for flags in ([], ["-a", ROOT / "schemas/NXbraggdip.nxdl.xml"]):
         output = run("nxcheck", either[1], *flags)
@@ -239,6 +240,7 @@ def test_an_export_that_cannot_be_made_says_why(empty, tmp_path, name, cause):
     assert (code, cause in output, list(tmp_path.iterdir())) == (1, True, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("laue", LAUE_CLASSES)
 def test_orix_and_scipy_agree_with_us(polycrystal, laue):
     phase, turns = laue_phase(laue), [random_rotation(1), random_rotation(2)]
@@ -286,6 +288,7 @@ def test_names_stay_text_in_the_artifact(hostile):
     assert len(markdown) < 10**6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted({*plots.__all__} - {"changes", "expected_pattern"}))
 def test_every_figure_draws(either, name, tmp_path):
     figure = getattr(plots, name)(either[0])

@@ -52,6 +52,7 @@ def test_a_well_described_scan_gets_no_correction(polycrystal):
     assert not any(grain.leaves_view for grain in result.grains)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [-9.0, -1.3, 0.05, 0.6])
 def test_a_wrong_tilt_is_refined_and_both_are_recorded(analyse, error):
     result, truth = analyse(settings={"tilt_deg": 35.264 + error}, counts=1000)
@@ -63,6 +64,7 @@ def test_a_wrong_tilt_is_refined_and_both_are_recorded(analyse, error):
     assert not unsaid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wrong_tilt_is_not_taken_for_loose_poses(analyse, seed):
     angles = list(range(0, 360, 8))
@@ -90,6 +92,7 @@ def test_a_tilt_that_is_not_recorded_is_found_but_not_its_sign(analyse):
     assert grain.ambiguous
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sign", "tilt"), [(1, 35.264), (-1, 35.264), (1, 0)])
 def test_a_grain_is_found_with_time_path_and_tilt_at_their_limits(analyse, sign, tilt):
     offset = sign * 0.03 * SHORTEST_FLIGHT_US
@@ -106,6 +109,7 @@ def test_a_grain_is_found_with_time_path_and_tilt_at_their_limits(analyse, sign,
     assert not grain.hydrostatic_calibrated
 
 
+@pytest.mark.slow
 def test_loose_poses_are_refined_and_do_not_stand_in_for_a_wrong_tilt(analyse):
     result, truth = analyse(**GRAINS, pose_error_deg=0.05, tilt_error_deg=5.8)
     assert_found(result, truth, 0.08)
@@ -114,6 +118,7 @@ def test_loose_poses_are_refined_and_do_not_stand_in_for_a_wrong_tilt(analyse):
     assert worst_pull(result, truth) < 2.5
 
 
+@pytest.mark.slow
 def test_the_axis_is_found_on_the_detector(analyse):
     result, truth = analyse(**GRAINS, axis_shift_mm=0.9, roll_deg=3)
     assert_placed(result, truth)
@@ -121,6 +126,7 @@ def test_the_axis_is_found_on_the_detector(analyse):
     assert "recorded place on the detector" in result.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "setting"), [("mirrored", "flip_x"), ("transposed", "transpose")]
 )
@@ -137,6 +143,7 @@ def test_a_mirrored_image_is_read_as_one_with_a_warning_until_it_is_set(analyse,
     assert not result.warnings + result.notes
 
 
+@pytest.mark.slow
 def test_each_grain_gets_its_own_rays_from_a_pinhole(analyse):
     result, truth = analyse(**GRAINS | {"counts": 1000}, pinhole_m=4)
     assert row(result, "pinhole_m")[3] == pytest.approx(4)
@@ -146,6 +153,7 @@ def test_each_grain_gets_its_own_rays_from_a_pinhole(analyse):
     assert np.mean(errors[1]) > 4 * np.mean(errors[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_fan_puts_the_true_reading_first_about_an_upright_axis(analyse, seed):
     changes = {"seed": seed, "tilt_deg": 0, "pinhole_m": 6, "pose_error_deg": 0.03}
@@ -180,6 +188,7 @@ def test_a_pulse_s_delay_is_settled_within_one_search(analyse, monkeypatch):
     assert not result.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset", "kind"), [(60, "Note"), (400, "Warning")])
 def test_time_zero_is_a_note_unless_it_is_further_off_than_a_pulse_is_late(tmp_path, offset, kind):
     scan, out = tmp_path / "scan.nxs", tmp_path / "result.nxs"
@@ -192,6 +201,7 @@ def test_time_zero_is_a_note_unless_it_is_further_off_than_a_pulse_is_late(tmp_p
     assert (len(result.notes), len(result.warnings)) == (kind == "Note", kind == "Warning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_no_instrument_is_tried_on_noise_but_a_faint_crystal_gets_its_trial(tmp_path, seed):
     def may_hold(**scan):
@@ -212,6 +222,7 @@ def test_a_slow_pulse_timed_at_its_rise_leaves_the_deviatoric_strain_right(analy
     assert not grain.hydrostatic_calibrated
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_grains_are_found_whose_dips_peak_far_before_their_centroids(analyse, seed):
     sample = {"phases": ["Al"], "grains": 3, "diameter_mm": 20, "height_mm": 20, "mosaic_deg": 0.3}
@@ -219,6 +230,7 @@ def test_grains_are_found_whose_dips_peak_far_before_their_centroids(analyse, se
     assert_found(*analyse(**sample, **scan, tail=0.016, seed=seed), 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("held", "quantity", "fault"),
     [
@@ -273,6 +285,7 @@ def test_freedom_breeds_no_grain_of_a_wrong_phase(analyse, seed):
     assert not result.grains
 
 
+@pytest.mark.slow
 def test_calibration_gives_settings_that_remove_the_errors(tmp_path):
     scan, out = tmp_path / "scan.nxs", tmp_path / "beamline.toml"
     faults = {"flight_path_error": 0.004, "time_offset_error_us": 90, "tilt_error_deg": -4}

@@ -47,6 +47,7 @@ def share_wrong(result, rows, changes):
     return ((true != mapped).sum() + beyond) / (((true >= 0) | (mapped >= 0)).sum() + beyond)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -69,6 +70,7 @@ def test_a_sample_that_is_larger_than_the_field_gets_one_map(analyse, changes):
     assert share_wrong(result, [result.grains.index(one) for one in found], changes) < 0.2
 
 
+@pytest.mark.slow
 def test_a_grain_is_judged_on_the_exposures_that_see_it(analyse):
     result, truth = analyse(**LIFTED)
     top = max(assert_found(result, truth), key=lambda grain: grain.position[1])
@@ -80,6 +82,7 @@ def test_a_grain_is_judged_on_the_exposures_that_see_it(analyse):
     assert braggdip.continue_scan(result).orientation_error_deg < 0.01
 
 
+@pytest.mark.slow
 def test_each_grain_is_drawn_from_the_heights_that_see_it(analyse, browser, tmp_path):
     result, _ = analyse(**LIFTED)
     braggdip.write_report(result, tmp_path / "report.html")
@@ -96,6 +99,7 @@ def test_each_grain_is_drawn_from_the_heights_that_see_it(analyse, browser, tmp_
     assert not trouble
 
 
+@pytest.mark.slow
 def test_a_rod_that_reaches_beyond_the_last_lift_is_said_to(analyse):
     result, _ = analyse(**LIFTED | {"height_mm": 24})
     by_height = sorted(result.grains, key=lambda grain: grain.position[1])
@@ -118,6 +122,7 @@ def test_tiles_at_one_angle_give_one_map_of_the_beam(analyse):
     assert np.ptp(result.beam_map.position[:, 0]) > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [PLATE, PLATE | {"field_mm": 9, "pixels": 20}],
@@ -139,6 +144,7 @@ def wrapped(entry):
     values[...] = values[()] % 360
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("angles", "edit"),
     [(120 * TIME + 12 * np.sin(2 * np.pi * TIME), None), (300 + 120 * TIME, wrapped)],
@@ -159,6 +165,7 @@ def test_the_sweep_is_not_taken_for_mosaic(analyse):
     assert grain.mosaic_spread == pytest.approx(0.5, rel=0.4)
 
 
+@pytest.mark.slow
 def test_a_log_that_is_too_sparse_gets_a_warning_and_a_wider_error(analyse):
     angles = 120 * TIME + 3 * np.sin(np.pi * TIME) ** 6
     result, truth = analyse(angles_deg=angles.tolist(), log_seconds=300, **MOVING)

@@ -96,6 +96,7 @@ def test_a_detector_that_is_not_where_it_was_said_to_be_spoils_no_orientation(an
     assert "mirrored" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_the_thread_count_changes_no_number(tmp_path, monkeypatch):
     braggdip.simulate(tmp_path / "scan.nxs", small(**IRON | {"pixels": 28}, grains=14))
     batches, peel = [], Peeler.peel
@@ -153,6 +154,7 @@ def test_regions_on_the_detector_that_follow_a_grain(polycrystal, tmp_path, kind
     assert grain.position == pytest.approx(truth[1].position, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_fixed_region_keeps_its_sinusoids_when_the_phase_is_wrong(analyse, tmp_path):
     np.save(tmp_path / "labels.npy", np.ones((4, 4), int))
     result, _ = analyse(
@@ -192,6 +194,7 @@ def test_noise_cannot_confirm_a_crystal_by_choosing_its_own_pixels(tmp_path, see
     assert examiner.confirm(imagined, next(overview.probes(0)).flattened(), place) is None
 
 
+@pytest.mark.slow
 def test_specks_of_noise_on_a_large_detector_make_no_grain_at_eight_angles(tmp_path):
     noise = small(grains=0, pixels=96, bins=400, counts=60, angles_deg=list(range(0, 360, 45)))
     braggdip.simulate(tmp_path / "scan.nxs", noise)
@@ -207,6 +210,7 @@ def test_specks_of_noise_on_a_large_detector_make_no_grain_at_eight_angles(tmp_p
         assert examiner.confirm(imagined, pattern, place) is None
 
 
+@pytest.mark.slow
 def test_a_small_weak_grain_beside_large_ones_is_found(tmp_path, monkeypatch):
     """In a needle of aluminium its dip power is lost in the noise, but it weakens the beam."""
 
@@ -236,6 +240,7 @@ def test_a_small_weak_grain_beside_large_ones_is_found(tmp_path, monkeypatch):
     assert len(braggdip.process(tmp_path / "scan.nxs", "Al").grains) == 2
 
 
+@pytest.mark.slow
 def test_patterns_are_taken_when_the_neighbours_leave_the_least(tmp_path):
     braggdip.simulate(tmp_path / "scan.nxs", small(grains=12, pixels=20, counts=300))
     reduced = stages.reduce_scan(
@@ -260,6 +265,7 @@ def test_patterns_are_taken_when_the_neighbours_leave_the_least(tmp_path):
     assert np.array_equal(regions[0].pattern.signal, peeler.patterns()[0].signal)
 
 
+@pytest.mark.slow
 def test_neither_memory_nor_threads_change_a_number(tmp_path, monkeypatch):
     braggdip.simulate(tmp_path / "scan.nxs", small(grains=12, pixels=20, counts=100))
     roomy = braggdip.process(tmp_path / "scan.nxs", "Cu", settings=braggdip.Settings(threads=1))

@@ -51,6 +51,7 @@ def replaced(tmp_path_factory, first):
     return folder / "next.result.nxs", *step(folder, "next", turns, first[0], strain=3e-4), row
 
 
+@pytest.mark.slow
 def test_strained_grains_are_recognised_and_keep_their_numbers(first, tmp_path, monkeypatch):
     recognise, seen = Examiner._recognised, []
     monkeypatch.setattr(Examiner, "_recognised", lambda *a: seen.append(recognise(*a)) or seen[-1])
@@ -67,6 +68,7 @@ def test_strained_grains_are_recognised_and_keep_their_numbers(first, tmp_path, 
         assert ours.volume == pytest.approx(fresh.volume, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", [{}, {"offset_mm": (0, 0.5, 0)}])
 def test_grains_that_turn_by_many_dip_widths_keep_their_numbers(first, tmp_path, move):
     turns = Rotation.from_rotvec(np.random.default_rng(0).normal(size=(6, 3)), degrees=True)
@@ -74,6 +76,7 @@ def test_grains_that_turn_by_many_dip_widths_keep_their_numbers(first, tmp_path,
     assert numbers(grains) == numbers(first[2])
 
 
+@pytest.mark.slow
 def test_a_grain_that_is_gone_is_not_reported_and_its_number_is_not_used_again(
     first, replaced, tmp_path
 ):
@@ -87,6 +90,7 @@ def test_a_grain_that_is_gone_is_not_reported_and_its_number_is_not_used_again(
     assert numbers(step(tmp_path, "back", start=file)[0].grains) == [0, 2, 3, 4, 5, 7]
 
 
+@pytest.mark.slow
 def test_the_report_and_the_exports_go_by_the_numbers(replaced, browser, tmp_path):
     result, kept = replaced[1], ["0", "2", "3", "4", "5", "6"]
     braggdip.export(result, tmp_path / "grains.csv")
@@ -110,6 +114,7 @@ def test_a_comparison_goes_by_the_numbers(first, replaced, tmp_path):
     assert pairs == [*((n, n) for n in "02345"), ("6", ""), *((n, n) for n in "023456")]
 
 
+@pytest.mark.slow
 def test_the_result_of_another_sample_lends_no_grain(first, tmp_path):
     others = np.array([random_rotation(n) for n in range(10, 16)])
     assert numbers(step(tmp_path, "other", others, first[0])[0].grains) == list(range(6, 12))
@@ -118,6 +123,7 @@ def test_the_result_of_another_sample_lends_no_grain(first, tmp_path):
     assert not braggdip.process(tmp_path / "empty.nxs", "Fe-alpha", settings=settings).grains
 
 
+@pytest.mark.slow
 def test_a_start_from_far_away_or_from_an_old_release_does_no_harm(first, tmp_path):
     grid, far = first[1].grain_map, tmp_path / "far.nxs"
     write_result(replace(first[1], grain_map=replace(grid, y=grid.y + 40)), far)
@@ -128,6 +134,7 @@ def test_a_start_from_far_away_or_from_an_old_release_does_no_harm(first, tmp_pa
     assert min(numbers(step(tmp_path, "new", start=old)[1])) == len(used)
 
 
+@pytest.mark.slow
 def test_a_misaligned_beamline_is_searched_once_and_may_be_put_right(tmp_path, monkeypatch):
     faults = {"tilt_error_deg": 0.6, "time_offset_error_us": 150.0, "axis_shift_mm": 0.6}
     before, start = step(tmp_path, "off", **faults)[1], tmp_path / "off.result.nxs"
@@ -156,6 +163,7 @@ def test_renumbering_keeps_each_grain_with_its_voxels_and_neighbours(first, orde
     assert np.array_equal(np.sort(rows[new.neighbours.grains]), result.neighbours.grains)
 
 
+@pytest.mark.slow
 def test_a_batch_goes_by_its_scans_numbers_and_passes_over_a_broken_one(tmp_path):
     for n in (8, 10, 11):
         scan = small(**SIX | {"grains": 2, "pixels": 10, "strain": n * 1e-5})

@@ -29,6 +29,7 @@ GRAINS = {"phases": ["Fe-alpha"], "pixels": 20, "counts": 100, "shortest_wavelen
 POINT = {"pixels": 1, "counts": 5000}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angles", [THREE, [0, 70, 155, 260], [0, 72, 144, 216, 288]], ids=len)
 def test_a_few_angles_give_orientation_strain_place_and_volume(analyse, angles):
     result, truth = analyse(**GRAINS, grains=3, strain=5e-4, angles_deg=angles)
@@ -47,6 +48,7 @@ def test_three_angles_orient_a_crystal_of_lower_symmetry(analyse, phase):
     assert not grain.ambiguous
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("angles", "tilt", "count"),
     [([0, 70], 20, 2), ([0, 0, 70, 70], 0, 2), ([0, 90], 0, 4), ([0, 120, 240], 35.264, 4)],
@@ -69,6 +71,7 @@ def test_every_orientation_that_fits_is_given(analyse, tmp_path, angles, tilt, c
     assert np.array_equal(stored.ub_matrices, grain.ub_matrices)
 
 
+@pytest.mark.slow
 def test_two_angles_pair_no_grain_s_spectrum_with_another_s(analyse):
     """This sample has five false pairs that the judge alone would pass."""
     result, truth = analyse(**GRAINS | {"pixels": 28}, grains=12, angles_deg=[0, 70], seed=2)
@@ -118,6 +121,7 @@ def test_pixels_that_were_picked_for_showing_a_crystal_do_not_prove_it(tmp_path)
     assert not shows_in_a_disc(traced, noise, braggdip.Settings(min_significance=4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angles", [[0, 70], THREE, list(np.linspace(-1, 1, 60))], ids=len)
 @pytest.mark.parametrize("phase", ["Mg", "Fe-alpha"])
 def test_a_wrong_phase_gives_no_grain(analyse, angles, phase):
@@ -137,6 +141,7 @@ def test_a_rocking_curve_states_its_weak_turn_and_what_it_takes_on_trust(analyse
     assert any("check the tilt of the axis only to" in text for text in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angles", [THREE, ROCKING], ids=len)
 def test_a_short_scan_s_errors_hold_both_ways_about_every_axis(analyse, angles):
     pulls = []
@@ -179,6 +184,7 @@ def test_steps_finer_than_the_dips_still_give_the_crystal(analyse, reach):
     assert_found(result, truth, 4 * result.grains[0].orientation_errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angles", [THREE, ROCKING], ids=len)
 def test_a_short_scan_corrects_its_tilt_and_time_offset(analyse, angles):
     faults = {"tilt_error_deg": 1.5, "time_offset_error_us": 250}
