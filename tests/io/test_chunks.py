@@ -11,6 +11,8 @@ from braggdip.io.nexus.bitshuffle import byte_planes
 from braggdip.io.nexus.chunks import chunk_reader
 from braggdip.io.nexus.opening import UnsafeChunkError
 
+from helpers import run
+
 FILTERS = [
     {"compression": "gzip"}, {"compression": "gzip", "shuffle": True},
     hdf5plugin.Bitshuffle(), hdf5plugin.Bitshuffle(nelems=64), hdf5plugin.Bitshuffle(nelems=2**18),
@@ -89,3 +91,25 @@ def test_a_damaged_chunk_is_refused_or_keeps_its_size(random):
     except UnsafeChunkError:
         return
     assert planes.shape[1] == len(values)
+
+
+READ_AT_ONCE = """
+import sys, h5py, numpy as np
+from concurrent.futures import ThreadPoolExecutor
+from braggdip.io.nexus.chunks import chunk_reader
+
+with h5py.File(sys.argv[1], "w") as file:
+    file.create_dataset("counts", data=np.ones((8, 2**16), "u1"), chunks=(1, 2**16), compression=1)
+
+def total(n):
+    with h5py.File(sys.argv[1]) as file:
+        return sum(chunk_reader(file["counts"])((row, 0)).sum() for row in range(8))
+
+with ThreadPoolExecutor(4) as pool:
+    print(*set(pool.map(total, range(300))))
+"""
+
+
+def test_threads_that_read_chunks_do_not_enter_hdf5_together(tmp_path):
+    done = run("python", "-c", READ_AT_ONCE, tmp_path / "counts.h5")
+    assert (done.returncode, done.stdout) == (0, f"{2**19}\n"), done.stderr
