@@ -13,7 +13,8 @@ TINY = {
     "angles_deg": [0, 50, 95, 140, 185, 230, 275, 320],
 }  # fmt: skip
 OF_OTHER_KERNELS = (
-    "io/test_chunks.py::test_a_block_size_of_zero_is_the_usual_one",
+    "io/test_chunks.py::test_small_counts_are_not_widened",
+    "reduction/test_fast_kernels.py::test_an_imprint_that_only_counts_as_restored_reads_as_one_that_is",
     "io/test_events.py::test_a_flat_list_of_pixels_gets_its_rows_from_their_offsets",
     "fitting/test_spectra.py::test_our_peaks_are_scipy_s",
     "fitting/test_spectra.py::test_the_command_reads_spectra_and_dip_lists[dips]",

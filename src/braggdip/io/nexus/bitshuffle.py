@@ -63,7 +63,7 @@ def _unpack(lz4: Any, body: Array, block_words: int, planes: Array) -> int:
     while done + 8 <= count:
         length, row = 0, min(block_words, (count - done) // 8)
         for byte in body[at : at + 4]:
-            length = 256 * length + byte
+            length = 256 * length + int(byte)
         at, size = at + 4 + length, 8 * width * row
         if at > len(body):
             return 0
