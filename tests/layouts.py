@@ -54,6 +54,15 @@ def field(parent, name, value, **attributes):
     return parent[name]
 
 
+def replace(file, path, value, **options):
+    attributes = dict(file[path].attrs)
+    del file[path]
+    if isinstance(value, h5py.ExternalLink):
+        file[path] = value
+    else:
+        file.create_dataset(path, data=value, **options).attrs.update(attributes)
+
+
 def transmission_file(path, wavelengths, transmission, errors):
     with h5py.File(path, "w") as file:
         entry = group(file, "entry", "NXentry")

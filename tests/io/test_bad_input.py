@@ -14,18 +14,9 @@ from braggdip import InputError, Settings
 from braggdip._helpers.errors import NotReadyError
 
 from helpers import cli, held_open
-from layouts import counts, write_events, write_frames, write_histogram
+from layouts import counts, replace, write_events, write_frames, write_histogram
 
 DETECTOR, TURN = "entry/instrument/detector", "entry/sample/transformations/rotation_angle"
-
-
-def replace(file, path, value, **options):
-    attributes = dict(file[path].attrs)
-    del file[path]
-    if isinstance(value, h5py.ExternalLink):
-        file[path] = value
-    else:
-        file.create_dataset(path, data=value, **options).attrs.update(attributes)
 
 
 def with_counts(file, value):

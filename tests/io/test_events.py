@@ -8,7 +8,7 @@ from braggdip import InputError, Settings
 from braggdip.configuration import configure
 from braggdip.io.assemble import read_scan
 
-from layouts import PERIOD_S, START, counts, field, group, log, write_events
+from layouts import PERIOD_S, START, counts, field, group, log, replace, write_events
 
 DATA = counts()
 DETECTOR, MOTOR = "entry/instrument/timepix3", "entry/instrument/spst1_rot_y/value"
@@ -123,11 +123,6 @@ def test_neutrons_come_before_more_numerous_hits(tmp_path):
 
 def image_of(path):
     return opened(path).exposures[0].totals()[1]
-
-
-def replace(parent, name, values):
-    attributes = dict(parent.pop(name).attrs)
-    field(parent, name, values, **attributes)
 
 
 def test_pixels_may_be_numbered_in_any_order_and_with_gaps(events):
