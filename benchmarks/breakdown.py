@@ -43,9 +43,9 @@ TABLES = {
 
 
 def principal(strain):
-    """Deviatoric values, which an ambiguous grain's orientations share. Infinite if left open."""
+    """Deviatoric values, which an ambiguous grain's orientations share. NaN if left open."""
     if np.isnan(strain).any():
-        return np.inf
+        return np.nan
     return np.linalg.eigvalsh(strain) - np.trace(strain) / 3
 
 
@@ -85,6 +85,7 @@ def main():
             for name, draws in rows.items():
                 found, false = zip(*draws, strict=True)
                 errors = np.reshape([row for rows in found for row in rows], (-1, 3))
+                # What is left open counts as the worst.
                 degrees, strain, mm = np.median(np.nan_to_num(errors, nan=np.inf), axis=0)
                 strain = f"{float(f'{1e6 * strain:.2g}'):g}" if np.isfinite(strain) else "open"
                 total = DRAWS * (BASE | TABLES[table][name])["grains"]
