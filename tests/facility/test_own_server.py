@@ -1,12 +1,14 @@
-"""The server that `braggdip serve` starts outlasts a locked database, and clients that die."""
+"""The server that `braggdip serve` starts outlasts a locked database, and stops quietly."""
 
 import asyncio
+import os
 
 import pytest
 
 from braggdip.facility.service.own_server import patient
 
 from helpers import run
+from prefect_api import free_port
 
 # Prefect keeps one application for each process, so this needs a process of its own.
 AUTOMATION = """
@@ -32,6 +34,45 @@ async def act():
 
 asyncio.run(act())
 """
+# One request fails. The next is still giving its connection back when the server is stopped.
+STOP = """
+import asyncio, contextlib, os, signal, sys, threading, time
+import httpx, sqlalchemy
+from sqlalchemy.ext.asyncio import create_async_engine
+from braggdip.facility.service.own_server import main, patient_server
+
+application = patient_server().api_app
+engine = create_async_engine(f"sqlite+aiosqlite:///{sys.argv[3]}.db")
+
+@sqlalchemy.event.listens_for(engine.sync_engine, "reset")
+def linger(connection, *_):
+    os.kill(os.getpid(), signal.SIGTERM)
+    try:
+        connection.run_async(lambda _: asyncio.sleep(60))
+    finally:
+        print("cut short by", sys.exception().__class__.__name__, flush=True)
+
+@application.get("/fail")
+def fail():
+    return 1 / 0
+
+@application.get("/linger")
+async def connect():
+    async with engine.connect() as connection:
+        await connection.close()
+
+def ask():
+    api = f"http://127.0.0.1:{sys.argv[1]}/api"
+    for route in ("fail", "linger"):
+        while True:
+            with contextlib.suppress(httpx.ConnectError):
+                httpx.get(f"{api}/{route}", timeout=None, trust_env=False)
+                break
+            time.sleep(0.1)
+
+threading.Thread(target=ask, daemon=True).start()
+main(*sys.argv[1:])
+"""
 
 
 @pytest.mark.slow
@@ -39,6 +80,15 @@ def test_an_automations_own_request_is_repeated_while_the_database_is_locked():
     env = {"PREFECT_CLIENT_MAX_RETRIES": "0", "PREFECT_SERVER_UI_ENABLED": "false"}
     done = run("python", "-c", AUTOMATION, env=env)
     assert done.stdout.split() == ["200", "rod", "0"], done.stderr
+
+
+@pytest.mark.slow
+def test_a_fault_is_logged_but_not_the_work_that_a_stop_cancels(tmp_path):
+    env = {"PREFECT_HOME": str(tmp_path), "PREFECT_SERVER_UI_ENABLED": "false"}
+    done = run("python", "-c", STOP, free_port(), os.getpid(), tmp_path / "lock", env=env)
+    assert "cut short by CancelledError" in done.stdout, done.stderr
+    assert "ZeroDivisionError" in done.stderr
+    assert "CancelledError" not in done.stderr
 
 
 @pytest.mark.parametrize(("last", "served"), [("http.request", 1), ("http.disconnect", 0)])

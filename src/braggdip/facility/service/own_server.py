@@ -1,6 +1,7 @@
 """The process of the Prefect server that `braggdip serve` starts: PORT PARENT_PID LOCK_FILE."""
 
 import asyncio
+import logging
 import sys
 import time
 
@@ -12,6 +13,8 @@ from braggdip._helpers.orphans import die_with_parent
 STOP_SECONDS = 20  # to close its database, before it is killed
 _DRAIN_SECONDS = 3  # an open UI never hangs up by itself
 _BUSY, _PATIENCE_SECONDS, _PAUSE_SECONDS = 503, 30.0, 0.05  # a locked SQLite is soon free again
+# A stop cancels the work under way, which these would log as a fault, with a page of traceback.
+_ALARMISTS = "sqlalchemy.pool.impl.AsyncAdaptedQueuePool", "uvicorn.error"
 
 
 def patient(app: ASGIApp) -> ASGIApp:
@@ -74,8 +77,14 @@ def patient_server() -> ASGIApp:
     return server
 
 
+def _is_no_cancellation(record: logging.LogRecord) -> bool:
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
+
+
 def main(port: str, parent: str, lock: str) -> None:
     die_with_parent(int(parent), STOP_SECONDS)
+    for name in _ALARMISTS:
+        logging.getLogger(name).addFilter(_is_no_cancellation)
     with FileLock(lock):
         import uvicorn
         from prefect.settings import get_current_settings
