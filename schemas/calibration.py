@@ -26,7 +26,11 @@ class Calibration(BaseModel):
     transpose: bool | None = None
     flip_x: bool | None = None
     flip_y: bool | None = None
+    # Measured, but left out of the settings, since another reading fits as well.
+    undecided: tuple[str, ...] = ()
 
     def as_settings(self) -> dict[str, Any]:
-        values = self.model_dump(include=set(Settings.model_fields), exclude_none=True)
-        return values | {"calibrated": True}
+        decided = set(Settings.model_fields) - set(self.undecided)
+        values = self.model_dump(include=decided, exclude_none=True)
+        scale_error = self.flight_path_error_m / self.flight_path_m
+        return values | {"calibrated": True, "scale_error": scale_error}

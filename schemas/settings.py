@@ -89,6 +89,9 @@ class Settings(BaseModel):
     pixel_size_mm: Annotated[float, Field(gt=0, le=1000)] | None = Field(
         default=None, description="Distance between neighbouring pixels, in mm."
     )
+    reverse_rotation: bool = Field(
+        default=False, description="The motor turns against the sense that the scan records."
+    )
     flip_x: bool = Field(default=False, description="Mirror the detector left to right.")
     flip_y: bool = Field(default=False, description="Mirror the detector top to bottom.")
     transpose: bool = Field(default=False, description="Swap the detector's rows and columns.")
@@ -118,8 +121,13 @@ class Settings(BaseModel):
     )
     calibrated: bool = Field(
         default=False,
-        description="The flight path and the time offset were measured on a standard, "
-        "so hydrostatic strain can be trusted. `calibrate` sets this.",
+        description="The flight path and the time offset were measured on a standard. "
+        "`calibrate` sets this.",
+    )
+    scale_error: Annotated[float, Field(ge=0, le=0.02)] | None = Field(
+        default=None,
+        description="The relative standard deviation of the wavelengths, from the flight path and "
+        "the pulse's delay. `calibrate` measures it. Default: 0.005, or 0.0003 if calibrated.",
     )
     stiffness: dict[str, dict[str, float]] = Field(
         default={},

@@ -128,7 +128,11 @@ def _as_toml(found: "Calibration") -> str:
     }
     values = found.as_settings()
     values |= {f"pulse.{name}": value for name, value in values.pop("pulse", {}).items()}
-    return "".join(
+    undecided = (
+        f"# Left out, since the scan cannot decide them: {', '.join(found.undecided)}.\n"
+        "# Check the image, the motor's sense and the tilt's sign at the beamline.\n"
+    )
+    return undecided * bool(found.undecided) + "".join(
         f"{name} = {str(value).lower() if isinstance(value, bool) else format(value, 'z.7g')}"
         + (f"  # ± {errors[name]:.2g}\n" if name in errors else "\n")
         for name, value in values.items()

@@ -29,22 +29,28 @@ def export(
         int | None, Option("--slice", help="For .ang: the index along z.")
     ] = None,
     grain: Annotated[int | None, Option(help="For .mat: the grain, counting from 0.")] = None,
+    orientation: Annotated[
+        int | None,
+        Option(help="For .ang, .ubi and .mat: which of an ambiguous grain's, counting from 0."),
+    ] = None,
 ) -> None:
     """Write a result for a spreadsheet, MTEX, orix, ParaView, ImageD11 or Mantid."""
     from braggdip._helpers.files import check_output
+    from braggdip._helpers.text import listed
     from braggdip.results import exports
     from braggdip.results.load import read_result
 
     check_output(out, [result])
     loaded = read_result(result, with_patterns=False)
-    exports.export(loaded, out, slice_index=slice_index, grain=grain or 0)
-    for flag, value, suffix in (("--slice", slice_index, ".ang"), ("--grain", grain, ".mat")):
-        if value is not None and out.suffix.lower() != suffix:
-            typer.echo(f"Warning: {flag} was not used, since it applies only to {suffix}.")
-    if ambiguous := sum(one.ambiguous for one in loaded.grains):
-        typer.echo(
-            f"Warning: only the first orientation of {ambiguous} ambiguous grains is exported."
-        )
+    exports.export(loaded, out, slice_index=slice_index, grain=grain or 0, orientation=orientation)
+    for flag, value, suffixes in (
+        ("--slice", slice_index, [".ang"]),
+        ("--grain", grain, [".mat"]),
+        ("--orientation", orientation, [".ang", ".ubi", ".mat"]),
+    ):
+        if value is not None and out.suffix.lower() not in suffixes:
+            only = listed(suffixes)
+            typer.echo(f"Warning: {flag} was not used, since it applies only to {only}.")
     typer.echo(f"Exported: {out}")
 
 

@@ -20,7 +20,7 @@ from braggdip.results.report.tables import (
     GRAIN_HEADINGS,
     NARROW,
     direction_rows,
-    grain_rows,
+    grain_lines,
 )
 from braggdip.schemas import BatchSummary, Summary
 
@@ -68,7 +68,7 @@ def show_table(
 def show_result(summary: Summary, result: Result) -> None:
     if result.grains:
         columns = slice(None) if _console().width >= 120 else NARROW
-        show_table(GRAIN_HEADINGS[columns], (row[columns] for row in grain_rows(result)))
+        show_table(GRAIN_HEADINGS[columns], (row[columns] for row in grain_lines(result)))
     if directions := direction_rows(result):
         show_table(DIRECTION_HEADINGS, directions)
     for note in result.notes:

@@ -68,16 +68,9 @@ def stiffness_of(phase: Phase, given: Mapping[str, Mapping[str, float]]) -> Stif
     return UNKNOWN_STIFFNESS
 
 
-def stress_per_strain(stiffness: Array, orientation: Array, is_whole: bool) -> Array:
-    """[9, 9] in MPa, between flattened tensors in the sample frame.
-
-    Unless the strain `is_whole`, its dilation is taken as that which leaves no mean stress.
-    """
-    matrix = _MPA_PER_GPA * _turned(stiffness, orientation).reshape(9, 9)
-    if is_whole:
-        return matrix
-    by_dilation = matrix @ np.eye(3).ravel()
-    return matrix - np.outer(by_dilation, by_dilation) / (by_dilation @ np.eye(3).ravel())
+def stress_per_strain(stiffness: Array, orientation: Array) -> Array:
+    """[9, 9] in MPa, between flattened tensors in the sample frame."""
+    return _MPA_PER_GPA * _turned(stiffness, orientation).reshape(9, 9)
 
 
 def _are_alike(one: Phase, other: Phase) -> bool:

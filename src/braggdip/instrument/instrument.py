@@ -8,10 +8,11 @@ import numpy as np
 from braggdip._helpers.arrays import Array, unit
 from braggdip.instrument.detector import Mounting, PixelGrid
 from braggdip.instrument.goniometer import (
+    STEP_ERROR_DEG,
+    Y,
     beams_in_sample,
     rotation_axis,
     tilt_of,
-    turns_between,
     with_tilt,
 )
 from braggdip.instrument.pulse import Pulse
@@ -38,7 +39,10 @@ class Instrument:
     window: tuple[tuple[int, int], Array] | None = None  # in raw pixels
     shift: float = 0.0  # Å, added to the recorded wavelengths, as a time offset does
     bend: float = 0.0  # 1/Å, their curvature, as a pulse's changing delay gives
-    slips: Array | None = None  # [spectrum, 2] radians by which each beam leans along x and y
+    leans: Array | None = None  # [spectrum, 2] radians by which each beam leans along x and y
+    # [spectrum, 4, 4] where the sample slipped: from its first place on the mount to that which it
+    # had then. `poses` includes these.
+    mounts: Array | None = None
     pulse: Pulse = field(default_factory=Pulse)
     pinhole_m: float | None = None  # upstream of the sample; None for a parallel beam
     tilt_recorded: bool = True  # otherwise the axis was merely taken as upright
@@ -68,7 +72,7 @@ class Instrument:
     @cached_property
     def sampling(self) -> Sampling:
         """Along the middle of the beam."""
-        return self._sampling(self.slips)
+        return self._sampling(self.leans)
 
     def sampling_through(self, places: Array | None) -> Sampling:
         """Along the rays to one (row, column) [spectrum, 2] for each spectrum."""
@@ -76,7 +80,7 @@ class Instrument:
             return self.sampling
         across = self.pixels.origin + (places + self.offsets) @ self.pixels.steps.T
         leans = across / self.fan_distance
-        return self._sampling(leans if self.slips is None else leans + self.slips)
+        return self._sampling(leans if self.leans is None else leans + self.leans)
 
     def beams_to(self, points: Array, spectra: Array) -> Array:
         """The rays [n, 3] through points [n, 3] in those spectra [n], in the sample frame."""
@@ -94,9 +98,26 @@ class Instrument:
         return matrices
 
     @cached_property
+    def stage(self) -> Array:
+        """[spectrum, 4, 4] the poses that the motors alone give."""
+        return self.poses if self.mounts is None else self.poses @ np.linalg.inv(self.mounts)
+
+    @cached_property
+    def slips(self) -> Array:
+        """The first spectrum after each slip."""
+        if self.mounts is None:
+            return np.zeros(0, int)
+        return np.flatnonzero(np.diff(self.mounts, axis=0).any(axis=(1, 2))) + 1
+
+    @property
+    def stretches(self) -> Array:
+        """[spectrum] how many slips came before it."""
+        return np.searchsorted(self.slips, np.arange(len(self.poses)), "right")
+
+    @cached_property
     def tilt_deg(self) -> float:
         """NaN unless the sample turns about one axis."""
-        return tilt_of(self.poses)
+        return tilt_of(self.stage)
 
     @property
     def sweeps_deg(self) -> Array:
@@ -105,14 +126,29 @@ class Instrument:
         return np.degrees(np.linalg.norm(sweeps, axis=1))
 
     @cached_property
+    def scan_axis(self) -> Array:
+        """[3] in the sample frame, about which it turns right-handedly as the angle grows."""
+        from scipy.spatial.transform import Rotation
+
+        turns, steps = self.stage[:, :3, :3], (np.diff(self.angles_deg) + 180) % 360 - 180
+        if not (moved := np.abs(steps) > STEP_ERROR_DEG).any():
+            return Y if self.sweeps is None else unit(self.sweeps[0])
+        vectors = Rotation.from_matrix(turns[:-1].mT @ turns[1:]).as_rotvec()
+        # The median passes over the steps in which a second motor moved too.
+        return unit(np.median(vectors[moved] / steps[moved, None], axis=0))
+
+    @property
     def turn_doubt(self) -> Array:
         """[3] `angle_error_deg` as a rotation vector in the sample frame, in radians."""
         if not self.angle_error_deg:
             return np.zeros(3)
-        turns = (
-            turns_between(self.poses[:-1], self.poses[1:]) if self.sweeps is None else self.sweeps
-        )
-        return np.radians(self.angle_error_deg) * np.linalg.eigh(turns.T @ turns)[1][:, 2]
+        return np.radians(self.angle_error_deg) * self.scan_axis
+
+    @property
+    def sweep_shrinkage(self) -> float:
+        """The length of a beam's mean over its arc. Each dip's wavelength is shortened as much."""
+        sweeps = self.sampling.sweeps
+        return 1.0 if sweeps is None else float(1 - np.vecdot(sweeps, sweeps).mean() / 24)
 
     @property
     def is_image(self) -> bool:
@@ -134,14 +170,23 @@ class Instrument:
         return same_beams and (self.shift, self.bend) == (other.shift, other.bend)
 
     def tilted_to(self, tilt_deg: float) -> "Instrument":
-        return replace(self, poses=with_tilt(self.poses, tilt_deg))
+        tilted = replace(self, poses=with_tilt(self.stage, tilt_deg), mounts=None)
+        return tilted.with_mounts(self.mounts)
+
+    def with_mounts(self, mounts: Array | None) -> "Instrument":
+        poses = self.stage if mounts is None else self.stage @ mounts
+        return replace(self, poses=poses, mounts=mounts)
 
     def reduced(self, kept: Array, binning: int) -> "Instrument":
         """With only some exposures, by a mask or their rows, and with squares of pixels as one."""
         window = self.window and (self.window[0], self.window[1][kept])
-        sweeps, slips = (None if one is None else one[kept] for one in (self.sweeps, self.slips))
+        sweeps, leans, mounts = (
+            None if one is None else one[kept] for one in (self.sweeps, self.leans, self.mounts)
+        )
         fewer = replace(self, angles_deg=self.angles_deg[kept], poses=self.poses[kept])
-        return replace(fewer, sweeps=sweeps, slips=slips, binning=binning, window=window)
+        return replace(
+            fewer, sweeps=sweeps, leans=leans, mounts=mounts, binning=binning, window=window
+        )
 
     def _sampling(self, leans: Array | None) -> Sampling:
         beams = beams_in_sample(self.poses)
@@ -149,17 +194,21 @@ class Instrument:
             beams = unit(beams + np.einsum("ai,aij->aj", leans, self.poses[:, :2, :3]))
         if self.sweeps is None:
             return Sampling(beams, self.axis, self.pulse, self._mirror_axis)
-        sweeps = np.cross(beams, self.sweeps)
-        means = unit(beams + np.cross(sweeps, self.sweeps) / 24)  # over the arc
+        turns = self.sweeps
+        if self.mounts is not None:
+            turns = np.einsum("ai,aij->aj", turns, self.mounts[:, :3, :3])
+        sweeps = np.cross(beams, turns)
+        means = unit(beams + np.cross(sweeps, turns) / 24)  # over the arc
         return Sampling(means, self.axis, self.pulse, self._mirror_axis, sweeps)
 
     @cached_property
     def _mirror_axis(self) -> Array | None:
         """Leans that only the dips revealed fit as well reversed, with each grain half turned.
 
-        It comes from the poses: on a short arc, the least slip would swing one fitted to the beams.
+        It comes from the poses: on a short arc, the least lean would swing one fitted to the beams.
         """
-        if not self.lean_known and (axis := rotation_axis(self.poses)) is not None:
-            return axis @ self.poses[0, :3, :3]
-        posed = Sampling(beams_in_sample(self.poses), self.axis)
-        return posed.least_seen if self.slips is not None and posed.rank == 2 else None
+        if not self.lean_known and (axis := rotation_axis(self.stage)) is not None:
+            return axis @ self.stage[0, :3, :3]
+        posed = Sampling(beams_in_sample(self.stage), self.axis)
+        is_refined = self.leans is not None or self.mounts is not None
+        return posed.least_seen if is_refined and posed.rank == 2 else None

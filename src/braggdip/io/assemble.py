@@ -193,9 +193,11 @@ class Assembly:
         # Without the turn in it, a chain does not say where its fixed shifts belong.
         chain = chain if chain and (has_axis or np.ptp(chain.positions, axis=1).any()) else None
 
+        sense = -1 if self.settings.reverse_rotation else 1
+
         def poses_at(share: float) -> Array:
             """Of each exposure's sweep, from its middle."""
-            turned = angles + share * self._sweeps(chain)
+            turned = sense * (angles + share * self._sweeps(chain))
             if chain and has_axis:
                 return chain.moved(share).poses(turned)
             turntable = goniometer.tilted_turntable(turned, tilt or 0.0)

@@ -17,6 +17,7 @@ ELASTIC_STRAIN = 0.003  # as much as a metal bears, or as a tabulated cell may b
 MAX_STRAIN = 0.015  # a flight path that is 1% off and a slow pulse's delay both look like strain
 _TRANSPOSE = np.eye(9)[np.arange(9).reshape(3, 3).T.ravel()]  # of a flattened matrix
 SYMMETRIC_PART, ANTISYMMETRIC_PART = (np.eye(9) + _TRANSPOSE) / 2, (np.eye(9) - _TRANSPOSE) / 2
+DEVIATORIC_PART = SYMMETRIC_PART - np.outer(np.eye(3), np.eye(3)) / 3
 TURNS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # E of a turn about each axis
 # E of six strains that are orthonormal as tensors: xx, yy, zz, yz, xz, xy. They shrink g.
 STRAINS = -unit(SYMMETRIC_PART[[0, 4, 8, 5, 2, 1]])
@@ -49,8 +50,7 @@ class LatticeFit:
 
     @property
     def deviatoric_errors(self) -> Array:
-        part = SYMMETRIC_PART - np.outer(np.eye(3), np.eye(3)) / 3
-        return np.sqrt(np.diag(part @ self.covariance @ part)).reshape(3, 3)
+        return np.sqrt(np.diag(DEVIATORIC_PART @ self.covariance @ DEVIATORIC_PART)).reshape(3, 3)
 
     @property
     def strain_errors(self) -> Array:

@@ -31,7 +31,8 @@ from braggdip.version import __version__
 _ONLY_AFTER_REDUCTION = {
     "phases", "regions", "min_significance", "min_completeness", "threads", "cache_gb", "report",
     "tilt_deg", "pixel_size_mm", "flip_x", "flip_y", "centre_column", "centre_row", "transpose",
-    "roll_deg", "pinhole_m", "pulse", "fixed", "calibrated", "start_from",
+    "reverse_rotation", "roll_deg", "pinhole_m", "pulse", "fixed", "calibrated", "scale_error",
+    "start_from",
 }  # fmt: skip
 _WORTH_A_THREAD, _PIECE_BYTES = 2**26, 2**24  # bytes
 _OUR_NAME = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{32})?")  # an entry, or one being written

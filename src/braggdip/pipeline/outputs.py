@@ -92,6 +92,11 @@ class FoundRegions(ReducedScan):
         return Proposal(self.instrument, self.regions, self.explained, self.power_left)
 
     @property
+    def is_calibrated(self) -> bool:
+        """A time offset that had to be corrected shows that a calibration no longer holds."""
+        return self.settings.calibrated and not self.instrument.shift
+
+    @property
     def reflections(self) -> list[Reflections]:
         return searchable_reflections(self.instrument, self.phases)
 

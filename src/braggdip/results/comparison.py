@@ -1,5 +1,6 @@
 """Follow grains through the results of one sample, such as its steps of load or temperature."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,18 +10,19 @@ from scipy.optimize import linear_sum_assignment
 
 from braggdip._helpers.arrays import Array, ratio
 from braggdip._helpers.errors import InputError
-from braggdip._helpers.text import count_of
+from braggdip._helpers.text import count_of, listed
 from braggdip.crystal.orientation import nearest_rotation, rotation_angle
-from braggdip.crystal.phase import SAME_CELL, are_alike
+from braggdip.crystal.phase import are_alike
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.results.field_changes import field_change
 from braggdip.results.load import read_result
 from braggdip.results.model import GrainMap, ReportedGrain, Result
 from braggdip.results.numbering import numbers_of
+from braggdip.results.readings import turn_to_reading
 
 USUAL_TURN_DEG = 5.0  # of a grain, from one step to the next
 _FAR = 1e6  # a cost that stands for no match, since the solver needs finite ones
-_WAVELENGTH_SCALE = "flight_path_m", "time_offset_us", "wavelength_shift", "pulse.bend"
+_WAVELENGTH_SCALE = "flight_path_m", "time_offset_us", "wavelength_shift"
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,30 +84,22 @@ def compare(
     changes, warnings, maps = [], [], []
     for step, result in enumerate(later, 1):
         matches = matches_of(latest, result.grains, within_deg)
-        readings = {row: (n, _reading(result, n, ub)) for row, (n, ub) in matches.items()}
+        readings = {row: (n, turn_to_reading(result, n, ub)) for row, (n, ub) in matches.items()}
         maps.append(field_change(first, result, readings))
+        unshared = _unshared_scale(first, result)
+        scale_error = math.hypot(first.quality.scale_error, result.quality.scale_error)
         for row, before in enumerate(first.grains):
             match, ub = matches.get(row, (-1, np.full((3, 3), np.nan)))
             after = result.grains[match] if match >= 0 else before
             inside = _inside(before, after, maps[-1], row) if match >= 0 else np.nan
-            changes.append(Change(step, row, match, *_change(before, after, ub), inside))
+            change = _change(before, after, ub, scale_error if unshared else 0.0)
+            changes.append(Change(step, row, match, *change, inside))
             if match >= 0:
                 latest[row] = after, ub
-        warnings += _warnings(first, result, len(matches))
+        warnings += _warnings(first, result, len(matches), unshared)
     scans = tuple(one.scan for one in (first, *later))
     numbers = tuple(map(numbers_of, (first, *later)))
     return Comparison(scans, tuple(changes), tuple(warnings), tuple(maps), numbers)
-
-
-def _reading(result: Result, row: int, ub: Array) -> Array:
-    """The rotation from a grain's reading to that of a UB matrix; NaN if its field stays."""
-    grain, beams = result.grains[row], result.spectra.beam
-    axis = np.linalg.eigh(beams.T @ beams)[1][:, 0]  # across all the beams, if any is
-    for turn in (np.eye(3), 2 * np.outer(axis, axis) - np.eye(3)):
-        own = turn @ grain.ub_matrix @ symmetry_of(grain.phase).laue
-        if np.abs(own @ np.linalg.inv(ub) - np.eye(3)).max(axis=(1, 2)).min() < SAME_CELL:
-            return turn
-    return np.full((3, 3), np.nan)
 
 
 def _inside(before: ReportedGrain, after: ReportedGrain, change: GrainMap, row: int) -> float:
@@ -167,7 +161,7 @@ def _distances(
 
 
 def _change(
-    before: ReportedGrain, after: ReportedGrain, ub: Array
+    before: ReportedGrain, after: ReportedGrain, ub: Array, scale_error: float
 ) -> tuple[Array, float, Array, Array, float, float]:
     if np.isnan(ub).any():
         return ub[0], np.nan, ub, ub, np.nan, np.nan
@@ -177,7 +171,7 @@ def _change(
     sines = (turn - turn.T)[[2, 0, 1], [1, 2, 0]] / 2
     rotation = np.degrees(sines / np.sinc(rotation_angle(turn) / 180))
     (one, one_mean), (other, other_mean) = _strain_errors(before), _strain_errors(after)
-    errors, mean_error = np.hypot(one, other), np.hypot(one_mean, other_mean)
+    errors, mean_error = np.hypot(one, other), math.hypot(one_mean, other_mean, scale_error)
     mean = np.trace(strain) / 3
     return (
         rotation,
@@ -193,11 +187,23 @@ def _strain_errors(grain: ReportedGrain) -> tuple[Array, float]:
     """For a change, which holds in the first's reading. Older formats have only larger ones."""
     for errors in (grain.deviatoric_strain_precision, grain.deviatoric_strain_errors):
         if not np.isnan(errors).all():
-            return errors, grain.hydrostatic_strain_errors
+            return errors, grain.hydrostatic_strain_precision
     return grain.strain_errors, float(np.trace(grain.strain_errors) / 3)
 
 
-def _warnings(first: Result, result: Result, matched: int) -> list[str]:
+def _unshared_scale(first: Result, later: Result) -> list[str]:
+    """The quantities of the wavelength scale that differ, and that the dips did not measure."""
+    tables = first.alignment, later.alignment
+    used = [dict(zip(one.quantity, one.used, strict=True)) for one in tables]
+    held = {name for one in tables for name in one.quantity[np.isnan(one.refined)]}
+    return [
+        name
+        for name in _WAVELENGTH_SCALE
+        if name in held and all(name in one for one in used) and used[0][name] != used[1][name]
+    ]
+
+
+def _warnings(first: Result, result: Result, matched: int, unshared: list[str]) -> list[str]:
     name, warnings = result.scan.name, []
     missing, new = len(first.grains) - matched, len(result.grains) - matched
     if missing or new:
@@ -207,14 +213,9 @@ def _warnings(first: Result, result: Result, matched: int) -> list[str]:
         )
     if matched < min(missing, new):
         warnings.append(f"Most grains of {name} match none. Was the sample mounted anew?")
-    used = [
-        dict(zip(one.alignment.quantity, one.alignment.used, strict=True))
-        for one in (first, result)
-    ]
-    for quantity in _WAVELENGTH_SCALE:
-        if all(quantity in one for one in used) and used[0][quantity] != used[1][quantity]:
-            warnings.append(
-                f"{name} rests on another {quantity} than the first result, which may feign "
-                "hydrostatic strain. Process both with one calibration, and hold it with `fixed`."
-            )
+    if unshared:
+        warnings.append(
+            f"{name} rests on another {listed(unshared)} than the first result, so the errors of "
+            "the hydrostatic strain include both calibrations'. Process both with one."
+        )
     return warnings

@@ -2,7 +2,7 @@
 
 from braggdip.results import model
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DEFINITION = "NXbraggdip"
 
 # Groups under /entry whose fields are the columns of a type, by the attribute of `Result`.
@@ -17,5 +17,6 @@ TABLES: dict[str, type] = {
     "lattices": model.Lattices,
     "masked": model.Masked,
     "alignment": model.Alignment,
+    "slips": model.Slips,
     "quality": model.Quality,
 }

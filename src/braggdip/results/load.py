@@ -23,6 +23,8 @@ from braggdip.results.model import (
     ReportedGrain,
     Result,
 )
+from braggdip.results.scale import scale_error_of, with_scale_error
+from braggdip.results.strain import deviator
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import InputFile, Provenance, StageRun, Value
 
@@ -57,11 +59,14 @@ def read_result(path: Path, with_patterns: bool) -> Result:
             columns["number"] = np.arange(len(columns["phase"]))
         if version < 2:
             columns |= _split_strain(columns["strain"])
+        if version < 4:
+            columns["deviatoric_stress"] = deviator(columns["stress"])
+            columns["deviatoric_stress_errors"] = columns["stress_errors"]
         grains = tuple(
             _grain(phases[phase], columns, n) for n, phase in enumerate(columns["phase"])
         )
         patterns, regions = entry["patterns"], slice(None if with_patterns else 0)
-        return Result(
+        result = Result(
             verdict=summary["verdict"],
             warnings=tuple(map(str, summary["warnings"])),
             notes=tuple(map(str, summary.get("notes", ()))),
@@ -87,6 +92,10 @@ def read_result(path: Path, with_patterns: bool) -> Result:
                 if version >= min(column.since for column in columns_of(table).values())
             },
         )
+    if version < 4:  # whose errors lack the calibration's
+        holds = all(grain.hydrostatic_calibrated for grain in grains)
+        return with_scale_error(result, scale_error_of(result.provenance.settings, holds))
+    return result
 
 
 def _checked_entry(file: h5py.File, path: Path) -> h5py.Group:
@@ -117,11 +126,8 @@ def _grain(phase: Phase, columns: dict[str, Any], row: int) -> ReportedGrain:
 
 def _split_strain(strain: Array) -> dict[str, Array]:
     """Its errors cannot be split, since their correlations were not stored."""
-    mean = np.trace(strain, axis1=1, axis2=2) / 3
-    return {
-        "hydrostatic_strain": mean,
-        "deviatoric_strain": strain - mean[:, None, None] * np.eye(3),
-    }
+    mean = np.linalg.trace(strain) / 3
+    return {"hydrostatic_strain": mean, "deviatoric_strain": deviator(strain)}
 
 
 def _profiles(group: h5py.Group) -> Profiles:

@@ -48,8 +48,8 @@ class ReportedGrain:
     strain_errors: Array = column(
         "Its standard deviations, over all orientations that fit", DIMENSIONLESS, shape=_MATRIX
     )
-    position: Array = column("Centre of mass", "mm", shape=(3,))
-    volume: float = column("Volume in the grain map", "mm^3")
+    position: Array = column("Centre of mass, of the part in view", "mm", shape=(3,))
+    volume: float = column("Volume in the grain map; NaN if it leaves the view", "mm^3")
     mosaic_spread: float = column("Full width at half maximum, at one place in it", "deg")
     completeness: float = column("Dips seen over dips clearly expected", DIMENSIONLESS)
     residual: float = column("Weighted root mean square misfit of the dip centres", _ANGSTROM)
@@ -65,19 +65,13 @@ class ReportedGrain:
         "Its standard deviations, likewise", DIMENSIONLESS, _MATRIX
     )
     hydrostatic_strain: float = later_column("The mean of the strain's diagonal", DIMENSIONLESS)
-    hydrostatic_strain_errors: float = later_column(
-        "Its standard deviation, without that of the calibration", DIMENSIONLESS
-    )
+    hydrostatic_strain_errors: float = later_column("Its standard deviation", DIMENSIONLESS)
     hydrostatic_calibrated: bool = later_column(
-        "False where it, the cell's size and the strain's diagonal may be off by 1e-3 or more",
+        "True where the scan rests on a calibration that still holds",
         None,
         dtype=bool,
     )
-    leaves_view: bool = later_column(
-        "True where the detector's edge cuts it, which biases its position and volume",
-        None,
-        dtype=bool,
-    )
+    leaves_view: bool = later_column("True where the detector's edge cuts it", None, dtype=bool)
     orientation_spread: float = later_column(
         "Mean angle of its voxels from ub_matrix; 0 where the dips show no bend", "deg"
     )
@@ -97,9 +91,9 @@ class ReportedGrain:
         since=3,
     )
     position_errors: Array = later_column(
-        "Standard deviations of its position; NaN if it leaves the view", "mm", (3,), since=3
+        "Standard deviations of its position, over both readings of a mirror", "mm", (3,), since=3
     )
-    volume_errors: float = later_column("That of its volume, likewise", "mm^3", since=3)
+    volume_errors: float = later_column("That of its volume", "mm^3", since=3)
     deviatoric_strain_precision: Array = later_column(
         "What its errors would be if ub_matrix were known to be the true one of its orientations",
         DIMENSIONLESS,
@@ -118,15 +112,8 @@ class ReportedGrain:
         bool,
         since=3,
     )
-    stress: Array = later_column(
-        "From its strain; only the deviatoric part unless hydrostatic_calibrated",
-        "MPa",
-        _MATRIX,
-        since=3,
-    )
-    stress_errors: Array = later_column(
-        "Its standard deviations, without those of the stiffness", "MPa", _MATRIX, since=3
-    )
+    stress: Array = later_column("From its whole strain and its stiffness", "MPa", _MATRIX, since=3)
+    stress_errors: Array = later_column("Its standard deviations", "MPa", _MATRIX, since=3)
     von_mises_stress: float = later_column("The equivalent of that stress", "MPa", since=3)
     stiffness: Array = later_column(
         "Voigt's matrix in the crystal frame; NaN if the phase's is unknown", "GPa", (6, 6), since=3
@@ -135,6 +122,15 @@ class ReportedGrain:
     number: int = later_column(
         "Its row, unless it keeps the number that it has in start_from", None, dtype=int, since=3
     )
+    hydrostatic_strain_precision: float = later_column(
+        "Its error without scale_error, which cancels between grains", DIMENSIONLESS, since=4
+    )
+    stress_precision: Array = later_column("The stress's errors, likewise", "MPa", _MATRIX, since=4)
+    deviatoric_stress: Array = later_column("The stress less its mean", "MPa", _MATRIX, since=4)
+    deviatoric_stress_errors: Array = later_column(
+        "Its standard deviations", "MPa", _MATRIX, since=4
+    )
+    von_mises_stress_errors: float = later_column("At most its standard deviation", "MPa", since=4)
 
     @property
     def ub_matrices(self) -> Array:
@@ -264,6 +260,23 @@ class Alignment:
 
 
 @dataclass(frozen=True, eq=False)
+class Slips:
+    """One row for each time that the sample slipped on its mount, or a motor lost steps."""
+
+    spectrum: Array = column("Row in spectra of the first exposure after it", dtype=int, since=4)
+    rotation: Array = column(
+        "The vector by which the sample had then turned since the start", "deg", shape=(3,), since=4
+    )
+    rotation_errors: Array = column("Its root mean square angle from the truth", "deg", since=4)
+    shift: Array = column(
+        "How far its origin had moved, to a third of a pixel; NaN without an image",
+        "mm",
+        shape=(3,),
+        since=4,
+    )
+
+
+@dataclass(frozen=True, eq=False)
 class BeamMap:
     """For a scan with one beam direction, one row for each crystal behind each square of pixels."""
 
@@ -289,6 +302,14 @@ class BeamMap:
     strain_along_beam_errors: Array = column("Its standard deviation", DIMENSIONLESS, since=3)
     strain_across_beam: Array = column("The mean of those across the beam", DIMENSIONLESS, since=3)
     strain_across_beam_errors: Array = column("Its standard deviation", DIMENSIONLESS, since=3)
+    strain_precision: Array = column(
+        "Its errors without scale_error, which cancels between rays",
+        DIMENSIONLESS,
+        shape=_MATRIX,
+        since=4,
+    )
+    strain_along_beam_precision: Array = column("Likewise", DIMENSIONLESS, since=4)
+    strain_across_beam_precision: Array = column("Likewise", DIMENSIONLESS, since=4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -361,6 +382,11 @@ class Quality:
     )
     numbers_used: int = later_column(
         "By its grains, and by all before it in its series", None, dtype=int, since=3
+    )
+    scale_error: float = later_column(
+        "Of the wavelengths, relative. It is in every error of a cell, a strain and a stress",
+        DIMENSIONLESS,
+        since=4,
     )
 
 
@@ -482,6 +508,7 @@ class Result:
     radiographs: Radiographs = field(default_factory=lambda: Radiographs(*np.zeros((3, 0, 0, 0))))
     candidates: Candidates = field(default_factory=lambda: empty(Candidates))
     notes: tuple[str, ...] = ()  #: the routine corrections
+    slips: Slips = field(default_factory=lambda: empty(Slips))
 
     @property
     def scan(self) -> Path:

@@ -19,6 +19,11 @@ def component_of(tensors: Array, name: str) -> Array:
     return tensors[(..., *STRAIN_COMPONENTS[name])]
 
 
+def deviator(tensors: Array) -> Array:
+    """Tensors [..., 3, 3] less the mean of their diagonal."""
+    return tensors - np.linalg.trace(tensors)[..., None, None] / 3 * np.eye(3)
+
+
 def von_mises(deviatoric: Array) -> float:
     return float(np.sqrt(2 / 3 * (deviatoric**2).sum()))
 
@@ -29,14 +34,19 @@ def von_mises_stress(stress: Array) -> Array:
     return np.sqrt(1.5 * np.maximum(squares, 0))
 
 
-def voxel_stress(result: Result) -> Array:
-    """[z, y, x, 3, 3] in MPa: its grain's `stress`, and that of its own strain about the mean."""
-    grid, unknown = result.grain_map, np.full((3, 3), np.nan)
+def of_voxels(result: Result, name: str) -> Array:
+    """[z, y, x, 3, 3] a tensor of each voxel's grain."""
     # Label −1 picks the last row.
-    stress = np.array([*(grain.stress for grain in result.grains), unknown], "f4")[grid.grain]
+    rows = [*(getattr(grain, name) for grain in result.grains), np.full((3, 3), np.nan)]
+    return np.array(rows, "f4")[result.grain_map.grain]
+
+
+def stress_about_mean(result: Result) -> Array:
+    """[z, y, x, 3, 3] in MPa: that of each voxel's strain about its grain's mean."""
+    grid = result.grain_map
+    stress = np.zeros((*grid.grain.shape, 3, 3), "f4")
     for n, grain in enumerate(result.grains):
         if grain.strain_spread > 0:
-            own, is_whole = grid.grain == n, grain.hydrostatic_calibrated
-            matrix = stress_per_strain(grain.stiffness, grain.orientation, is_whole)
-            stress[own] += (grid.strain[own].reshape(-1, 9) @ matrix).reshape(-1, 3, 3)
+            own, matrix = grid.grain == n, stress_per_strain(grain.stiffness, grain.orientation)
+            stress[own] = (grid.strain[own].reshape(-1, 9) @ matrix).reshape(-1, 3, 3)
     return stress

@@ -170,13 +170,18 @@ def _can_continue(traced: Grain) -> bool:
 
 def _corrected(recorded: Instrument, searched: Instrument) -> Instrument:
     """The corrections of an instrument with fewer exposures, on one with all."""
-    known, slips = len(searched.poses), searched.slips
-    if not np.array_equal(recorded.poses[:known], searched.poses):
+    known = len(searched.poses)
+    more, leans, mounts = len(recorded.poses) - known, searched.leans, searched.mounts
+    if not np.allclose(recorded.stage[:known], searched.stage, rtol=0, atol=1e-12):
         recorded = recorded.tilted_to(searched.tilt_deg)
-    if slips is not None:
-        slips = np.pad(slips, ((0, len(recorded.poses) - known), (0, 0)))
-    angles, poses, sweeps = recorded.angles_deg, recorded.poses, recorded.sweeps
-    longer = replace(searched, angles_deg=angles, poses=poses, sweeps=sweeps, slips=slips)
+    if leans is not None:
+        leans = np.pad(leans, ((0, more), (0, 0)))
+    if mounts is not None:
+        mounts = np.pad(mounts, ((0, more), (0, 0), (0, 0)), "edge")
+    longer = replace(
+        searched, angles_deg=recorded.angles_deg, poses=recorded.stage, sweeps=recorded.sweeps,
+        leans=leans, mounts=None,
+    ).with_mounts(mounts)  # fmt: skip
     return replace(longer, angle_error_deg=recorded.angle_error_deg)
 
 

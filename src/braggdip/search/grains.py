@@ -33,7 +33,9 @@ def index_regions(
             added += geometry.lattice_covariance(
                 region.pattern.sampling, region.grain, region.located.dips
             )
-        return replace(region, grain=region.grain.less_sure_by(added))
+        grain, shrunk = region.grain.less_sure_by(added), instrument.sweep_shrinkage
+        others = tuple(shrunk * ub for ub in grain.alternatives)
+        return replace(region, grain=replace(grain, ub=shrunk * grain.ub, alternatives=others))
 
     return map_in_threads(judged, regions, settings.threads)
 

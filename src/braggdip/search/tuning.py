@@ -71,6 +71,7 @@ TRACKED_CRYSTALS, TRACKED_VIEWS = 6, 12  # each view of each costs a pass over t
 MOST_BODIES = 40  # whose shadows, which the search already has, are tracked too
 STILL_PIXELS = 1.5  # shadows that keep this close to one place show no direction
 GEOMETRY_ROUNDS, COURSE_ROUNDS, MOST_SEARCHES = 8, 25, 3  # bounds, for what does not settle
+MOST_SLIPS = 4  # more are a loose mount, which the scatter of the poses allows for
 # A correction is used if it is this many standard deviations, and moves the dips or the image by
 # more than the model's own flaws do.
 SIGNIFICANT, NEGLIGIBLE_WIDTHS, NEGLIGIBLE_PIXELS = 5.0, 0.05, 0.3

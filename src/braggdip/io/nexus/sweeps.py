@@ -1,6 +1,7 @@
 """What a recording says of its motors: their mean positions, their sweeps, and what is in doubt."""
 
 import itertools
+import math
 from collections.abc import Callable, Mapping
 
 import h5py
@@ -92,15 +93,16 @@ def describe_doubts(recording: Recording, name: str, track: Track, settings: Set
     if not (track.is_angle and track.speed.any()):
         return
     speed, doubt = float(np.abs(track.speed).mean()), float(np.sqrt(np.mean(track.doubt**2)))
-    recording.angle_error_deg = float(np.hypot(recording.angle_error_deg, doubt))
+    lag = speed * _USUAL_LAG_S * (settings.log_lag_s is None)
+    recording.angle_error_deg = math.hypot(recording.angle_error_deg, doubt, lag)
     if doubt > STEP_ERROR_DEG:
         recording.warnings.append(
             f"The log {name} is too sparse or too uneven to trust: between its readings the angle "
             f"may be {doubt:.1g}° off. The orientations' errors allow for that. Log it more often."
         )
-    if settings.log_lag_s is None and speed * _USUAL_LAG_S > STEP_ERROR_DEG:
+    if lag > STEP_ERROR_DEG:
         recording.warnings.append(
-            f"The sample turns by {speed:.2g}° a second, so a log that lags by {_USUAL_LAG_S} s "
-            f"turns every grain by {speed * _USUAL_LAG_S:.1g}°, which nothing shows. Measure the "
-            "lag and set log_lag_s."
+            f"The sample turns by {speed:.2g}° a second, so the orientations' errors include "
+            f"{lag:.1g}° for a log that may lag by {_USUAL_LAG_S} s. Measure the lag and set "
+            "log_lag_s."
         )

@@ -1,21 +1,21 @@
 """What the alignment did, as a table and in words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from braggdip._helpers.arrays import unit
-from braggdip._helpers.text import Remark, direction_label
+from braggdip._helpers.text import Remark
 from braggdip.instrument.goniometer import STEP_ERROR_DEG
 from braggdip.instrument.instrument import Instrument
 from braggdip.results import model
+from braggdip.results.columns import empty
 from braggdip.search.alignment.diagnosis import Cause
 from braggdip.search.alignment.equations import BEND, SHIFT, TILT
 from braggdip.search.alignment.procedure import Survey
+from braggdip.search.tuning import BORNE_OUT
 
 _Row = tuple[Any, ...]  # quantity, unit, recorded, refined, its error, used
-_FAR_MORE = 2.0  # times the grains' errors
 _USUAL_TILT_ERROR_DEG = 1.0  # more is a wrong record, and no slack in the stage
 _USUAL_DELAY = 0.01  # of the middle wavelength: more than a moderator's pulse is late by
 _PULSE = "resolution", "tail", "resolution_exponent", "tail_exponent", "stored", "storage"
@@ -45,13 +45,13 @@ def _dip_rows(survey: Survey, used: Instrument) -> list[_Row]:
     else:
         rows.append(("wavelength_shift", "angstrom", *shifts.tolist()))
     tilt = recorded.tilt_deg if recorded.tilt_recorded else np.nan
-    slip = geometry.slip_deg if geometry and geometry.slip_deg else np.nan
-    slip_error = slip / np.sqrt(4 * len(used.poses))
+    scatter = geometry.scatter_deg if geometry and geometry.scatter_deg else np.nan
+    scatter_error = scatter / np.sqrt(4 * len(used.poses))
     pinhole = used.pinhole_m if used.pinhole_m and used.has_fan else np.nan
     return [
         *rows,
         ("tilt_deg", "deg", tilt, refined[TILT], errors[TILT], used.tilt_deg),
-        ("pose_scatter", "deg", 0, slip, slip_error, 0 if used.slips is None else slip),
+        ("pose_scatter", "deg", 0, scatter, scatter_error, 0 if used.leans is None else scatter),
         ("pinhole_m", "m", recorded.pinhole_m or np.nan, np.nan, np.nan, pinhole),
         ("pulse.bend", "1/angstrom", recorded.bend, refined[BEND], errors[BEND], used.bend),
     ]
@@ -99,28 +99,45 @@ def corrections(survey: Survey, used: Instrument) -> Iterator[Remark]:
             yield Remark(text, is_routine=True)
         else:
             yield Remark(f"{text} That is more than a pulse's delay: check the time offset.")
-    if geometry and used.slips is not None:
+    if geometry and used.leans is not None:
         yield Remark(
-            f"The poses scatter by {geometry.slip_deg:.3f}° about those recorded. Each was "
+            f"The poses scatter by {geometry.scatter_deg:.3f}° about those recorded. Each was "
             "refined, and their unknown mean is in the stated errors.",
             is_routine=True,
         )
+    yield from _slips_in_words(survey, used)
     yield from _mounting_corrections(recorded, used)
 
 
-def unchecked_tilt(survey: Survey, grains: Sequence[model.ReportedGrain]) -> list[str]:
-    """A warning if the orientations owe far more to the recorded tilt than to the dips."""
-    if (geometry := survey.geometry) is None or not geometry.frame_turn.any():
-        return []
-    turn, error = np.degrees(geometry.frame_turn), geometry.errors[TILT]
-    own = np.median([grain.orientation_errors for grain in grains])
-    if error * np.linalg.norm(turn) < max(_FAR_MORE * own, STEP_ERROR_DEG):
-        return []
-    return [
-        f"These angles check the tilt of the axis only to {error:.1g}°. An error in the "
-        f"{survey.recorded.tilt_deg:z.2f}° that was used turns all grains alike about "
-        f"{direction_label(unit(turn), 2)} in the sample, and is not in the stated errors."
-    ]
+def slips_table(survey: Survey, used: Instrument) -> model.Slips:
+    if used.mounts is None:
+        return empty(model.Slips)
+    from scipy.spatial.transform import Rotation
+
+    mounts, errors = used.mounts[used.slips], survey.geometry and survey.geometry.slip_errors
+    return model.Slips(
+        spectrum=used.slips,
+        rotation=Rotation.from_matrix(mounts[:, :3, :3]).as_rotvec(degrees=True),
+        rotation_errors=np.full(len(mounts), np.nan) if errors is None else np.degrees(errors),
+        shift=mounts[:, :3, 3] * (1 if used.is_image and used.pixels.in_mm else np.nan),
+    )
+
+
+def _slips_in_words(survey: Survey, used: Instrument) -> Iterator[Remark]:
+    table = slips_table(survey, used)
+    turns, shifts = (np.diff(one, axis=0, prepend=0) for one in (table.rotation, table.shift))
+    for first, turn, shift, error in zip(
+        table.spectrum, turns, np.linalg.norm(shifts, axis=1), table.rotation_errors, strict=True
+    ):
+        aside = np.linalg.norm(np.cross(turn, used.scan_axis))
+        is_motor = not shift > 0 and aside < max(STEP_ERROR_DEG, BORNE_OUT * error)
+        cause = "the motor lost steps" if is_motor else "the sample slipped on its mount"
+        moved = f" and moved by {shift:.2f} mm" if shift > 0 else ""
+        yield Remark(
+            f"Before exposure {first}, counting from 0, at {used.angles_deg[first]:g}°, {cause}: "
+            f"it turned by {np.linalg.norm(turn):.2f}°{moved}. That was fitted, and all results "
+            "are in the frame of the first exposures."
+        )
 
 
 def _mounting_corrections(recorded: Instrument, used: Instrument) -> Iterator[Remark]:
@@ -130,9 +147,10 @@ def _mounting_corrections(recorded: Instrument, used: Instrument) -> Iterator[Re
     settings = " and ".join(f"{name} = {str(getattr(now, name)).lower()}" for name in changed)
     if before.is_mirrored != now.is_mirrored:
         yield Remark(
-            "The shadows show a mirrored image, and it was read as one. A reversed motor or a tilt "
-            "of the wrong sign looks just the same, and would make every orientation wrong. "
-            f"Check at the beamline, and if it is the image, set {settings}."
+            "The shadows show a mirrored image, but a reversed motor or a tilt of the wrong sign "
+            "looks just the same. So each grain has both readings, and the map is for the first. "
+            f"Check at the beamline, and set {settings} if it is the image, or else "
+            "reverse_rotation = true or the tilt's other sign."
         )
     elif changed:
         yield Remark(f"The shadows show a turned image, which was read with {settings}.")

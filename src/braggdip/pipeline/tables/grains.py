@@ -13,31 +13,42 @@ from braggdip.crystal.orientation import (
     strain_of,
 )
 from braggdip.crystal.stiffness import Stiffness, stiffness_of, stress_per_strain
-from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
+from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT, rivals_of
 from braggdip.model.dips import FWHM_PER_SIGMA
 from braggdip.model.grain import Grain
-from braggdip.model.lattice import LARGEST_STRAIN_ERROR, tensors_of
+from braggdip.model.lattice import DEVIATORIC_PART, LARGEST_STRAIN_ERROR, tensors_of
 from braggdip.pipeline.outputs import MappedGrains
 from braggdip.results import model
-from braggdip.results.strain import von_mises_stress
+from braggdip.results.strain import deviator, von_mises_stress
 from braggdip.schemas import Settings
+from braggdip.search.alignment.mounting import mirror_planes
 
 
 def grains_of(findings: MappedGrains, settings: Settings) -> tuple[model.ReportedGrain, ...]:
-    # A time offset that had to be corrected shows that the calibration no longer holds.
-    calibrated = settings.calibrated and not findings.instrument.shift
+    """Their errors still lack that of the wavelength scale."""
     stiffnesses = {phase: stiffness_of(phase, settings.stiffness) for phase in findings.phases}
+    survey, mirrors = findings.survey, np.zeros((0, 3, 3))
+    if survey.is_mirror_open(findings.instrument):
+        normals = mirror_planes(survey.recorded.mounting, findings.instrument)
+        mirrors = np.eye(3) - 2 * normals[:, :, None] * normals[:, None]
     return tuple(
-        _with_stress(_grain(findings, n, one, calibrated), one, stiffnesses[one.phase])
+        _with_stress(_grain(findings, n, one, mirrors), one, stiffnesses[one.phase])
         for n, one in enumerate(findings.grains)
     )
 
 
-def _grain(
-    findings: MappedGrains, row: int, indexed: Grain, calibrated: bool
-) -> model.ReportedGrain:
+def _grain(findings: MappedGrains, row: int, indexed: Grain, mirrors: Array) -> model.ReportedGrain:
     phase, fit, inside = indexed.phase, indexed.fit, indexed.field and indexed.field.strain
-    others, spread = indexed.alternatives, float(findings.fields.turn_spreads[row])
+    spread, shapes = float(findings.fields.turn_spreads[row]), findings.shapes
+    others, places = indexed.alternatives, [shapes.positions[row]]
+    if len(mirrors):
+        # A lattice has a centre of symmetry, so to it a mirror is a half turn.
+        turned = [-mirror @ ub for mirror in mirrors for ub in (indexed.ub, *others)]
+        others = rivals_of(indexed, [*others, *turned], findings.instrument.sampling)
+        others, places = others or (turned[0],), [places[0], *(mirrors @ places[0])]
+    volume, position_errors = float(shapes.volumes[row]), shapes.position_errors[row]
+    if shapes.leaves_view[row]:  # then only a part of it was seen
+        volume, position_errors = np.nan, np.full(3, np.cbrt(volume))
     alternatives = np.reshape([standard_setting(other, phase) for other in others], (-1, 3, 3))
     ub = standard_setting(indexed.ub, phase)
     cell = cell_of(ub)
@@ -47,7 +58,7 @@ def _grain(
     has_reference, whole = bool(findings.scan.phases), strain_of(ub, phase)
     strain, strain_errors = _if_fixed(whole, fit.strain_errors, has_reference)
     mean = np.trace(whole) / 3
-    deviatoric = _if_fixed(whole - mean * np.eye(3), fit.deviatoric_errors, has_reference)
+    deviatoric = _if_fixed(deviator(whole), fit.deviatoric_errors, has_reference)
     hydrostatic = _if_fixed(mean, np.array(fit.hydrostatic_error), has_reference)
     doubt = _doubt(np.array([strain_of(one, phase) for one in (ub, *alternatives)]))
     return model.ReportedGrain(
@@ -62,8 +73,8 @@ def _grain(
         cell_angles_errors=cell_errors[3:],
         strain=strain,
         strain_errors=np.hypot(strain_errors, doubt),
-        position=findings.shapes.positions[row],
-        volume=float(findings.shapes.volumes[row]),
+        position=places[0],
+        volume=volume,
         mosaic_spread=float(np.degrees(indexed.shape.mosaic) * FWHM_PER_SIGMA),
         completeness=indexed.verdict.completeness,
         residual=fit.residual,
@@ -77,12 +88,12 @@ def _grain(
         deviatoric_strain_precision=deviatoric[1],
         hydrostatic_strain=float(hydrostatic[0]),
         hydrostatic_strain_errors=float(hydrostatic[1]),
-        hydrostatic_calibrated=calibrated,
-        leaves_view=bool(findings.shapes.leaves_view[row]),
+        hydrostatic_calibrated=findings.is_calibrated,
+        leaves_view=bool(shapes.leaves_view[row]),
         orientation_spread=spread,
         rotation_incomplete=bool(spread and findings.instrument.sampling.flatness < NEARLY_FLAT),
-        position_errors=findings.shapes.position_errors[row],
-        volume_errors=float(findings.shapes.volume_errors[row]),
+        position_errors=np.hypot(position_errors, _doubt(np.array(places))),
+        volume_errors=float(shapes.volume_errors[row]),
         further_ub_matrices=alternatives[1:],
         orientation_covariance=fit.orientation_covariance,
         strain_spread=float(findings.fields.strain_spreads[row]),
@@ -93,19 +104,25 @@ def _grain(
 def _with_stress(
     grain: model.ReportedGrain, indexed: Grain, stiffness: Stiffness
 ) -> model.ReportedGrain:
-    is_whole, phase = grain.hydrostatic_calibrated, grain.phase
-    turns = [orientation_of(ub, phase) for ub in grain.ub_matrices]
-    matrices = np.array([stress_per_strain(stiffness.matrix, one, is_whole) for one in turns])
-    strains = np.array([strain_of(ub, phase) for ub in grain.ub_matrices])
-    stresses = (matrices @ strains.reshape(-1, 9, 1)).reshape(-1, 3, 3)
-    # Each component of a stress rests on all of the strain's.
-    stresses += 0 * (grain.strain if is_whole else grain.deviatoric_strain).sum()
-    variances = np.diag(matrices[0] @ indexed.fit.covariance @ matrices[0]).reshape(3, 3)
+    turns = [orientation_of(ub, grain.phase) for ub in grain.ub_matrices]
+    matrices = np.array([stress_per_strain(stiffness.matrix, one) for one in turns])
+    strains = np.array([strain_of(ub, grain.phase) for ub in grain.ub_matrices])
+
+    def stress_by(matrices: Array, stated: Array) -> tuple[Array, Array]:
+        stresses = (matrices @ strains.reshape(-1, 9, 1)).reshape(-1, 3, 3)
+        stresses += 0 * stated.sum()  # each component of a stress rests on all of the strain's
+        variances = np.diag(matrices[0] @ indexed.fit.covariance @ matrices[0].T).reshape(3, 3)
+        return stresses[0], np.sqrt(variances.clip(0) + _doubt(stresses) ** 2)
+
+    stress, errors = stress_by(matrices, grain.strain)
+    deviatoric, deviatoric_errors = stress_by(DEVIATORIC_PART @ matrices, grain.deviatoric_strain)
     return replace(
         grain,
-        stress=stresses[0],
-        stress_errors=np.sqrt(variances.clip(0) + _doubt(stresses) ** 2),
-        von_mises_stress=float(von_mises_stress(stresses[0])),
+        stress=stress,
+        stress_errors=errors,
+        deviatoric_stress=deviatoric,
+        deviatoric_stress_errors=deviatoric_errors,
+        von_mises_stress=float(von_mises_stress(deviatoric)),
         stiffness=stiffness.matrix,
         stiffness_source=stiffness.source,
     )
@@ -116,6 +133,6 @@ def _if_fixed(strain: Array, errors: Array, has_reference: bool) -> Array:
     return np.where((errors < LARGEST_STRAIN_ERROR) & has_reference, [strain, errors], np.nan)
 
 
-def _doubt(tensors: Array) -> Array:
-    """How far the first of some [reading, 3, 3] is off, if each is as likely to be true."""
-    return np.sqrt(((tensors - tensors[0]) ** 2).mean(axis=0))
+def _doubt(readings: Array) -> Array:
+    """How far the first of some [reading, ...] is off, if each is as likely to be true."""
+    return np.sqrt(((readings - readings[0]) ** 2).mean(axis=0))

@@ -56,6 +56,9 @@ def beam_map_of(findings: MappedGrains) -> BeamMap:
         strain_along_beam_errors=strains[:, 1, 9],
         strain_across_beam=strains[:, 0, 10],
         strain_across_beam_errors=strains[:, 1, 10],
+        strain_precision=strains[:, 1, :9].reshape(-1, 3, 3),
+        strain_along_beam_precision=strains[:, 1, 9],
+        strain_across_beam_precision=strains[:, 1, 10],
     )
 
 

@@ -7,13 +7,14 @@ from braggdip._helpers.spilling import release, room_for
 from braggdip._helpers.threads import map_in_threads
 from braggdip.mapping.neighbours import contacts, relations
 from braggdip.pipeline.outputs import MappedGrains
-from braggdip.pipeline.tables.alignment import alignment_table
+from braggdip.pipeline.tables.alignment import alignment_table, slips_table
 from braggdip.pipeline.tables.grains import grains_of
 from braggdip.pipeline.tables.maps import beam_map_of, grain_map_of, radiographs_of
 from braggdip.pipeline.tables.verdict import MUCH_UNEXPLAINED, notes_of, verdict_of, warnings_of
 from braggdip.results import model
 from braggdip.results.columns import columns_of
 from braggdip.results.precision import scatter_over_errors, to_bits, within_error
+from braggdip.results.scale import scale_error_of, with_scale_error
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import Provenance
 from braggdip.search.alignment.equations import TILT
@@ -41,9 +42,9 @@ def tabulate(findings: MappedGrains, provenance: Provenance) -> model.Result:
     geometry = findings.survey.geometry
     settings = provenance.settings
     grains = grains_of(findings, settings)
-    leans = np.zeros((len(instrument.poses), 2)) if instrument.slips is None else instrument.slips
+    leans = np.zeros((len(instrument.poses), 2)) if instrument.leans is None else instrument.leans
     answered = bool(grains or findings.profiles)
-    return model.Result(
+    result = model.Result(
         verdict=verdict_of(findings, grains),
         warnings=warnings_of(findings, grains),
         notes=notes_of(findings),
@@ -88,7 +89,9 @@ def tabulate(findings: MappedGrains, provenance: Provenance) -> model.Result:
         candidates=_candidates(findings),
         beam_map=beam_map_of(findings),
         alignment=alignment_table(findings.survey, instrument, settings.pulse is not None),
+        slips=slips_table(findings.survey, instrument),
     )
+    return with_scale_error(result, scale_error_of(settings, findings.is_calibrated))
 
 
 def _neighbours(findings: MappedGrains) -> model.Neighbours:

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from braggdip._helpers.text import Remark, count_of, direction_label
 from braggdip.pipeline.outputs import MappedGrains
-from braggdip.pipeline.tables.alignment import cause_in_words, corrections, unchecked_tilt
+from braggdip.pipeline.tables.alignment import cause_in_words, corrections
 from braggdip.results.model import ReportedGrain
 from braggdip.results.strain import STRAIN_COMPONENTS
 from braggdip.schemas.settings import EVERY_PHASE
@@ -142,6 +142,11 @@ def warnings_of(findings: MappedGrains, grains: Sequence[ReportedGrain]) -> tupl
         warnings += findings.matches[0].warnings
     if not grains:
         return tuple(warnings)
+    if findings.settings.calibrated and not findings.is_calibrated:
+        warnings.append(
+            "Time zero has moved since the calibration, so the errors are those of an uncalibrated "
+            "beamline. Calibrate it again."
+        )
     if not instrument.lean_known and instrument.sampling.rank == 3:
         warnings.append(
             "The dips cannot show which way the axis leans, so each grain fits as well when turned "
@@ -154,7 +159,9 @@ def warnings_of(findings: MappedGrains, grains: Sequence[ReportedGrain]) -> tupl
             "orientations are given. The shear strains along that normal change sign between them, "
             "which their errors allow for. To tell them apart, turn widely about an inclined axis."
         )
-    further = sum(len(grain.ub_matrices) > 1 + instrument.sampling.is_ambiguous for grain in grains)
+    further = sum(
+        len(one.alternatives) > instrument.sampling.is_ambiguous for one in findings.grains
+    )
     if further and instrument.sampling.is_short:
         most = max(len(grain.ub_matrices) for grain in grains)
         warnings.append(
@@ -176,21 +183,21 @@ def warnings_of(findings: MappedGrains, grains: Sequence[ReportedGrain]) -> tupl
             "With three angles and so many grains, the spectra of several can pass for a grain now "
             "and then. Add a fourth angle."
         )
-    warnings += unchecked_tilt(findings.survey, grains)
     if findings.explained < 1 - MUCH_UNEXPLAINED:
         warnings.append(
             f"The grains explain only {findings.explained:.0%} of the dip signal. "
             "There may be another phase, a powder, or grains too small to find."
         )
     warnings += _unclaimed(findings)
-    unplaced = sum(math.isnan(grain.volume) for grain in grains)
+    unplaced = sum(math.isnan(grain.position[0]) for grain in grains)
     if instrument.is_image and not instrument.pixels.in_mm:
         warnings.append("The pixel size is unknown, so there is no grain map. Give --pixel-size.")
     elif instrument.is_image and (unplaced or findings.shapes.wander > _SUSPECT_WANDER):
         which = f"For {count_of(unplaced, 'grain')} the" if unplaced else "The grains'"
         warnings.append(
             f"{which} shadows do not follow one place, so positions are in doubt. Check that the "
-            "detector is centred on the axis and not mirrored, and that the sample stays in view."
+            "detector is centred on the axis, that the motor turns as recorded, and that the "
+            "sample stays in view."
         )
     if incomplete := sum(grain.rotation_incomplete for grain in grains):
         warnings.append(
@@ -199,7 +206,8 @@ def warnings_of(findings: MappedGrains, grains: Sequence[ReportedGrain]) -> tupl
         )
     if cut := sum(grain.leaves_view for grain in grains):
         warnings.append(
-            f"{count_of(cut, 'grain')} left the field of view, which biases position and volume."
+            f"{count_of(cut, 'grain')} left the field of view. Such a grain has no volume, and the "
+            "error of its position is its width."
         )
     if findings.scan.phases:
         warnings += _strain_warnings(grains)
@@ -260,6 +268,6 @@ def _strain_warnings(grains: Sequence[ReportedGrain]) -> list[str]:
     if abs(dilation) > _SUSPECT_DILATION:
         warnings.append(
             f"The cells are {abs(dilation):.2%} {'larger' if dilation > 0 else 'smaller'} than "
-            "the phase's. An error in the flight path looks just like such a hydrostatic strain."
+            "the phase's. That may be the flight path: calibrate the beamline to tell."
         )
     return warnings

@@ -10,7 +10,12 @@ from braggdip.results.model import Result
 
 
 def export(
-    result: Result, path: str | Path, *, slice_index: int | None = None, grain: int = 0
+    result: Result,
+    path: str | Path,
+    *,
+    slice_index: int | None = None,
+    grain: int = 0,
+    orientation: int | None = None,
 ) -> None:
     """Write a result in the format that the file's extension names.
 
@@ -20,6 +25,8 @@ def export(
             it, `.ubi` for ImageD11, or `.mat` for an ISAW UB matrix.
         slice_index: For `.ang`, the index along z. Default: the middle.
         grain: For `.mat`, which holds one matrix, the grain's number.
+        orientation: For `.ang`, `.ubi` and `.mat`, which of an ambiguous grain's `ub_matrices` to
+            write. They have room for one, so such a grain needs this.
 
     Example:
         >>> braggdip.export(result, "grains.csv")
@@ -28,10 +35,10 @@ def export(
     path = Path(path)
     formats: dict[str, Callable[[], str]] = {
         ".csv": lambda: table.grains_csv(result),
-        ".ang": lambda: ang.slice_ang(result, slice_index),
+        ".ang": lambda: ang.slice_ang(result, slice_index, orientation),
         ".vti": lambda: vti.map_vti(result),
-        ".ubi": lambda: ubi.grains_ubi(result),
-        ".mat": lambda: isaw.grain_mat(result, grain),
+        ".ubi": lambda: ubi.grains_ubi(result, orientation),
+        ".mat": lambda: isaw.grain_mat(result, grain, orientation),
     }
     if path.suffix.lower() not in formats:
         raise InputError(path, "its extension names no format", f"Use one of {', '.join(formats)}")

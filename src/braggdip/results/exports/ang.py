@@ -15,6 +15,7 @@ from braggdip.instrument.goniometer import X, Y, Z, rotation_about
 from braggdip.results.exports.frames import required_map, voxel_euler_angles
 from braggdip.results.model import Result
 from braggdip.results.numbering import numbers_of
+from braggdip.results.readings import chosen_readings, is_mirror_open
 
 # TSL's symmetry codes, the highest first, with the axes and orders that generate each. The
 # monoclinic ones are left out: MTEX reads them in another crystal frame than orix does.
@@ -27,7 +28,7 @@ _GENERATORS = {
 _NOT_INDEXED = "12.56637 " * 3 + "{} 0 -1 0 0 180"
 
 
-def slice_ang(result: Result, index: int | None) -> str:
+def slice_ang(result: Result, index: int | None, reading: int | None) -> str:
     """A slice across z, so that the map's x and y are the x and y of the Euler angles."""
     grid = required_map(result)
     index = len(grid.z) // 2 if index is None else index
@@ -35,6 +36,10 @@ def slice_ang(result: Result, index: int | None) -> str:
         raise InputError(
             result.scan, f"its map has no slice {index}", f"Give 0 to {len(grid.z) - 1}"
         )
+    ubs = chosen_readings(result, list(result.grains), reading)
+    if reading and is_mirror_open(result):
+        cure = "Process the scan again with reverse_rotation, or with the tilt's sign changed"
+        raise InputError(result.scan, "in that reading its map is mirrored too", cure)
     step = round(1e3 * float(grid.x[1] - grid.x[0]), 3)
     header = [line for n, phase in enumerate(result.phases, 1) for line in _phase_header(n, phase)]
     header += [
@@ -44,10 +49,10 @@ def slice_ang(result: Result, index: int | None) -> str:
         "The image quality column holds the grain number plus one.",
     ]  # fmt: skip
     labels, numbers, points = grid.grain[index], numbers_of(result), []
-    angles = np.radians(voxel_euler_angles(result, labels, grid.rotation[index]))
+    angles = np.radians(voxel_euler_angles(result, ubs, labels, grid.rotation[index]))
     for at, label in np.ndenumerate(labels):
         place = f"{at[1] * step:.3f} {at[0] * step:.3f}"
-        if label < 0:
+        if np.isnan(angles[at]).any():
             points.append(_NOT_INDEXED.format(place))
             continue
         grain = result.grains[label]

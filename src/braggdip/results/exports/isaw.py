@@ -2,18 +2,22 @@
 
 import numpy as np
 
+from braggdip.crystal.orientation import cell_of
 from braggdip.results.exports.frames import TO_BEAM_X_UP_Z
 from braggdip.results.model import Result
 from braggdip.results.numbering import row_of
+from braggdip.results.readings import chosen_readings
 
 
-def grain_mat(result: Result, number: int) -> str:
+def grain_mat(result: Result, number: int, reading: int | None) -> str:
     grain = result.grains[row_of(result, number)]
-    volume = 1 / np.linalg.det(grain.ub_matrix)
-    volume_error = volume * np.linalg.norm(grain.cell_lengths_errors / grain.cell_lengths)
-    cell = [*grain.cell_lengths, *grain.cell_angles, volume]
+    (ub,) = chosen_readings(result, [grain], reading)
+    volume = 1 / np.linalg.det(ub)
+    # The edges share the error of the wavelength scale, so theirs add up.
+    volume_error = volume * np.sum(grain.cell_lengths_errors / grain.cell_lengths)
+    cell = [*cell_of(ub), volume]
     errors = [*grain.cell_lengths_errors, *grain.cell_angles_errors, volume_error]
-    lines = [[f"{value:12.8f}" for value in line] for line in (TO_BEAM_X_UP_Z @ grain.ub_matrix).T]
+    lines = [[f"{value:12.8f}" for value in line] for line in (TO_BEAM_X_UP_Z @ ub).T]
     lines += [[f"{value:12.5f}" for value in line] for line in (cell, errors)]
     note = "Rows a*, b*, c* in 1/Angstrom without 2 pi; x is along the beam and z is up."
     # Mantid loses a line whose last number touches its end.

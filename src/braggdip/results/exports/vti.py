@@ -10,7 +10,14 @@ from braggdip._helpers.arrays import Array
 from braggdip.results.exports.frames import required_map, voxel_euler_angles
 from braggdip.results.model import MAP_FIELDS, Result
 from braggdip.results.numbering import in_numbers
-from braggdip.results.strain import component_of, von_mises_stress, voxel_stress
+from braggdip.results.readings import reading_prefixes
+from braggdip.results.strain import (
+    component_of,
+    deviator,
+    of_voxels,
+    stress_about_mean,
+    von_mises_stress,
+)
 
 _TENSOR_ORDER = "xx", "yy", "zz", "xy", "yz", "xz"  # VTK's own
 
@@ -23,20 +30,29 @@ def map_vti(result: Result) -> str:
     spacing = " ".join([f"{step:.9g}"] * 3)
     # Label −1 picks the last row.
     phase = np.array([*(result.phases.index(grain.phase) for grain in result.grains), -1], "<i4")
-    stress = voxel_stress(result)
-    is_whole = all(grain.hydrostatic_calibrated for grain in result.grains)
+    own_stress = stress_about_mean(result)
+    deviatoric_stress = of_voxels(result, "deviatoric_stress") + deviator(own_stress)
+    fields = {name: getattr(grid, name) for name in MAP_FIELDS} | {
+        "strain": of_voxels(result, "strain") + grid.strain,
+        "strain_errors": np.hypot(
+            of_voxels(result, "strain_errors"), np.nan_to_num(grid.strain_errors)
+        ),
+        "strain_about_mean": grid.strain,
+        "strain_about_mean_errors": grid.strain_errors,
+        "deviatoric_strain": of_voxels(result, "deviatoric_strain") + deviator(grid.strain),
+        "stress": of_voxels(result, "stress") + own_stress,
+        "grain_stress_errors": of_voxels(result, "stress_errors"),
+        "deviatoric_stress": deviatoric_stress,
+        "von_mises_stress": von_mises_stress(deviatoric_stress),
+    }
+    unknown = np.full((3, 3), np.nan)
+    for n, prefix in enumerate(reading_prefixes(result)):
+        ubs = [next(iter(grain.ub_matrices[n:]), unknown) for grain in result.grains]
+        fields[f"{prefix}euler_angles"] = voxel_euler_angles(result, ubs, grid.grain, grid.rotation)
     arrays = [
         _array("grain", "Int32", 1, in_numbers(result, grid.grain).astype("<i4")),
         _array("phase", "Int32", 1, phase[grid.grain]),
-        _array(
-            "euler_angles",
-            "Float32",
-            3,
-            voxel_euler_angles(result, grid.grain, grid.rotation).astype("<f4"),
-        ),
-        *(_field(name, getattr(grid, name)) for name in MAP_FIELDS),
-        _field("stress" if is_whole else "deviatoric_stress", stress),
-        _field("von_mises_stress", von_mises_stress(stress)),
+        *(_field(name, values) for name, values in fields.items()),
     ]
     return "\n".join([
         '<?xml version="1.0"?>',

@@ -9,8 +9,10 @@ from matplotlib.colors import Colormap, Normalize, hsv_to_rgb, to_hex
 from scipy import ndimage
 
 from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, spread_indices
+from braggdip.crystal.orientation import orientation_of
 from braggdip.results.model import ReportedGrain, Result
 from braggdip.results.numbering import numbers_of
+from braggdip.results.readings import all_euler_angles
 from braggdip.results.report import maps
 from braggdip.results.report.canvas import data_uri
 from braggdip.results.report.encoding import decimals_for, packed, rounded, with_error
@@ -18,9 +20,10 @@ from braggdip.results.report.strain_maps import DIVERGING, reach_of
 from braggdip.results.strain import (
     FIELD_COMPONENTS,
     component_of,
+    of_voxels,
+    stress_about_mean,
     von_mises,
     von_mises_stress,
-    voxel_stress,
 )
 
 _VIEWS, _MOST_VOXELS = 12, 4e6  # which keeps the page to a few megabytes
@@ -43,6 +46,7 @@ def grains_data(result: Result) -> list[dict[str, Any]]:
             "number": number,
             "phase": result.phases.index(grain.phase),
             "ub": rounded(grain.ub_matrix, 7),
+            "ambiguous": grain.ambiguous,
             "position": rounded(grain.position, 3),
             "numbers": grain_numbers(grain),
             "neighbours": neighbours[n],
@@ -56,20 +60,27 @@ def grains_data(result: Result) -> list[dict[str, Any]]:
 def grain_numbers(grain: ReportedGrain) -> dict[str, list[list[str]]]:
     """Rows of text, by the id of their table."""
     turn, decimals = grain.orientation_errors, decimals_for(np.radians(grain.orientation_errors))
-    strains = zip(1e6 * grain.deviatoric_strain, 1e6 * grain.deviatoric_strain_errors, strict=True)
-    stresses = zip(grain.stress, grain.stress_errors, strict=True)
+
+    def tensor(values: Array, errors: Array) -> list[list[str]]:
+        return [list(map(with_error, *row)) for row in zip(values, errors, strict=True)]
+
     mean = with_error(1e6 * grain.hydrostatic_strain, 1e6 * grain.hydrostatic_strain_errors)
     return {
-        "euler": [[with_error(angle, turn) for angle in grain.euler_angles]],
-        "matrix": [[f"{value:z.{decimals}f}" for value in row] for row in grain.orientation],
+        "euler": [[with_error(angle, turn) for angle in own] for own in all_euler_angles(grain)],
+        "matrix": [
+            [f"{value:z.{decimals}f}" for value in row]
+            for orientation in orientation_of(grain.ub_matrices, grain.phase)
+            for row in orientation
+        ],
         "cell": [
             list(map(with_error, grain.cell_lengths, grain.cell_lengths_errors)),
             list(map(with_error, grain.cell_angles, grain.cell_angles_errors)),
         ],
-        "strain": [list(map(with_error, *row)) for row in strains],
+        "strain": tensor(1e6 * grain.deviatoric_strain, 1e6 * grain.deviatoric_strain_errors),
         "hydrostatic": [[mean + ", uncalibrated" * (not grain.hydrostatic_calibrated)]],
-        "stress": [list(map(with_error, *row)) for row in stresses],
-        "von-mises": [[with_error(grain.von_mises_stress, von_mises(grain.stress_errors) / 1.5)]],
+        "stress": tensor(grain.stress, grain.stress_errors),
+        "deviatoric-stress": tensor(grain.deviatoric_stress, grain.deviatoric_stress_errors),
+        "von-mises": [[with_error(grain.von_mises_stress, grain.von_mises_stress_errors)]],
     }
 
 
@@ -93,7 +104,10 @@ def colourings(result: Result) -> dict[str, dict[str, Any]]:
     ways["local misorientation"] = _scaled(spreads, "° from the grain's mean", turns)
     is_uneven = any(grain.strain_spread > 0 for grain in grains)
     if np.isfinite(stresses := np.array([grain.von_mises_stress for grain in grains])).any():
-        field = von_mises_stress(voxel_stress(result)) if is_uneven else None
+        field = None
+        if is_uneven:
+            field = of_voxels(result, "deviatoric_stress") + stress_about_mean(result)
+            field = von_mises_stress(field)
         ways["stress, von Mises"] = _scaled(stresses, "MPa", field)
     if is_uneven:
         fields = {name: component_of(grid.strain, name) for name in FIELD_COMPONENTS}

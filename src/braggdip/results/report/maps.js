@@ -50,8 +50,8 @@ function drawPoles(canvas, figure, colouring, chosen) {
     pen.fillText("z", middle + radius + 10, middle + 7);
     pen.fillText("x", middle - 6, middle - radius - 10);
     for (const { grain, x, y } of poles) {
-      pen.fillStyle = colouring.colours[grain];
-      pen.fill(disc(x, y, size));
+      Object.assign(pen, { fillStyle: colouring.colours[grain], strokeStyle: colouring.colours[grain], lineWidth: size / 2.5 });
+      pen[data.grains[grain].ambiguous ? "stroke" : "fill"](disc(x, y, size));
     }
     Object.assign(figure, { colouring, drawn: pen.getImageData(0, 0, canvas.width, canvas.height) });
   }

@@ -60,6 +60,8 @@ def grain_map(result: Result, direction: str | None = "y") -> Figure:
 def pole_figures(result: Result) -> Figure:
     """For each phase, the poles of its three clearest families, seen down the sample's y axis.
 
+    Rings are the poles of all the orientations that fit an ambiguous grain.
+
     Args:
         result: The result.
 
@@ -80,7 +82,10 @@ def pole_figures_of(grains: Sequence[ReportedGrain]) -> Figure:
             size = float(np.clip(600 / len(rows), 3, 30))
             each = colours[rows].repeat(points.shape[1], axis=0)
             z, x = points.reshape(-1, 2).T
-            axes.scatter(z, x, size, each, edgecolors="0.3", linewidths=0.2)
+            is_open = np.repeat([grains[n].ambiguous for n in rows], points.shape[1])
+            sure = ~is_open
+            axes.scatter(z[sure], x[sure], size, each[sure], edgecolors="0.3", linewidths=0.2)
+            axes.scatter(z[is_open], x[is_open], size, "none", edgecolors=each[is_open])
             axes.add_patch(Circle((0, 0), 1, fill=False, color="0.3"))
             axes.text(1.04, 0, "z", va="center")
             axes.text(0, 1.04, "x", ha="center")
@@ -92,11 +97,11 @@ def pole_figures_of(grains: Sequence[ReportedGrain]) -> Figure:
 def poles_of(
     grains: Sequence[ReportedGrain], phase: Phase
 ) -> Iterator[tuple[str, list[int], Array]]:
-    """For each family: its title, the phase's grains, and their poles [grain, pole, (z, x)]."""
+    """For each family: its title, each orientation's grain, and its poles [n, pole, (z, x)]."""
     from braggdip.crystal.orix_bridge import stereographic
 
-    rows = [n for n, grain in enumerate(grains) if grain.phase == phase]
-    ubs = np.array([grains[n].ub_matrix for n in rows])
+    rows = [n for n, one in enumerate(grains) if one.phase == phase for _ in one.ub_matrices]
+    ubs = np.concatenate([one.ub_matrices for one in grains if one.phase == phase])
     hkl = list_reflections(phase, min(phase.cell[:3]) / 2, np.inf).hkl[:60]
     for family in hkl[family_leaders(hkl, phase, friedel=True)][:_POLE_FAMILIES]:
         images = np.rint(symmetry_of(phase).laue @ family).astype(int)
@@ -141,13 +146,11 @@ def strain(result: Result) -> Figure:
         axes = figure.add_subplot(grid[divmod(n, 3)], sharey=first)
         _draw_strain(axes, numbers, values[:, i, j], errors[:, i, j], f"deviatoric {name}")
         first = first or axes
-    mark = "" if all(grain.hydrostatic_calibrated for grain in grains) else ", uncalibrated"
     means = np.reshape(
-        [(g.hydrostatic_strain, g.hydrostatic_strain_errors) for g in grains], (-1, 2)
+        [(g.hydrostatic_strain, g.hydrostatic_strain_precision) for g in grains], (-1, 2)
     )
-    _draw_strain(
-        figure.add_subplot(grid[:, 3]), numbers, means[:, 0], means[:, 1], f"hydrostatic{mark}"
-    )
+    title = f"hydrostatic, all ± {1e6 * result.quality.scale_error:.0f}"
+    _draw_strain(figure.add_subplot(grid[:, 3]), numbers, means[:, 0], means[:, 1], title)
     figure.supxlabel("grain", fontsize=10)
     figure.supylabel("strain × 10⁶", fontsize=10)
     return figure

@@ -34,7 +34,7 @@ def result_markdown(result: "Result", summary: Summary) -> str:
         GRAIN_HEADINGS,
         NARROW,
         direction_rows,
-        grain_rows,
+        grain_lines,
     )
 
     title = " · ".join(filter(None, (result.scan.name, result.sample)))
@@ -52,7 +52,7 @@ def result_markdown(result: "Result", summary: Summary) -> str:
         parts.append(f"![Inside the grains]({data_uri(local_orientation(result))})")
     if has_strain_map(result):
         parts.append(f"![Strain inside the grains]({data_uri(strain_map(result))})")
-    rows = [row[NARROW] for row in grain_rows(result)]
+    rows = [row[NARROW] for row in grain_lines(result)]
     parts += [table(GRAIN_HEADINGS[NARROW], rows), f"Result: {escaped(summary.result)}"]
     return "\n\n".join(filter(None, parts))
 

@@ -13,12 +13,13 @@ _MOST_ROWS = 20
 _LABELS = {
     "euler": "Euler angles (°)", "cell": "cell (Å, °)", "strain": "deviatoric strain × 10⁶",
     "hydrostatic": "hydrostatic strain × 10⁶", "stress": "stress (MPa)",
+    "deviatoric-stress": "deviatoric stress (MPa)",
 }  # fmt: skip
 
 
 def result_html(result: Result) -> str:
     headings, rows = (
-        (tables.GRAIN_HEADINGS, tables.grain_rows(result))
+        (tables.GRAIN_HEADINGS, tables.grain_lines(result))
         if result.grains
         else (tables.DIRECTION_HEADINGS, tables.direction_rows(result))
     )
@@ -52,8 +53,8 @@ def grain_html(grain: ReportedGrain) -> str:
         "mosaic spread (°)": [[f"{grain.mosaic_spread:.2f}"]],
     }
     doubts = {
-        f"{len(grain.ub_matrices)} orientations fit, and this is the first.": grain.ambiguous,
-        "It left the field of view, which biases its centre and volume.": grain.leaves_view,
+        f"{len(grain.ub_matrices)} orientations fit equally well.": grain.ambiguous,
+        "It left the field of view, so its volume is not known.": grain.leaves_view,
     }
     return render(
         "notebook.html",

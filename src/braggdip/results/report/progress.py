@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from braggdip.results.model import Result
 from braggdip.results.report.markdown import escaped, table
-from braggdip.results.report.tables import GRAIN_HEADINGS, NARROW, alignment_rows, grain_rows
+from braggdip.results.report.tables import GRAIN_HEADINGS, NARROW, alignment_rows, grain_lines
 from braggdip.schemas.progress import Progress, Step
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def progress_markdown(progress: Progress, result: Result) -> str:
         "## Alignment so far",
         table(["quantity", "unit", "recorded", "refined", "used"], alignment),
         "## Grains" * bool(result.grains),
-        table(GRAIN_HEADINGS[NARROW], [row[NARROW] for row in grain_rows(result)]),
+        table(GRAIN_HEADINGS[NARROW], [row[NARROW] for row in grain_lines(result)]),
         "## Steps",
         table(["angles", "grains", "median ± (°)", "worst ± (°)", "explained"], steps),
     ]

@@ -1,12 +1,14 @@
 """The grain table as people read it, for the terminal, the artifact and the page."""
 
 import math
+from itertools import zip_longest
 
 import numpy as np
 
 from braggdip._helpers.text import direction_label
 from braggdip.results.model import Candidates, Regions, Result
 from braggdip.results.numbering import numbers_of
+from braggdip.results.readings import all_euler_angles
 
 GRAIN_HEADINGS = (
     "grain", "phase", "φ₁ (°)", "Φ (°)", "φ₂ (°)", "± (°)", "x (mm)", "y (mm)", "z (mm)",
@@ -49,12 +51,15 @@ def _direction_cells(result: Result, table: Regions | Candidates, n: int) -> lis
 
 
 def grain_rows(result: Result) -> list[list[str]]:
-    """After a grain's number, a star marks it as ambiguous, and a dagger as leaving the view."""
+    """After a grain's number, a star marks it as ambiguous, and a dagger as leaving the view.
+
+    Each of its angles has one line for each orientation that fits.
+    """
     return [
         [
             f"{n}{'*' * grain.ambiguous}{'†' * grain.leaves_view}",
             grain.phase.name,
-            *(f"{angle:.3f}" for angle in grain.euler_angles),
+            *("\n".join(f"{angle:.3f}" for angle in own) for own in all_euler_angles(grain).T),
             f"{grain.orientation_errors:.4f}",
             *(_known(place, ".2f") for place in grain.position),
             _known(grain.volume, ".3g"),
@@ -65,6 +70,15 @@ def grain_rows(result: Result) -> list[list[str]]:
             f"{1e3 * grain.residual:.2f}",
         ]
         for n, grain in zip(numbers_of(result), result.grains, strict=True)
+    ]
+
+
+def grain_lines(result: Result) -> list[list[str]]:
+    """The same with one line to a row, for a table whose cells hold no more."""
+    return [
+        list(line)
+        for row in grain_rows(result)
+        for line in zip_longest(*(cell.split("\n") for cell in row), fillvalue="")
     ]
 
 

@@ -7,7 +7,9 @@
 3. The pulse gets a course along λ and a stored share if those fit the clearest crystal much better.
 4. The shadows' centres must follow fixed points of the sample. Of the eight ways to lay out the
    image, the plainest that fits is taken (`mounting`).
-5. The search is repeated until it ran on an instrument that needs little more (`procedure`).
+5. A step in the poses or in the shadows is a slip of the sample, and is fitted too (`slips`).
+6. The search is repeated until it ran on an instrument that needs little more (`procedure`).
 
-What the fit leaves open, and any correction too small to use, is added to each grain's covariance.
+What the fit leaves open, and any correction too small to use, is added to each grain's covariance
+(`uncertainty`).
 """

@@ -14,6 +14,8 @@ from braggdip.schemas.settings import PulseSettings
 from braggdip.search.alignment.equations import SHIFT, TILT
 from braggdip.search.alignment.procedure import Survey
 
+_STANDARD_CELL_ERROR = 1e-4  # as tables of one metal differ, or as 8 K of warmth give
+
 
 def calibration_of(
     scan: Scan, instrument: Instrument, alignment: Survey, grains: Sequence[Grain]
@@ -35,11 +37,16 @@ def calibration_of(
     errors = np.array([grain.fit.hydrostatic_error for grain in grains])
     scale = float(np.average(dilations, weights=errors**-2))
     # Most of a grain's error is the pulse's, which all share.
-    scale_error = float(np.hypot(errors.min(), dilations.std() / np.sqrt(len(grains))))
+    scatter = dilations.std() / np.sqrt(len(grains))
+    scale_error = float(np.linalg.norm([errors.min(), scatter, _STANDARD_CELL_ERROR]))
     shift_error, _, tilt_error = np.sqrt(np.diag(geometry.uncertainty))[SHIFT : TILT + 1]
     pulse = asdict(instrument.pulse)
     del pulse["centroid_error"]
+    undecided = ["tilt_deg"] * (not instrument.lean_known)
+    if alignment.is_mirror_open(instrument):
+        undecided += ["transpose", "flip_x", "flip_y", "roll_deg"]
     return Calibration(
+        undecided=tuple(undecided),
         flight_path_m=flight.path_m * scale,
         flight_path_error_m=flight.path_m * scale_error,
         time_offset_us=flight.offset_us + instrument.shift * flight.us_per_angstrom,

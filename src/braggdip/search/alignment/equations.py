@@ -1,7 +1,8 @@
 """How the dips of several grains depend on the instrument, with each grain's lattice left free.
 
-The unknowns are the wavelengths' shift (Å) and bend (1/Å), the tilt (°), and then for each exposure
-the two leans of its beam (radians). All are changes from the instrument that the dips were read on.
+The unknowns are the wavelengths' shift (Å) and bend (1/Å), the tilt (°), a rotation of the sample
+after each slip, and then for each exposure the two leans of its beam (both in radians). All are
+changes from the instrument that the dips were read on.
 """
 
 from collections.abc import Sequence
@@ -20,12 +21,16 @@ from braggdip.model.grain import Grain
 from braggdip.model.lattice import LATTICE_PRIOR, invert, wavelengths_and_jacobian
 
 SHIFT, BEND, TILT, COMMON = range(4)
-_MOST_SLIPPING = 400  # exposures: the equations grow with their square
+_MOST_LEANING = 400  # exposures: the equations grow with their square
+
+
+def first_lean(instrument: Instrument) -> int:
+    return COMMON + 3 * len(instrument.slips)
 
 
 def unknowns(instrument: Instrument) -> int:
     exposures = len(instrument.poses)
-    return COMMON + 2 * exposures * (exposures <= _MOST_SLIPPING)
+    return first_lean(instrument) + 2 * exposures * (exposures <= _MOST_LEANING)
 
 
 class GrainEquations:
@@ -47,14 +52,23 @@ class GrainEquations:
         self.misses = dips.wavelength - predicted
         # A beam that already leans stays a unit vector, or a tilt would seem to dilate the cell.
         across = invert(g) - predicted[:, None] * beams
-        by_lean = np.vecdot(instrument.poses[views, :2, :3], across[:, None])
+        self.views, self.by_lean = (
+            views,
+            np.vecdot(instrument.poses[views, :2, :3], across[:, None]),
+        )
         curve = (dips.wavelength - REFERENCE_WAVELENGTH) ** 2
-        by_tilt = by_lean @ tilt_lean(instrument.poses)
-        # Each dip feels the common unknowns, and the leans of its own exposure alone.
-        felt = min(self.size, COMMON + 2)
-        self.by_instrument = np.c_[-np.ones(len(g)), -curve, by_tilt, by_lean][:, :felt]
-        self.columns = np.tile(np.arange(felt), (len(g), 1))
-        self.columns[:, COMMON:] += 2 * views[:, None]
+        by_tilt = self.by_lean @ tilt_lean(instrument.stage)
+        # Each dip feels the common unknowns, and only its own exposure's slip and leans.
+        parts = [np.c_[-np.ones(len(g)), -curve, by_tilt]]
+        columns = [np.tile(np.arange(COMMON), (len(g), 1))]
+        if len(instrument.slips):
+            stretch = instrument.stretches[views, None]
+            parts.append(np.cross(across, beams) * (stretch > 0))
+            columns.append(COMMON + 3 * (stretch - 1).clip(0) + np.arange(3))
+        if self.size > first_lean(instrument):
+            parts.append(self.by_lean)
+            columns.append(first_lean(instrument) + 2 * views[:, None] + np.arange(2))
+        self.by_instrument, self.columns = np.hstack(parts), np.hstack(columns)
 
     def turned(self, half_turn: Array) -> "GrainEquations":
         """The same dips, as those of the opposite reflections of the crystal turned by 180°."""
@@ -76,6 +90,14 @@ class GrainEquations:
     def solved(self, change: Array) -> Grain:
         lattice = np.eye(3) + self.solve(change).change.reshape(3, 3)
         return replace(self.crystal, ub=lattice @ self.crystal.ub)
+
+    def lean_equations(self, change: Array) -> tuple[Array, Array]:
+        """For what a change leaves of each lean: normal matrices [exposure, 2, 2] and sums."""
+        solution, count = self.solve(change), len(self.instrument.poses)
+        left = self.misses - self.moved_by(change) - self.by_lattice @ solution.change
+        sums, weighted = np.zeros((count, 2, 3)), self.by_lean * solution.weight[:, None]
+        np.add.at(sums, self.views, weighted[:, :, None] * np.c_[self.by_lean, left][:, None])
+        return sums[:, :, :2], sums[:, :, 2]
 
     def response(self, weight: Array) -> tuple[Array, Array]:
         """The lattice's normal matrix [9, 9], and its products with the unknowns [9, unknown]."""
@@ -117,6 +139,12 @@ class NormalEquations:
         covariance = np.zeros_like(self.matrix)
         covariance[np.ix_(free, free)] = inverse
         return expected + covariance @ (self.pull - self.matrix @ expected), covariance
+
+    def log_evidence(self, expected: Array, spread: Array) -> float:
+        """The log of the marginal likelihood of that prior, but for a constant."""
+        scaled = self.matrix * np.outer(spread, spread) + np.eye(len(spread))
+        pull = (self.pull - self.matrix @ expected) * spread
+        return float(pull @ np.linalg.solve(scaled, pull) - np.linalg.slogdet(scaled)[1]) / 2
 
     def gain(self, change: Array) -> float:
         """By how much a change lowers χ²."""

@@ -157,7 +157,7 @@ def _width_in_angstrom(probe: FlattenedPattern) -> float:
 
 
 def _axis_in_sample(instrument: Instrument) -> Array:
-    return np.asarray(rotation_axis(instrument.poses)) @ instrument.poses[0, :3, :3]
+    return np.asarray(rotation_axis(instrument.stage)) @ instrument.stage[0, :3, :3]
 
 
 def _trace(probe: FlattenedPattern, instrument: Instrument, ranges: Ranges) -> _Curves | None:

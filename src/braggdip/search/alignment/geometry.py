@@ -6,19 +6,20 @@ beam points in the sample.
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from braggdip._helpers.arrays import Array
+from braggdip.crystal.orientation import rotations_of
 from braggdip.fitting.dips.locate import LocatedDips
 from braggdip.fitting.fit import Fit
 from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT
 from braggdip.fitting.region import Region
-from braggdip.instrument.goniometer import tilt_lean
+from braggdip.instrument.goniometer import as_pose, tilt_lean
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.grain import Grain
-from braggdip.model.lattice import TURNS
 from braggdip.search import tuning
 from braggdip.search.alignment.equations import (
     BEND,
@@ -27,12 +28,15 @@ from braggdip.search.alignment.equations import (
     TILT,
     GrainEquations,
     NormalEquations,
+    first_lean,
     unknowns,
 )
+from braggdip.search.alignment.uncertainty import mean_square_error
 
 _SPREADS = np.array([0.1, 0.01, 10.0])  # of shift, bend and tilt; they hold only what is open
 _BETTER_FIT = 0.02  # relative, of the dips' residuals
-_LOOSEST_SLIP = np.radians(0.3)  # beyond it the dips would not have been located
+_LOOSEST_LEAN = np.radians(0.3)  # beyond it the dips would not have been located
+_SLIP_SPREAD = 0.1  # radians; it too holds only what is open
 _PLACE_ERROR_PIXELS = 0.25  # between the middle of a grain's footprint and that of its dips
 
 
@@ -44,11 +48,16 @@ class Geometry:
     witnesses: list[Region]  # refined on it
     refined: Array  # [3] shift, bend and tilt, used or not
     errors: Array  # [3] NaN where one was held
-    slip_deg: float  # standard deviation of the poses about each axis, used or not
+    scatter_deg: float  # standard deviation of the poses about each axis, used or not
     uncertainty: Array  # [unknown, unknown] mean square error of `instrument`
-    # [3] radians by which a degree of tilt turns all beams alike. No dip can show that part, which
-    # on a short arc is nearly all. So while the dips bear the record out, that fixes the frame.
-    frame_turn: Array
+    leans: Array  # [spectrum, 2] as each exposure's own dips give them, used or not
+    lean_errors: Array  # [spectrum] radians
+
+    @property
+    def slip_errors(self) -> Array:
+        """[slip] the root mean square error of the rotation since the start, in radians."""
+        variances = np.diag(self.uncertainty)[COMMON : first_lean(self.instrument)]
+        return np.sqrt(variances.reshape(-1, 3).sum(axis=1))
 
     def lattice_covariance(self, sampling: Sampling, crystal: Grain, dips: LocatedDips) -> Array:
         """What the instrument adds to the covariance [9, 9] of a grain's `LatticeFit`."""
@@ -56,13 +65,13 @@ class Geometry:
             dips.error**-2
         )
         sensitivity = np.linalg.solve(own, shared)
-        sensitivity[:, TILT] += self.frame_turn @ TURNS
-        by_rays = sensitivity[:, COMMON:] @ _ray_errors(self.instrument)
+        by_leans = sensitivity[:, first_lean(self.instrument) :]
+        by_rays = by_leans @ _ray_errors(self.instrument)[: by_leans.shape[1]]
         return sensitivity @ self.uncertainty @ sensitivity.T + by_rays @ by_rays.T
 
 
 def _ray_errors(instrument: Instrument) -> Array:
-    """[slip, 3] how the rays from a pinhole lean as a grain's place moves by its own error."""
+    """[lean, 3] how the rays from a pinhole lean as a grain's place moves by its own error."""
     error = _PLACE_ERROR_PIXELS * instrument.pixels.pitch
     return instrument.poses[:, :2, :3].reshape(-1, 3) * error / instrument.fan_distance
 
@@ -77,36 +86,48 @@ def refine_geometry(
         solver = _Solver(recorded, instrument, fixed)
         if instrument.sampling.flatness < NEARLY_FLAT:
             grains = solver.turned_to_agree(grains, instrument.sampling.half_turn)
-        change, free, covariance, slip = solver.significant_change(grains)
-        refined = _values(instrument)[:COMMON] + free[:COMMON]
+        found = solver.significant_change(grains)
+        change, refined = found.used, _values(instrument)[:COMMON] + found.best[:COMMON]
         crystals = [grain.solved(change) for grain in grains]
-        common = change * (np.arange(len(change)) < COMMON)
-        # While the tilt or the offset is far off, slips only follow dips that are mistaken.
-        if instrument.slips is None and _widths_moved(grains, common) > tuning.SETTLED_WIDTHS:
+        common = change * (np.arange(len(change)) < first_lean(instrument))
+        # While the tilt or the offset is far off, leans only follow dips that are mistaken.
+        if instrument.leans is None and _widths_moved(grains, common) > tuning.SETTLED_WIDTHS:
             change = common
         instrument = _changed(recorded, instrument, change)
         if _widths_moved(grains, change) < tuning.SETTLED_WIDTHS:
             break
-    errors = np.sqrt(np.diag(covariance)[:COMMON])
-    on_record = np.abs(refined[TILT] - recorded.tilt_deg) < tuning.BORNE_OUT * errors[TILT]
+    errors = np.sqrt(np.diag(found.covariance)[:COMMON])
+    open_leans = solver.leans if instrument.sampling.is_short and "poses" not in fixed else slice(0)
     return Geometry(
         instrument,
         [replace(one, grain=new) for one, new in zip(witnesses, crystals, strict=True)],
         np.where(errors > 0, refined, np.nan),
         np.where(errors > 0, errors, np.nan),
-        float(np.degrees(slip)),
-        covariance + np.outer(free - change, free - change),  # what was measured but not used
-        _split_tilt(instrument)[0] * on_record,
+        float(np.degrees(found.scatter)),
+        mean_square_error(found.equations, solver.back, found.spread, change, open_leans),
+        *_measured_leans(instrument, grains, change),
     )
 
 
-def _split_tilt(instrument: Instrument) -> tuple[Array, float]:
-    """The rotation vector that best imitates a degree more of tilt, and the mean square left."""
-    beams, leans = instrument.sampling.beams, tilt_lean(instrument.poses)
+def _measured_leans(
+    instrument: Instrument, grains: Sequence[GrainEquations], change: Array
+) -> tuple[Array, Array]:
+    normal, sums = (
+        np.sum(parts, axis=0)
+        for parts in zip(*(grain.lean_equations(change) for grain in grains), strict=True)
+    )
+    covariance = np.linalg.inv(normal + np.eye(2) / _LOOSEST_LEAN**2)
+    left = np.vecdot(covariance, sums[:, None])
+    used = 0 if instrument.leans is None else instrument.leans
+    return used + left, np.sqrt(np.linalg.trace(covariance) / 2)
+
+
+def _felt_tilt(instrument: Instrument) -> float:
+    """The mean square lean by a degree more of tilt that no turn of the sample imitates."""
+    beams, leans = instrument.sampling.beams, tilt_lean(instrument.stage)
     by_turn = np.cross(np.eye(3), beams[:, None]).mT.reshape(-1, 3)
     moves = (leans @ instrument.poses[:, :2, :3]).ravel()
-    turn = np.linalg.lstsq(by_turn, moves)[0]
-    return turn, float(np.sum((moves - by_turn @ turn) ** 2) / len(beams))
+    return float(np.sum((moves - by_turn @ np.linalg.lstsq(by_turn, moves)[0]) ** 2) / len(beams))
 
 
 def _equations(
@@ -119,29 +140,35 @@ def _equations(
     ]
 
 
-def _values(instrument: Instrument) -> Array:
-    values = np.zeros(unknowns(instrument))
+def _values(instrument: Instrument, layout: Instrument | None = None) -> Array:
+    """Among the unknowns of `layout`. A slip has no record, so it is always counted from 0."""
+    values = np.zeros(unknowns(layout := layout or instrument))
     values[:COMMON] = instrument.shift, instrument.bend, np.nan_to_num(instrument.tilt_deg)
-    if instrument.slips is not None:
-        values[COMMON:] = instrument.slips.ravel()
+    if instrument.leans is not None:
+        values[first_lean(layout) :] = instrument.leans.ravel()
     return values
 
 
 def _changed(recorded: Instrument, instrument: Instrument, change: Array) -> Instrument:
     """A value that comes back to the record, to within rounding, is the record's own."""
-    before, values = _values(recorded), _values(instrument) + change
+    before, values = _values(recorded, instrument), _values(instrument) + change
     values = np.where(np.abs(values - before) < 1e-12, before, values)
-    is_tilted, slips = values[TILT] != before[TILT], values[COMMON:].reshape(-1, 2)
+    turns, leans = np.split(values[COMMON:], [first_lean(instrument) - COMMON])
+    is_tilted, mounts = values[TILT] != before[TILT], instrument.mounts
+    if mounts is not None:
+        turns = as_pose(rotations_of(np.r_[np.zeros(3), turns].reshape(-1, 3)))
+        mounts = mounts @ turns[instrument.stretches]
     # Dips fit −tilt just as well, with every grain turned by 180°. Only the record decides.
     is_near = abs(values[TILT] - before[TILT]) < 0.5 * abs(values[TILT] + before[TILT])
     return replace(
         instrument,
-        poses=recorded.tilted_to(values[TILT]).poses if is_tilted else recorded.poses,
+        poses=recorded.tilted_to(values[TILT]).stage if is_tilted else recorded.stage,
+        mounts=None,
         shift=float(values[SHIFT]),
         bend=float(values[BEND]),
-        slips=slips if slips.any() else None,
+        leans=leans.reshape(-1, 2) if leans.any() else None,
         lean_known=bool(is_near or not is_tilted),
-    )
+    ).with_mounts(mounts)
 
 
 def _widths_moved(grains: Sequence[GrainEquations], change: Array) -> float:
@@ -150,29 +177,37 @@ def _widths_moved(grains: Sequence[GrainEquations], change: Array) -> float:
     return float(np.sqrt(moved @ moved / max(len(moved), 1)))
 
 
+class _Changes(NamedTuple):
+    used: Array  # only the corrections that are significant
+    best: Array
+    covariance: Array  # of the best
+    spread: Array  # the prior that gave it
+    scatter: float  # the leans' likeliest spread, whether or not they were left free
+    equations: NormalEquations
+
+
 class _Solver:
     """The instrument's best change for dips that are already located."""
 
     def __init__(
         self, recorded: Instrument, instrument: Instrument, fixed: Collection[str]
     ) -> None:
-        self.back = _values(recorded) - _values(instrument)  # the change that undoes all others
-        self.felt = _split_tilt(instrument)[1]
-        self.spread = np.full(len(self.back), _LOOSEST_SLIP * ("poses" not in fixed))
+        # The change that undoes all others.
+        self.back = _values(recorded, instrument) - _values(instrument)
+        self.felt, self.leans = _felt_tilt(instrument), slice(first_lean(instrument), None)
+        self.spread = np.full(len(self.back), _SLIP_SPREAD)
+        self.spread[self.leans] = _LOOSEST_LEAN * ("poses" not in fixed)
         self.spread[:COMMON] = _SPREADS * [
             "time_offset" not in fixed,
             "pulse" not in fixed,
             "tilt" not in fixed and not np.isnan(instrument.tilt_deg),
         ]
 
-    def significant_change(
-        self, grains: Sequence[GrainEquations]
-    ) -> tuple[Array, Array, Array, float]:
-        """The change to make; the best change and its covariance; and the slips' spread."""
+    def significant_change(self, grains: Sequence[GrainEquations]) -> _Changes:
         equations, spread = self._weighted(grains), self.spread.copy()
-        slip = self._slip_spread(equations)
+        scatter = self._scatter(equations)
         # What the errors of a field leave in its straightened dips differs from angle to angle too.
-        spread[COMMON:] = slip * (slip > min(one.crystal.field_error for one in grains))
+        spread[self.leans] = scatter * (scatter > min(one.crystal.field_error for one in grains))
 
         def matters(which: int | slice) -> bool:
             held = spread.copy()
@@ -184,15 +219,17 @@ class _Solver:
             return bool(gain > by_chance and moved > tuning.NEGLIGIBLE_WIDTHS)
 
         # These two can imitate the others, so they are free only once they have proved themselves.
-        for rare in (slice(COMMON, None), BEND):
+        for rare in (self.leans, BEND):
             spread[rare] *= spread[rare].any() and matters(rare)
         free, covariance = equations.solve(self.back, spread)
-        # Each is judged alone, since slips that all lean one way would stand in for a held tilt.
+        held = spread.copy()
+        # Each is judged alone, since leans that all lean one way would stand in for a held tilt.
         for n in (SHIFT, TILT):
             alone = (free - self.back) * (np.arange(len(free)) == n)
             is_sure = alone[n] ** 2 > tuning.SIGNIFICANT**2 * covariance[n, n]
-            spread[n] *= is_sure and _widths_moved(grains, alone) > tuning.NEGLIGIBLE_WIDTHS
-        return equations.solve(self.back, spread)[0], free, covariance, slip
+            held[n] *= is_sure and _widths_moved(grains, alone) > tuning.NEGLIGIBLE_WIDTHS
+        used = equations.solve(self.back, held)[0]
+        return _Changes(used, free, covariance, spread, scatter, equations)
 
     def turned_to_agree(
         self, grains: Sequence[GrainEquations], half_turn: Array
@@ -213,9 +250,7 @@ class _Solver:
             leans = change - self.back
             options.append(chosen)
             misfits.append(np.log(residuals[np.arange(len(pairs)), readings] + 1e-12).mean())
-            costs.append(
-                self.felt * leans[TILT] ** 2 + leans[COMMON:] @ leans[COMMON:] / len(leans)
-            )
+            costs.append(self.felt * leans[TILT] ** 2 + (leans[self.leans] ** 2).sum() / len(leans))
             # The rival starts with all turned: the leader's leans alone may not carry the others.
             chosen = [pair[1 - n] for pair, n in zip(pairs, readings, strict=True)]
         # Rays that fan out tell the two apart, since they lean with each grain's height.
@@ -228,14 +263,12 @@ class _Solver:
         equations = NormalEquations.of(grains, np.zeros(len(self.back)))
         return NormalEquations.of(grains, equations.solve(self.back, self.spread)[0])
 
-    def _slip_spread(self, equations: NormalEquations) -> float:
-        """The likeliest, given how well each slip is measured."""
-        spread = self.spread.copy()
-        for _ in range(4 * bool(spread[COMMON:].any())):
+    def _scatter(self, equations: NormalEquations) -> float:
+        """The leans' likeliest spread, given how well each is measured."""
+        spread, own = self.spread.copy(), self.leans
+        for _ in range(4 * bool(spread[own].any())):
             change, covariance = equations.solve(self.back, spread)
-            measured = (1 - np.diag(covariance)[COMMON:] / spread[COMMON:] ** 2).sum()
-            slips = (change - self.back)[COMMON:]
-            spread[COMMON:] = np.clip(
-                np.sqrt(slips @ slips / max(measured, 1)), 1e-9, _LOOSEST_SLIP
-            )
-        return float(spread[COMMON:].max(initial=0))
+            measured = (1 - np.diag(covariance)[own] / spread[own] ** 2).sum()
+            leans = (change - self.back)[own]
+            spread[own] = np.clip(np.sqrt(leans @ leans / max(measured, 1)), 1e-9, _LOOSEST_LEAN)
+        return float(spread[own].max(initial=0))

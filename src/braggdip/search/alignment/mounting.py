@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from braggdip._helpers.arrays import Array, spread_indices
+from braggdip._helpers.arrays import Array, spread_indices, unit
 from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.region import Region
 from braggdip.instrument.detector import Mounting, PixelGrid
+from braggdip.instrument.goniometer import rotation_about
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.templates import Templates
 from braggdip.reduction.reduced import Reduction
@@ -68,7 +69,11 @@ def fit_mounting(
     instrument: Instrument, recorded: Mounting, tracks: Sequence[Array], fixed: Collection[str]
 ) -> MountingFit | None:
     """From each crystal's track [spectrum, 2] in binned pixels. None where they cannot tell."""
-    tracks = [track + instrument.offsets for track in tracks]
+    # After a slip a crystal has another place.
+    stretches = np.eye(len(instrument.slips) + 1, dtype=bool)[:, instrument.stretches, None]
+    tracks = [
+        np.where(own, one + instrument.offsets, np.nan) for one in tracks for own in stretches
+    ]
     views = max(min(len(instrument.poses), _ENOUGH_VIEWS), _FEWEST_VIEWS)
     tracks = [track for track in tracks if np.isfinite(track[:, 0]).sum() >= views]
     if not tracks:
@@ -123,6 +128,22 @@ def fit_mounting(
         float(centre_error / instrument.detector.pitch) if centre_free else np.nan,
         float(np.degrees(roll_error)) if roll_free else np.nan,
     )
+
+
+def mirror_planes(recorded: Mounting, used: Instrument) -> Array:
+    """Normals [n, 3] in the sample frame: mirrored in these, it would cast the recorded images.
+
+    One is for a reversed motor and one for a tilt of the wrong sign, the likelier first. One that
+    also needs the detector to be upside down is left out.
+    """
+    axis, beam = used.scan_axis, used.stage[0, 2, :3]
+    at_zero = rotation_about(axis, used.angles_deg[0]) @ beam
+    before, now = (used.detector.mounted(one).steps for one in (recorded, used.mounting))
+    upward = unit(used.stage[0, :2, :3] @ axis)
+    # 1 if the image was mirrored about the axis, and −1 if along it.
+    kept = upward @ now @ np.linalg.solve(before, upward)
+    planes = sorted([(kept, unit(np.cross(axis, at_zero))), (-kept, axis)], key=lambda one: -one[0])
+    return np.array([normal for likeness, normal in planes if likeness > -np.sqrt(0.5)])
 
 
 def track_of_witness(reduction: Reduction, witness: Region) -> Array:

@@ -1,27 +1,31 @@
 """Align the instrument on the crystals that a search found, and search again on the result."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.acceptance import judge
 from braggdip.fitting.dips.comparison import with_real_weight
 from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import earns_a_course, fit
+from braggdip.fitting.fit import earns_a_course, first_guesses, fit
 from braggdip.fitting.indexing.ambiguity import best_readings
+from braggdip.fitting.indexing.identify import likely_crystals
 from braggdip.fitting.region import Region
 from braggdip.fitting.sinusoids.whitening import may_hold_sinusoids, whiten
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.grain import median_dilation
 from braggdip.model.lattice import MAX_STRAIN
+from braggdip.reduction.pattern import Pattern
 from braggdip.schemas import Settings
 from braggdip.search import tuning
 from braggdip.search.alignment.first_grain import Ranges, short_trials, trials
 from braggdip.search.alignment.geometry import Geometry, refine_geometry
 from braggdip.search.alignment.mounting import MountingFit, fit_mounting, track_of_witness
+from braggdip.search.alignment.slips import Slipped, large_slip, small_slip, with_shifts
 from braggdip.search.bodies import shadow_centres
 from braggdip.search.examining import pulse_of
 from braggdip.search.overview import Overview
@@ -38,6 +42,10 @@ class Survey:
     geometry: Geometry | None = None
     mounting: MountingFit | None = None
 
+    def is_mirror_open(self, used: Instrument) -> bool:
+        """Whether the image was read as mirrored, though no setting says that it is."""
+        return used.mounting.is_mirrored != self.recorded.mounting.is_mirrored
+
 
 def align(
     overview: Overview,
@@ -52,6 +60,10 @@ def align(
         best = _converge(overview, proposed, proposed.instrument, witnesses, search, settings)
         # A few crystals may show even on a wrong instrument, but they explain little.
         if not best[0].explained < tuning.WELL_EXPLAINED:
+            return best
+    elif slipped := _slip_in_probes(overview, phases, settings):
+        best = _converge(overview, proposed, *slipped, search, settings, must_search=True)
+        if best[0].with_grains:
             return best
     first = find_first_grain(overview, phases, usual_ranges(recorded, settings), settings)
     if first is None or (witnesses and not _differ(first, (best[0].instrument, first[1]))):
@@ -104,8 +116,7 @@ def find_first_grain(
     recorded = overview.instrument
     if not phases or np.isnan(recorded.tilt_deg):
         return None
-    probes = itertools.islice(overview.probes(per_aperture=1), tuning.FIRST_GRAIN_PROBES)
-    for probe in filter(may_hold_sinusoids, probes):
+    for probe in _probes(overview):
         proposed = (
             one(probe.flattened(), recorded, phases, ranges) for one in (short_trials, trials)
         )
@@ -121,6 +132,28 @@ def find_first_grain(
     return None
 
 
+def _slip_in_probes(
+    overview: Overview, phases: Sequence[Reflections], settings: Settings
+) -> Slipped | None:
+    """After a slip in mid-scan, no crystal shows in enough exposures to have passed the test."""
+    if not phases or "poses" in settings.fixed or overview.instrument.sampling.is_short:
+        return None
+    for probe in _probes(overview):
+        flattened = probe.flattened()
+        found = likely_crystals(whiten(flattened), phases, first_guesses(flattened)[0])[:1]
+        clear = [
+            Region("probe", probe, one) for one, sigmas in found if sigmas > tuning.SIGNIFICANT
+        ]
+        if slipped := large_slip(overview.instrument, clear):
+            return slipped
+    return None
+
+
+def _probes(overview: Overview) -> Iterator[Pattern]:
+    probes = itertools.islice(overview.probes(per_aperture=1), tuning.FIRST_GRAIN_PROBES)
+    return filter(may_hold_sinusoids, probes)
+
+
 def _converge(
     overview: Overview,
     proposed: Proposal,
@@ -133,16 +166,23 @@ def _converge(
     """Measure and search in turn, until the search ran on an instrument that needs little more."""
     searches = 0
     while True:
-        geometry = _geometry_and_pulse(overview.instrument, instrument, witnesses, settings)
-        instrument = geometry.instrument
-        mounting = _mounting(overview, geometry, None if must_search else proposed, settings)
+        may_slip = "poses" not in settings.fixed and searches < tuning.MOST_SEARCHES
+        geometry = _with_slips(overview.instrument, instrument, witnesses, settings, may_slip)
+        instrument, searched = geometry.instrument, proposed.instrument
+        must_search |= not np.array_equal(instrument.slips, searched.slips)
+        tracks, mounting = _mounting(
+            overview, geometry, None if must_search else proposed, settings
+        )
         if mounting:
             instrument = replace(instrument, mounting=mounting.used)
+        if "poses" not in settings.fixed:
+            instrument = with_shifts(instrument, tracks, may_add=may_slip and not must_search)
+            must_search |= not np.array_equal(instrument.slips, searched.slips)
         now = instrument, geometry.witnesses[0]
-        settled = not (must_search or _differ(now, (proposed.instrument, witnesses[0])))
+        settled = not (must_search or _differ(now, (searched, witnesses[0])))
         if settled or searches == tuning.MOST_SEARCHES:
             # Bodies and shadows stay where the last search put them.
-            instrument = replace(instrument, mounting=proposed.instrument.mounting)
+            instrument = replace(geometry.instrument, mounting=searched.mounting)
             moved = _moved_to(proposed, instrument, _growth(witnesses, geometry))
             return moved, Survey(overview.instrument, geometry, mounting)
         dilation = median_dilation(one.grain for one in geometry.witnesses)
@@ -152,6 +192,24 @@ def _converge(
             return proposed, Survey(overview.instrument)
         proposed, instrument = again, again.instrument
         witnesses = proposed.with_grains[: tuning.WITNESSES_WHEN_MISALIGNED]
+
+
+def _with_slips(
+    recorded: Instrument,
+    instrument: Instrument,
+    witnesses: list[Region],
+    settings: Settings,
+    may_slip: bool,
+) -> Geometry:
+    """The geometry, with each further slip that the dips show."""
+    while True:
+        may_slip = may_slip and len(instrument.slips) < tuning.MOST_SLIPS
+        if not (slipped := may_slip and large_slip(instrument, witnesses)):
+            geometry = _geometry_and_pulse(recorded, instrument, witnesses, settings)
+            if not (slipped := may_slip and small_slip(geometry)):
+                return geometry
+        may_slip = len(slipped[0].slips) > len(instrument.slips)
+        instrument, witnesses = slipped
 
 
 def _geometry_and_pulse(
@@ -179,21 +237,23 @@ def _geometry_and_pulse(
 
 def _mounting(
     overview: Overview, geometry: Geometry, searched: Proposal | None, settings: Settings
-) -> MountingFit | None:
+) -> tuple[list[Array], MountingFit | None]:
+    """The clearest crystals' tracks, and the detector's mounting that all tracks give."""
     instrument = geometry.instrument
     if not instrument.is_image:
-        return None
+        return [], None
     recorded, fixed = overview.instrument.mounting, settings.fixed
     reduction = replace(overview.reduction, instrument=instrument)
     clearest = geometry.witnesses[: tuning.TRACKED_CRYSTALS]
     tracks = [track_of_witness(reduction, witness) for witness in clearest]
     rough = fit_mounting(instrument, recorded, tracks, fixed)
     if searched is None or rough is None or not rough.allows(searched.instrument):
-        return rough
+        return tracks, rough
     # The search's own shadows are free of other crystals, but whole only if it looked in place.
     shadows = [one.grain.body.shadow for one in searched.with_grains[: tuning.MOST_BODIES]]
     tracks = [shadow_centres(one.amount, one.corners, instrument.pixels.shape) for one in shadows]
-    return fit_mounting(instrument, recorded, tracks, fixed) or rough
+    mounting = fit_mounting(instrument, recorded, tracks, fixed) or rough
+    return tracks[: tuning.TRACKED_CRYSTALS], mounting
 
 
 def _differ(ours: tuple[Instrument, Region], theirs: tuple[Instrument, Region]) -> bool:
@@ -205,6 +265,9 @@ def _differ(ours: tuple[Instrument, Region], theirs: tuple[Instrument, Region]) 
     corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * one.extent
     here, there = (each.pixels.origin + corners @ each.pixels.steps.T for each in (one, other))
     if np.linalg.norm(here - there, axis=1).max() > tuning.SETTLED_PIXELS * one.pixels.pitch:
+        return True
+    shifted = np.abs(one.poses - other.poses)[:, :2, 3].max()
+    if len(one.slips) and shifted > tuning.SETTLED_PIXELS / 2 * one.pixels.pitch:
         return True
     after, before = (
         fit(region.on(each), region.grain, Free.LATTICE, 2) for each, region in (ours, theirs)

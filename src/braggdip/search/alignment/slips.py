@@ -1,0 +1,191 @@
+"""Steps in the poses: a sample that slips on its mount, or a motor that loses steps.
+
+A small turn shows as a step in the beams' leans. After a large one the crystals' dips are gone, and
+are sought anew in those exposures. A shift shows in the shadows. The sample frame stays that of the
+first exposures.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from braggdip._helpers.arrays import Array, ratio
+from braggdip.crystal.orientation import rotation_angle, rotations_of
+from braggdip.crystal.symmetry import symmetry_of
+from braggdip.fitting.acceptance import sigmas_by_spectrum
+from braggdip.fitting.indexing.identify import likely_crystals, polish
+from braggdip.fitting.region import Region
+from braggdip.fitting.sinusoids.whitening import WhitenedPattern, whiten
+from braggdip.instrument.goniometer import STEP_ERROR_DEG, as_pose
+from braggdip.instrument.instrument import Instrument
+from braggdip.search import tuning
+from braggdip.search.alignment.change_point import FEWEST_EXPOSURES, likeliest_step
+from braggdip.search.alignment.geometry import Geometry
+
+Slipped = tuple[Instrument, list[Region]]  # with the crystals in the frame of its first exposures
+
+_LOST = 0.5  # of a crystal's usual significance in one exposure
+_LEADERS = 2  # crystals that are sought anew
+_LARGEST_DEG = 30  # beyond it, another grain is the likelier
+
+
+def small_slip(geometry: Geometry) -> Slipped | None:
+    """From the step in the leans that the dips of each exposure give."""
+    instrument, count = geometry.instrument, len(geometry.leans)
+    # A turn of the sample about the laboratory's x or y leans the beam along the other.
+    by_turn = instrument.poses[:, [1, 0], :3] * [[-1], [1]]
+    by_others = np.dstack([_by_stretch(by_turn, instrument), np.tile(np.eye(2), (count, 1, 1))])
+    weight = 1 / np.hypot(geometry.lean_errors, np.median(geometry.lean_errors)).repeat(2)
+    step = likeliest_step(
+        np.arange(count).repeat(2),
+        geometry.leans.ravel() * weight,
+        *(one.reshape(2 * count, -1) * weight[:, None] for one in (by_turn, by_others)),
+        instrument.slips,
+    )
+    if step is None:
+        return None
+    leans = by_turn[step.first :] @ step.size
+    if np.degrees(np.sqrt(np.vecdot(leans, leans).mean())) < STEP_ERROR_DEG:
+        return None
+    # The crystals lie between the two places, and go with the first.
+    before = (geometry.leans * weight.reshape(-1, 2))[: step.first].ravel()
+    design = (by_turn * weight.reshape(-1, 2, 1))[: step.first].reshape(-1, 3)
+    start = rotations_of(np.linalg.lstsq(design, before, rcond=1e-2)[0])
+    mounts = _mounts(instrument) @ as_pose(start)
+    mounts[step.first :] = mounts[step.first :] @ as_pose(rotations_of(step.size))
+    return _from_the_start(instrument, mounts, geometry.witnesses)
+
+
+def large_slip(instrument: Instrument, witnesses: Sequence[Region]) -> Slipped | None:
+    """From a run of exposures in which a crystal is gone, and a turned copy of it shows."""
+    for leader in witnesses[:_LEADERS]:
+        whitened = whiten(leader.on(instrument))
+        shown, views = sigmas_by_spectrum(whitened, leader.grain), whitened.sampling.views
+        lost = _best_run(_LOST * np.quantile(shown, 0.8) - shown)
+        if not FEWEST_EXPOSURES <= len(lost) <= len(views) - FEWEST_EXPOSURES:
+            continue
+        bare, kept = replace(instrument, leans=None), np.setdiff1d(np.arange(len(views)), lost)
+        patterns = [whiten(one.on(bare)) for one in witnesses]
+        flattened = leader.on(bare)
+        grain = polish(whiten(flattened.subset(kept)), leader.grain)
+        found = likely_crystals(
+            whiten(flattened.subset(lost)), [grain.reflections], grain.shape, grain.dilation
+        )
+        crystals = [replace(one, grain=grain) if one is leader else one for one in witnesses]
+        for other, _ in found[:_LEADERS]:
+            turns = other.orientation @ symmetry_of(grain.phase).rotations @ grain.orientation.T
+            if instrument.sampling.is_ambiguous:
+                turns = np.r_[turns, instrument.sampling.half_turn @ turns]
+            turn = turns[rotation_angle(turns).argmin()]
+            if rotation_angle(turn) < _LARGEST_DEG and (
+                slipped := _borne_out(bare, turn, crystals, patterns, witnesses.index(leader))
+            ):
+                return slipped
+    return None
+
+
+def _borne_out(
+    instrument: Instrument,
+    turn: Array,
+    witnesses: Sequence[Region],
+    patterns: Sequence[WhitenedPattern],
+    leader: int,
+) -> Slipped | None:
+    """If the turned crystals show in just those exposures in which they themselves are gone."""
+    own, turned = np.zeros((2, len(witnesses), len(instrument.poses)))
+    for n, (one, whitened) in enumerate(zip(witnesses, patterns, strict=True)):
+        views = whitened.sampling.views
+        own[n, views] = sigmas_by_spectrum(whitened, one.grain)
+        turned[n, views] = sigmas_by_spectrum(whitened, replace(one.grain, ub=turn @ one.grain.ub))
+    run = _best_run((turned - own)[leader] - np.abs(own[leader]).max() / 10)
+    inside, seen = np.isin(np.arange(own.shape[1]), run), own != 0
+
+    def mean(sigmas: Array, within: Array) -> Array:
+        return ratio(sigmas @ within, seen @ within.astype(float))
+
+    # Those that were found in the other exposures are no witnesses to this turn.
+    agree = (mean(turned, inside) > _LOST * mean(own, ~inside)) & (
+        np.maximum(mean(own, inside), mean(turned, ~inside)) < _LOST * mean(own, ~inside)
+    )
+    if not (agree[leader] and 2 * agree.sum() >= (mean(own, ~inside) > mean(own, inside)).sum()):
+        return None
+    gains = (turned - own)[agree].sum(axis=0)
+    run = _best_run(gains)
+    if len(run) < FEWEST_EXPOSURES or gains[run].sum() < 2 * tuning.SIGNIFICANT * np.sqrt(len(run)):
+        return None
+    # Exposures at the scan's ends that say nothing either way go with their neighbours.
+    first, end = run[0] * (run[0] >= FEWEST_EXPOSURES), run[-1] + 1
+    end = end if end <= len(gains) - FEWEST_EXPOSURES else len(gains)
+    mounts = _mounts(instrument)
+    mounts[first:end] = mounts[run[len(run) // 2]] @ as_pose(turn)
+    return _from_the_start(instrument, mounts, [witnesses[n] for n in np.flatnonzero(agree)])
+
+
+def with_shifts(instrument: Instrument, tracks: Sequence[Array], may_add: bool) -> Instrument:
+    """With the shift at each slip, from the shadows' tracks [spectrum, 2] in binned pixels.
+
+    With `may_add`, a step in the tracks is a slip even where the dips show none.
+    """
+    tracks = [track for track in tracks if np.isfinite(track[:, 0]).sum() > 2 * FEWEST_EXPOSURES]
+    if not tracks:
+        return instrument
+    unshifted = _mounts(instrument)
+    unshifted[:, :3, 3] = 0
+    matrices = instrument.with_mounts(unshifted).projections
+    seen = [np.flatnonzero(np.isfinite(track[:, 0])) for track in tracks]
+    views = np.concatenate(seen)
+    misses = np.concatenate([one[rows] for one, rows in zip(tracks, seen, strict=True)])
+    misses = (misses - matrices[views, :, 3]).ravel()
+    by_shift = matrices[views, :, :3].reshape(-1, 3)
+    by_slips = _by_stretch(matrices[:, :, :3], instrument)[views, :, 3:].reshape(len(misses), -1)
+    # Each crystal's place is free, and so is the axis's on the detector.
+    by_places = block_diag(*(matrices[rows, :, :3].reshape(-1, 3) for rows in seen))
+    by_others = np.c_[by_places, np.tile(np.eye(2), (len(views), 1))]
+    pitch = instrument.pixels.pitch
+    if may_add:
+        free = np.c_[by_slips, by_others]
+        step = likeliest_step(views.repeat(2), misses, by_shift, free, instrument.slips)
+        if step and np.linalg.norm(step.size) > 2 * tuning.NEGLIGIBLE_PIXELS * pitch:
+            mounts = _mounts(instrument)
+            mounts[step.first :] = mounts[step.first :] @ as_pose(np.eye(3), step.size)
+            return with_shifts(instrument.with_mounts(mounts), tracks, may_add=False)
+    if instrument.mounts is None:
+        return instrument
+    design = np.c_[by_slips, by_others]
+    shifts = np.linalg.lstsq(design, misses, rcond=1e-3)[0][: by_slips.shape[1]].reshape(-1, 3)
+    turned = np.diff(unshifted[np.r_[0, instrument.slips]], axis=0).any(axis=(1, 2))
+    is_slight = np.linalg.norm(shifts, axis=1) < tuning.NEGLIGIBLE_PIXELS * pitch
+    shifts[is_slight & turned] = 0
+    mounts = unshifted.copy()
+    by_view = np.r_[np.zeros((1, 3)), shifts][instrument.stretches]
+    mounts[:, :3, 3] = np.vecdot(unshifted[:, :3, :3], by_view[:, None])
+    return instrument.with_mounts(mounts)
+
+
+def _mounts(instrument: Instrument) -> Array:
+    if instrument.mounts is None:
+        return np.tile(np.eye(4), (len(instrument.poses), 1, 1))
+    return instrument.mounts.copy()
+
+
+def _by_stretch(jacobian: Array, instrument: Instrument) -> Array:
+    """From [spectrum, 2, 3], with three columns for each stretch between slips."""
+    stretches = np.eye(len(instrument.slips) + 1)[instrument.stretches]
+    return np.einsum("aij,as->aisj", jacobian, stretches).reshape(len(jacobian), 2, -1)
+
+
+def _from_the_start(instrument: Instrument, mounts: Array, witnesses: Sequence[Region]) -> Slipped:
+    start = mounts[0]
+    moved = [
+        replace(one, grain=replace(one.grain, ub=start[:3, :3] @ one.grain.ub)) for one in witnesses
+    ]
+    return replace(instrument, leans=None).with_mounts(mounts @ np.linalg.inv(start)), moved
+
+
+def _best_run(gains: Array) -> Array:
+    """The rows of the run that has the largest sum."""
+    sums = np.r_[0, np.cumsum(gains)]
+    end = int((sums - np.minimum.accumulate(sums)).argmax())
+    return np.arange(sums[: end + 1].argmin(), end)
