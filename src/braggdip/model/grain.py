@@ -27,6 +27,7 @@ class Verdict:
     accepted: bool = False
     significance: float = math.nan
     completeness: float = math.nan
+    pairing: float = math.inf  # at two angles, the odds that both its spectra are one grain's
 
 
 @dataclass(frozen=True, eq=False)

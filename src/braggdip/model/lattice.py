@@ -13,6 +13,7 @@ from braggdip._helpers.compiled import kernel
 # Only what the geometry leaves undetermined feels these priors.
 STRAIN_PRIOR, _ROTATION_PRIOR = 0.005, 0.05
 LARGEST_STRAIN_ERROR = 0.25 * STRAIN_PRIOR  # beyond it a strain says more about that prior
+USUAL_STRAIN = 1e-3  # a reading of the dips that needs more is the less likely
 ELASTIC_STRAIN = 0.003  # as much as a metal bears, or as a tabulated cell may be off
 MAX_STRAIN = 0.015  # a flight path that is 1% off and a slow pulse's delay both look like strain
 _TRANSPOSE = np.eye(9)[np.arange(9).reshape(3, 3).T.ravel()]  # of a flattened matrix

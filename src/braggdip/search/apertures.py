@@ -22,6 +22,8 @@ from braggdip.search.ghosts import without_ghosts
 from braggdip.search.given import place_given
 from braggdip.search.known import KnownGrains
 from braggdip.search.overview import Overview
+from braggdip.search.pairing import LIKELY
+from braggdip.search.partners import try_other_partners
 from braggdip.search.peeling import Peeler
 from braggdip.search.proposal import Proposal
 from braggdip.search.seeds import SearchedVoxels, aperture_radii, rank_places
@@ -65,9 +67,21 @@ def refined(
         peeler.revisit(progress, first=revisited)
         revisited = len(peeler.peeled)
         _search_holes(peeler)
+    if len(peeler.instrument.sampling.spaced) == 2:
+        _pair_again(peeler, overview, progress)
     proposed = regions_of(peeler, overview)
     peeler.forget_drawings()
     return proposed
+
+
+def _pair_again(peeler: Peeler, overview: Overview, progress: Progress) -> None:
+    """Put back what is doubtful or has likelier partners, and search what is left."""
+    for _ in range(tuning.PAIRING_ROUNDS):
+        peeler.keep(likely := [one.verdict.pairing > LIKELY for one in peeler.peeled])
+        if not try_other_partners(peeler) and all(likely):
+            return
+        search_everywhere(peeler, overview, progress)
+        peeler.revisit(progress)
 
 
 def search_everywhere(peeler: Peeler, overview: Overview, progress: Progress) -> None:

@@ -5,6 +5,7 @@ share of them is traced anew, the oldest first. What is left is searched at each
 unexplained, and otherwise whenever the angles have grown by a quarter.
 """
 
+import itertools
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -49,7 +50,7 @@ class ContinuingSearch(Peeler):
         """From the overview of a reduction that begins with the spectra that it knows."""
         known, count = len(self.whole.signal), len(overview.reduction.signal)
         overview = overview.on(_corrected(overview.instrument, self.instrument))
-        self._keep([_can_continue(one) for one in self.peeled])
+        self.keep([_can_continue(one) for one in self.peeled])
         self._grow(overview, known)
         is_stale = count >= tuning.SEARCH_GROWTH * self._searched_on
         if is_stale or not overview.explained(self.power_left()) > tuning.NOTHING_LEFT:
@@ -66,7 +67,7 @@ class ContinuingSearch(Peeler):
         if judged.instrument.same_geometry(self.instrument):
             for n in np.flatnonzero(kept).tolist():
                 self.peeled[n] = replace(self.peeled[n], ub=grains[n].ub)
-        self._keep(kept)
+        self.keep(kept)
         return bool(self.peeled)
 
     def _working_copy(self, signal: Array) -> Array:
@@ -89,12 +90,9 @@ class ContinuingSearch(Peeler):
     def _is_uneven(self, index: int) -> bool:
         return index in self._due and super()._is_uneven(index)
 
-    def _keep(self, kept: Sequence[bool]) -> None:
-        """The others go back into the signal, where the search may find them again."""
-        self._exchange([one for one, stays in zip(self.peeled, kept, strict=True) if not stays], [])
-        rows = np.flatnonzero(kept).tolist()
-        self.peeled = [self.peeled[n] for n in rows]
-        self._traced_on = [self._traced_on[n] for n in rows]
+    def keep(self, kept: Sequence[bool]) -> None:
+        super().keep(kept)
+        self._traced_on = list(itertools.compress(self._traced_on, kept))
 
     def _grow(self, overview: Overview, known: int) -> None:
         whole = self.whole = replace(overview.reduction, baselines=self.whole.baselines)

@@ -25,7 +25,7 @@ from braggdip.search import tuning, voxels
 from braggdip.search.bodies import Seed, is_scattered, with_body
 from braggdip.search.deformation.detection import tested_for_bend
 from braggdip.search.known import KnownGrains
-from braggdip.search.pairing import is_one_grain
+from braggdip.search.pairing import LIKELY, pairing_odds
 
 
 def pulse_of(index: int, settings: Settings) -> Free:
@@ -173,8 +173,8 @@ class Examiner:
         """A clear crystal is good enough to take out as it is, since every one is revisited."""
         fitted = fit(own, traced, Free.LATTICE)
         verdict = self._clear_verdict(fitted, whitened)
-        if verdict and is_one_grain(fitted, traced.body, self.rest, is_first=False):
-            return replace(fitted.grain, verdict=verdict)
+        if verdict and (odds := pairing_odds(fitted, traced.body, self.rest, False)) > LIKELY:
+            return replace(fitted.grain, verdict=replace(verdict, pairing=odds))
         return None
 
     def _clear_verdict(self, fitted: Fit, whitened: WhitenedPattern) -> Verdict | None:
@@ -189,8 +189,8 @@ class Examiner:
         if self.known.grains and self._is_echo(fitted, body.footprint):
             return None
         traced = with_body(self.rest, fitted, Seed.of(body))
-        is_real = is_one_grain(fitted, traced.body, self.rest, is_first=not self.known.grains)
-        return replace(traced, verdict=verdict) if is_real else None
+        odds = pairing_odds(fitted, traced.body, self.rest, is_first=not self.known.grains)
+        return replace(traced, verdict=replace(verdict, pairing=odds)) if odds > LIKELY else None
 
     def _is_echo(self, fitted: Fit, footprint: Patches) -> bool:
         after = fitted.pattern

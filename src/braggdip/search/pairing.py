@@ -2,34 +2,50 @@
 
 In a polycrystal, one grain's first spectrum and another's second fit a slightly strained crystal
 about one time in five. The exact angle between the beams, and the shadows, tell it from a grain.
+Each gives a likelihood ratio, of one grain against two that were paired by chance.
 """
+
+import math
 
 import numpy as np
 
-from braggdip._helpers.arrays import unit
+from braggdip._helpers.arrays import Array, unit
+from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.dips.robust import solve_robustly
 from braggdip.fitting.fit import Fit
 from braggdip.instrument.goniometer import STEP_ERROR_DEG
 from braggdip.model.body import Body
-from braggdip.model.lattice import LATTICE_PRIOR, invert, wavelengths_and_jacobian
+from braggdip.model.lattice import (
+    DEVIATORIC_PART,
+    LATTICE_PRIOR,
+    USUAL_STRAIN,
+    invert,
+    wavelengths_and_jacobian,
+)
 from braggdip.reduction.reduced import Reduction
-from braggdip.search import tuning, voxels
+from braggdip.search import voxels
 from braggdip.search.bodies import rough_paths
 
+LIKELY, SURE = 10, 100  # ratios at which a crystal is taken out, and is reported
 _ALONE = 0.8  # of its pattern's signal: a crystal that explains so much has no partner to mistake
 _LOOSE = 0.1  # radians and Å: the angle and the time offset are the dips' to tell
-# Nine in ten simulated grains keep within these, and one in ten false pairs.
-_SLICE_PIXELS, _SLICE_SHARE, _VOLUME_RATIO = 0.6, 0.04, 1.6
-_ENDS_AND_MIDDLE = 0.03, 0.5, 0.97  # quantiles, since the very ends are noise
+# Mean differences between two shadows, of one simulated grain and of two: in the share of the volume
+# that lies in other slices, and in the logarithm of the whole.
+_ONE_GRAIN, _TWO_GRAINS = np.array([0.05, 0.18]), np.array([0.5, 0.7])
 
 
-def is_one_grain(fitted: Fit, body: Body, reduction: Reduction, is_first: bool) -> bool:
-    """Always true with more than two directions, which the judge can tell by itself."""
+def pairing_odds(fitted: Fit, body: Body, reduction: Reduction, is_first: bool) -> float:
+    """Infinite with more than two directions, which the judge can tell by itself."""
     if len(fitted.pattern.sampling.spaced) > 2 or (is_first and _explained(fitted) > _ALONE):
-        return True
-    if not _keeps_the_angle(fitted):
-        return False
-    return not reduction.instrument.is_image or _shadows_agree(body, reduction)
+        return math.inf
+    odds = _angle_odds(fitted)
+    if reduction.instrument.is_image:
+        differences = _shadow_differences(body, reduction)
+        shadows = (
+            _TWO_GRAINS / _ONE_GRAIN * np.exp(differences * (1 / _TWO_GRAINS - 1 / _ONE_GRAIN))
+        )
+        odds *= float(shadows.prod())
+    return odds
 
 
 def _explained(fitted: Fit) -> float:
@@ -42,23 +58,26 @@ def _explained(fitted: Fit) -> float:
     return float(1 - left / whole) if whole > 0 else 0.0
 
 
-def _keeps_the_angle(fitted: Fit) -> bool:
-    """Whether the dips put the two beams as far apart as the goniometer does."""
+def _angle_odds(fitted: Fit) -> float:
+    """From how nearly the dips put the two beams as far apart as the goniometer does."""
     crystal, dips, sampling = fitted.grain, fitted.located.dips, fitted.pattern.sampling
     first, second = sampling.beams[sampling.spaced]
     g = crystal.g_of(dips.reflection, dips.sign)
     predicted, by_lattice = wavelengths_and_jacobian(g, sampling.beams[dips.spectrum])
     toward_first = unit(first - second * (first @ second))
     by_angle = invert(g) @ toward_first * sampling.nearest_spaced[dips.spectrum]
-    prior = np.eye(11) / _LOOSE**2
-    prior[:9, :9] = LATTICE_PRIOR
+    prior, unstrained = np.eye(11) / _LOOSE**2, np.r_[crystal.unstraining, 0, 0]
+    prior[:9, :9] = LATTICE_PRIOR + DEVIATORIC_PART / USUAL_STRAIN**2
     jacobian, misses = np.c_[by_lattice, np.ones(len(g)), by_angle], dips.wavelength - predicted
-    found = solve_robustly(jacobian, misses, dips.error, dips.curve, prior, np.zeros(11))
-    allowed = tuning.BORNE_OUT * np.sqrt(found.covariance[-1, -1]) + np.radians(STEP_ERROR_DEG)
-    return bool(abs(found.change[-1]) < allowed)
+    found = solve_robustly(jacobian, misses, dips.error, dips.curve, prior, unstrained)
+    variance = found.covariance[-1, -1] + np.radians(STEP_ERROR_DEG) ** 2
+    density = math.exp(-(found.change[-1] ** 2) / variance / 2) / math.sqrt(2 * math.pi * variance)
+    # Each equivalent of another grain's direction lies anywhere on the sphere.
+    by_chance = len(symmetry_of(crystal.phase).rotations) * np.linalg.norm(np.cross(first, second))
+    return float(density / by_chance)
 
 
-def _shadows_agree(body: Body, reduction: Reduction) -> bool:
+def _shadow_differences(body: Body, reduction: Reduction) -> Array:
     """A body has the same volume in each slice that holds both beams, seen along either."""
     instrument, sampling = reduction.instrument, reduction.instrument.sampling
     window = voxels.aperture(instrument, body.centre, body.radius)
@@ -73,7 +92,6 @@ def _shadows_agree(body: Body, reduction: Reduction) -> bool:
     levels = np.arange(np.floor(heights.min()), heights.max() + 1)
     # Blurred, so that rows which cross the slices at a slant leave no ripple.
     slices = np.einsum("ayx,ayxs->as", paths, np.exp(-((heights[..., None] - levels) ** 2)))
-    sums = [np.cumsum(slices[sampling.nearest_spaced == n].mean(axis=0) + 1e-9) for n in (0, 1)]
-    one, other = (np.interp(_ENDS_AND_MIDDLE, below / below[-1], levels) for below in sums)
-    aligned = np.abs(one - other).max() < np.hypot(_SLICE_PIXELS, _SLICE_SHARE * np.ptp(one))
-    return bool(aligned and 1 / _VOLUME_RATIO < sums[0][-1] / sums[1][-1] < _VOLUME_RATIO)
+    one, other = (slices[sampling.nearest_spaced == n].mean(axis=0) + 1e-9 for n in (0, 1))
+    elsewhere = np.abs(one / one.sum() - other / other.sum()).sum() / 2
+    return np.array([elsewhere, abs(np.log(one.sum() / other.sum()))])

@@ -1,5 +1,6 @@
 """Take crystals out of the signal one by one, so that fainter ones come to light."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
 from weakref import WeakKeyDictionary, WeakSet
@@ -31,7 +32,7 @@ from braggdip.search.deformation.straightening import straightened
 from braggdip.search.examining import Examiner, is_stray, pulse_of, shows_in_a_disc
 from braggdip.search.known import KnownGrains
 from braggdip.search.overview import Overview
-from braggdip.search.pairing import is_one_grain
+from braggdip.search.pairing import SURE, pairing_odds
 from braggdip.search.rebuilding import with_occupancy
 
 
@@ -174,6 +175,16 @@ class Peeler:
         self._settle(range(first, len(self.peeled)))
         return adopted
 
+    def keep(self, kept: Sequence[bool]) -> None:
+        """The others go back into the signal, where the search may find them again."""
+        self._exchange([one for one, stays in zip(self.peeled, kept, strict=True) if not stays], [])
+        self.peeled = list(itertools.compress(self.peeled, kept))
+
+    def take_back(self, grain: Grain, index: int) -> None:
+        """One that was not kept, just as it was."""
+        self.peeled.insert(index, grain)
+        self._exchange([], [grain])
+
     def forget_drawings(self) -> None:
         """For the end of the search, since the grains outlive it."""
         for grain in self.peeled:
@@ -237,10 +248,10 @@ class Peeler:
         crystal = best_readings(flattened, old)[0]
         fitted = fit(flattened, crystal, Free.GRAIN | pulse_of(index, self.settings))
         traced = with_body(seen, fitted, Seed.of(old.body))
-        is_real = is_one_grain(fitted, traced.body, seen, is_first=len(self.peeled) == 1)
-        is_real = is_real and shows_in_a_disc(traced, seen, self.settings)
+        odds = pairing_odds(fitted, traced.body, seen, is_first=len(self.peeled) == 1)
+        is_real = odds > SURE and shows_in_a_disc(traced, seen, self.settings)
         is_real = is_real and not is_stray(traced.body, old.verdict, self.peeled)
-        verdict = replace(old.verdict, accepted=is_real)
+        verdict = replace(old.verdict, accepted=is_real, pairing=odds)
         # Here its Python runs beside other threads' kernels, and not beside more of the same.
         rebuilt = with_occupancy(traced, self.instrument)
         return replace(tested_for_bend(rebuilt, seen), verdict=verdict)

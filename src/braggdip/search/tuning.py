@@ -21,6 +21,7 @@ HOLE_DEPTH, HOLE_PIXELS = 0.15, 1.0
 # many grains, where more seeds fall on boundaries.
 PATIENCE, PATIENCE_PER_GRAIN = 4, 0.1
 HOLES_PER_GRAIN = 0.3  # in place of that, since most holes are where three boundaries meet
+PAIRING_ROUNDS = 2  # at two angles, searches after the doubtful crystals were put back
 # What is left changes with every grain, so places are ranked again after this much growth.
 STALE_GROWTH, STALE_GRAINS = 1.4, 3
 

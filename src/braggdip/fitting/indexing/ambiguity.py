@@ -14,10 +14,10 @@ from braggdip.fitting.fit import fit
 from braggdip.fitting.spectra.orientation import orientations_along
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.grain import Grain
+from braggdip.model.lattice import USUAL_STRAIN
 from braggdip.reduction.pattern import FlattenedPattern
 
 _EXACTLY_FLAT, NEARLY_FLAT = 1e-6, np.radians(3)  # rounding; and what a strain can hide
-_USUAL_STRAIN = 1e-3  # a reading that needs more is the less likely
 _SAME_WIDTHS = 0.25  # two refinements of one orientation end closer than this
 _TIED_CHI_SQUARED, _DECISIVE_CHI_SQUARED = 1.0, 25.0  # one standard deviation, and five
 # The data must also lie this far toward one model, from halfway between the two. A grain that is
@@ -84,7 +84,7 @@ def _leading(flattened: FlattenedPattern, options: list[Grain]) -> list[Grain]:
     weight = max((comparison.weight for comparison in comparisons), key=np.sum)
     costs = [
         (weight * comparison.residual**2).sum(dtype=float)
-        + ((option.unstraining / _USUAL_STRAIN) ** 2).sum()
+        + ((option.unstraining / USUAL_STRAIN) ** 2).sum()
         for option, comparison in zip(options, comparisons, strict=True)
     ]
     costs[0] -= _TIED_CHI_SQUARED

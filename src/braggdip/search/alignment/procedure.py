@@ -56,7 +56,9 @@ def align(
 ) -> tuple[Proposal, Survey]:
     recorded = overview.instrument
     best = proposed, Survey(recorded)
-    if witnesses := proposed.with_grains[: tuning.WITNESSES]:
+    # A short scan needs more crystals to tell an error of its poses from their strains.
+    count = tuning.WITNESSES_WHEN_MISALIGNED if recorded.sampling.is_short else tuning.WITNESSES
+    if witnesses := proposed.with_grains[:count]:
         best = _converge(overview, proposed, proposed.instrument, witnesses, search, settings)
         # A few crystals may show even on a wrong instrument, but they explain little.
         if not best[0].explained < tuning.WELL_EXPLAINED:

@@ -10,10 +10,10 @@ from braggdip._helpers.arrays import Array
 from braggdip.instrument.goniometer import STEP_ERROR_DEG
 from braggdip.search.alignment.equations import TILT, NormalEquations
 
-_DEVIATIONS = np.linspace(-2.5, 3.5, 13)  # of the logarithm, at which each prior is sampled
+_DEVIATIONS = np.linspace(-2.5, 5.5, 17)  # of the logarithm, at which each prior is sampled
 _LOG_PRIOR = -(_DEVIATIONS**2) / 2
-_POSE_ERRORS = np.radians(STEP_ERROR_DEG / 2) * 3**_DEVIATIONS
-_TILT_ERRORS_DEG = 0.1 * 4**_DEVIATIONS
+_POSE_ERRORS = np.radians(STEP_ERROR_DEG / 3) * 2**_DEVIATIONS
+_TILT_ERRORS_DEG = 0.05 * 5**_DEVIATIONS
 
 
 def mean_square_error(
