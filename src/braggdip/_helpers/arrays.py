@@ -58,3 +58,11 @@ def median(values: Array) -> float:
     ranked = np.sort(values, axis=None)
     middle = len(ranked) // 2
     return float(ranked[middle] + ranked[~middle]) / 2 if len(ranked) else math.nan
+
+
+def long_runs(values: Array) -> Array:
+    """[run, 2] the ends of each stretch that does not fall; none if those are mostly short."""
+    starts = np.r_[0, np.flatnonzero(np.diff(values) < 0) + 1]
+    if len(values) < 5 * len(starts):
+        return np.zeros((0, 2))
+    return np.c_[values[starts], values[np.r_[starts[1:], len(values)] - 1]]

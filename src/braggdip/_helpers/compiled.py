@@ -47,9 +47,15 @@ class _Cache(FunctionCache):
         own: Any = super()
         try:
             return own.load_overload(*arguments)
-        except (AttributeError, ImportError):  # its index names a type of another release
-            own.flush()
+        except Exception:  # it is damaged, or names a type of another release
+            with suppress(OSError):
+                own.flush()
             return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        own: Any = super()
+        with suppress(Exception):  # on a full disk, or beside a damaged index, it only costs time
+            own.save_overload(*arguments)
 
     def _index_key(self, *arguments: Any) -> tuple[object, ...]:
         own: Any = super()._index_key

@@ -5,13 +5,30 @@ import hashlib
 import os
 import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from braggdip._helpers.errors import InputError, OutputError
 
 _PARTIAL = ".braggdip-partial"
 _ABANDONED_SECONDS = 24 * 3600  # no write takes so long
+
+
+class Kind(NamedTuple):
+    """Of the files that an output may replace."""
+
+    name: str
+    holds: Callable[[Path], bool]
+
+
+def _is_not_hdf5(path: Path) -> bool:
+    import h5py
+
+    return not h5py.is_hdf5(path)
+
+
+_ANY_BUT_DATA = Kind("earlier output of this kind, but a scan or a result", _is_not_hdf5)
 
 
 @contextlib.contextmanager
@@ -52,14 +69,18 @@ def unwritable(path: Path, error: OSError) -> OutputError:
     )
 
 
-def check_output(path: Path, inputs: Iterable[Path]) -> None:
-    """Refuse, before any work is done, an output that would replace an input or cannot be made."""
+def check_output(path: Path, inputs: Iterable[Path], kind: Kind = _ANY_BUT_DATA) -> None:
+    """Refuse, before any work is done, an output that cannot be made, or that would replace an
+    input or a file of another kind."""
     if path.is_dir():
         raise InputError(path, "this is a folder", "Give the name of the file to write")
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise InputError(path, "this is one of the inputs", "Choose another name for the output")
     probe = _partial(path, uuid.uuid4().hex)
     try:
+        if path.is_file() and path.stat().st_size and not kind.holds(path):
+            cause = f"this file exists, and is no {kind.name}"
+            raise InputError(path, cause, "Choose another name for the output, or delete it first")
         path.parent.mkdir(parents=True, exist_ok=True)
         probe.touch()
         probe.unlink(missing_ok=True)
@@ -68,12 +89,15 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
 
 
 def fingerprint(paths: Iterable[Path]) -> list[tuple[str, int, int]]:
-    """Name, size and time of each file: what shows a change without reading it. −1 if missing."""
+    """Name, size and times of each file: what shows a change without reading it. −1 if missing.
+
+    A copy may keep another file's time of writing, but no program can set the time of its change.
+    """
     marks = []
     for path in paths:
         try:
             status = path.stat()
-            marks.append((str(path), status.st_size, status.st_mtime_ns))
+            marks.append((str(path), status.st_size, status.st_mtime_ns + status.st_ctime_ns))
         except OSError:
             marks.append((str(path), -1, -1))
     return marks

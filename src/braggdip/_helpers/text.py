@@ -1,6 +1,5 @@
 """Read the text files that people type or save, and write text that stays text."""
 
-import codecs
 import csv
 import difflib
 import io
@@ -9,9 +8,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import charset_normalizer
+
 from braggdip._helpers.errors import InputError
 
 MAX_TEXT_BYTES = 64 * 2**20  # a larger file is data, given by mistake
+# Code pages differ only in names and comments, never in a number or a key.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "latin_1"]
 
 
 class Remark(NamedTuple):
@@ -31,15 +34,13 @@ def read_text(path: Path) -> str:
         raise InputError(
             path, f"cannot read the file ({error.strerror})", "Check the path and its permissions"
         ) from error
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16", errors="replace")
-    else:
-        try:
-            text = raw.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            # Code pages differ only in names and comments, never in a number or a key.
-            text = raw.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return decoded(raw).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decoded(raw: bytes) -> str:
+    return str(
+        charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf).best()
+    )
 
 
 def closest(word: str, known: Iterable[str]) -> str | None:

@@ -1,6 +1,7 @@
 """The command line. Commands import what they need when they run, which keeps `--help` quick."""
 
 import gc
+import io
 import os
 import sys
 from typing import Annotated
@@ -9,7 +10,6 @@ import typer
 
 from braggdip._helpers.errors import InputError
 from braggdip.cli import analysis, facility, following, outputs, rehearsal, spectra
-from braggdip.cli.encoding import fall_back_to_plain_characters
 from braggdip.version import __version__
 
 app = typer.Typer(
@@ -47,7 +47,8 @@ def main() -> None:
     # A site's setting would override ours, and a reader's lock can stop an acquisition.
     if os.environ.get("HDF5_USE_FILE_LOCKING") in ("TRUE", "1", "BEST_EFFORT"):
         del os.environ["HDF5_USE_FILE_LOCKING"]
-    fall_back_to_plain_characters()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # as on standard error
     try:
         app(prog_name="braggdip")
     except InputError as error:

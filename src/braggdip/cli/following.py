@@ -41,18 +41,18 @@ def follow(
     direct: o.Direct = False,
 ) -> None:
     """Analyse a scan as its angles arrive, and say when there are enough."""
-    from braggdip._helpers.files import check_output
     from braggdip.cli import terminal
     from braggdip.configuration import GIVEN_DIRECTLY, validate
     from braggdip.facility.archive.follower import audience
     from braggdip.facility.archive.following import follow_to
     from braggdip.pipeline.running import Runner
     from braggdip.results.load import read_result
+    from braggdip.results.replacing import check_result_path
     from braggdip.schemas.progress import Goal
 
     configuration, scan, out = o.configuration_of_command(context), scan.absolute(), out.absolute()
     goal = validate(Goal, {"precision_deg": precision, "explained": explained}, GIVEN_DIRECTLY)
-    check_output(out, [scan, *filter(None, [settings])])
+    check_result_path(out, [scan, *filter(None, [settings])])
     terminal.say(f"Following {scan}, until it has not changed for {idle:g} s.")
     if direct:
         with terminal.progress_bar("Waiting") as doing:

@@ -15,9 +15,10 @@ def report(
     """Write a result as one page that works offline."""
     from braggdip._helpers.files import check_output
     from braggdip.results.load import load_result
+    from braggdip.results.replacing import REPORT
     from braggdip.results.report.page import write_report
 
-    check_output(out, [result])
+    check_output(out, [result], REPORT)
     write_report(load_result(result), out)
     typer.echo(f"Report: {out}")
 

@@ -167,7 +167,7 @@ def simulate(
         simulation = validate(Simulation, given | moved, source)
     if out.exists() and not out.with_suffix(".truth.json").exists():
         raise InputError(out, "this file exists, and is no simulation", "Choose another name")
-    check_output(out if pace is None else out.with_suffix(".truth.json"), [])
+    check_output(out.with_suffix(".truth.json"), [])
     with progress_bar("Simulating"):
         if pace is None:
             write.simulate(out, simulation)

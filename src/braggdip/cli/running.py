@@ -19,6 +19,7 @@ from braggdip.io.assemble import read_scan
 from braggdip.pipeline.running import Runner
 from braggdip.results.load import read_result
 from braggdip.results.model import Result
+from braggdip.results.replacing import check_result_path
 from braggdip.schemas import BatchSummary, Summary
 
 
@@ -26,7 +27,7 @@ def run_one(
     scan: Path, out: Path, configuration: Configuration, file: Path | None, direct: bool
 ) -> Result:
     scan, out = scan.absolute(), out.absolute()
-    check_output(out, [scan, *filter(None, [file])])
+    check_result_path(out, [scan, *filter(None, [file])])
     if direct:
         with terminal.progress_bar("Reading") as report:
             summary, result = write_to(scan, out, configuration, Runner(report))

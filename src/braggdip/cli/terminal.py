@@ -12,7 +12,6 @@ from rich.text import Text
 
 from braggdip._helpers import progress
 from braggdip._helpers.text import printable
-from braggdip.cli.encoding import as_shown
 from braggdip.facility.prefect_defaults import set_prefect_defaults
 from braggdip.results.model import Result
 from braggdip.results.report.tables import (
@@ -41,9 +40,7 @@ def say(text: str, style: str | None = None) -> None:
 def show_table(
     headings: Sequence[str], rows: Iterable[Sequence[object]], numeric: bool = True
 ) -> None:
-    # Before they are measured, since a plain spelling is longer.
-    console, headings = _console(), list(map(as_shown, headings))
-    texts = [[as_shown(printable(str(cell))) for cell in row] for row in rows]
+    console, texts = _console(), [[printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(headings, *texts, strict=True)]
     if numeric and sum(widths) + 2 * len(widths) <= console.width:
         # rich takes over a millisecond for a row, and there may be thousands.

@@ -137,7 +137,7 @@ def _placed(
         filled = checked_phase(name, cell, setting.group, tuple(sites), path)
         return filled.without_repeats(always=True)
     moved = (site.at(np.add(site.position, setting.shift).tolist()) for site in sites)
-    return checked_phase(name, cell, setting.group, tuple(moved), path)
+    return checked_phase(name, cell, setting.group, tuple(moved), path).snapped()
 
 
 def _unlike_multiplicities(phase: Phase, stated: Sequence[float]) -> str:

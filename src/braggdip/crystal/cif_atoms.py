@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import gemmi
 import numpy as np
@@ -11,10 +11,12 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
 from braggdip.crystal import elements
 from braggdip.crystal.cif_syntax import DataBlock, Row, as_number
-from braggdip.crystal.phase import TYPICAL_DISPLACEMENT, Site
+from braggdip.crystal.phase import OWN_TYPE, TYPICAL_DISPLACEMENT, Site
 
 POSITION_TAGS = "atom_site_fract_x", "atom_site_cartn_x"
 _MULTIPLICITY_TAGS = "symmetry_multiplicity", "site_symmetry_multiplicity"
+_LENGTH = "atom_type_scat_length_neutron"
+_SAME_LENGTH = 0.06  # relative, as tables of different years differ
 _U_PER_B = 1 / (8 * np.pi**2)
 _MOST_ATOMS = 20_000  # no phase with Bragg dips has so many
 
@@ -30,7 +32,7 @@ def read_atoms(block: DataBlock, cell: Sequence[float]) -> list[tuple[Site, floa
     ellipsoids = {
         row.get("atom_site_aniso_label"): row for row in block.rows("atom_site_aniso_label")
     }
-    atoms = []
+    atoms, unit = [], _length_unit(types)
     for whole in rows:
         named = whole | ellipsoids.get(whole.get("atom_site_label", ""), {})
         row = {tag[10:]: value for tag, value in named.items() if tag.startswith("atom_site_")}
@@ -47,7 +49,7 @@ def read_atoms(block: DataBlock, cell: Sequence[float]) -> list[tuple[Site, floa
             cause = f"atom '{name}' has no known element or position"
             raise InputError(block.path, cause, "Correct or remove it")
         kind = types.get(row.get("type_symbol", nucleus[0])) or types.get(nucleus[0], {})
-        element, length = _scatterer(*nucleus, kind, block)
+        element, length = _scatterer(*nucleus, unit * as_number(kind.get(_LENGTH, "")), block)
         x, y, z = position.tolist()
         atoms.append((Site(element, x, y, z, occupancy, _displacement(row), length), _stated(row)))
     return atoms
@@ -71,17 +73,30 @@ def _position(row: Row, block: DataBlock, cell: Sequence[float]) -> Array:
     return np.asarray(gemmi.UnitCell(*cell).frac.mat.tolist() @ cartesian)
 
 
-def _scatterer(element: str, mass: int, kind: Row, block: DataBlock) -> tuple[str, float | None]:
+def _length_unit(types: Mapping[str, Row]) -> float:
+    """In fm. GSAS and others write all of a file's lengths in units of 10 fm."""
+    votes = 0
+    for symbol, row in types.items():
+        stated, nucleus = as_number(row.get(_LENGTH, "")), elements.nucleus_of_type(symbol)
+        if nucleus and abs(stated) > 0 and OWN_TYPE not in symbol:
+            natural, *isotopes = elements.known_lengths(nucleus[0])
+            for known, weight in (([natural], 2), (isotopes, 1)):
+                in_fm, in_tens = (
+                    np.isclose(n * stated, known, _SAME_LENGTH).any() for n in (1, 10)
+                )
+                votes += weight * (int(in_tens) - int(in_fm))
+    return 10 if votes > 0 else 1
+
+
+def _scatterer(
+    element: str, mass: int, stated: float, block: DataBlock
+) -> tuple[str, float | None]:
     """The element as `Site` names it, and its length where that is not the natural one."""
-    stated = as_number(kind.get("atom_type_scat_length_neutron", ""))
     if (element, mass) == ("H", 2):
         element, mass = "D", 0
     natural = gemmi.Element(element).neutron92.get_coefs()[0]
-    if stated and abs(stated) < 1e3:
-        # GSAS and others write the natural length in units of 10 fm.
-        is_natural = any(abs(stated * unit - natural) < 0.02 * abs(natural) for unit in (1, 10))
-        if not is_natural:
-            return element, stated
+    if 0 < abs(stated) < 1e3 and abs(stated - natural) >= 0.02 * abs(natural):
+        return element, stated
     length = elements.isotope_length(element, mass) if mass else None
     if mass and length is None:
         cause = f"no scattering length is known for the isotope {mass}{element}"

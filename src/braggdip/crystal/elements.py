@@ -51,6 +51,14 @@ def isotope_length(element: str, mass: int) -> float | None:
     return None if length is None else float(length)
 
 
+def known_lengths(element: str) -> list[float]:
+    """The natural element's coherent scattering length in fm, and then its isotopes'."""
+    import periodictable
+
+    isotopes = (isotope_length(element, n) for n in periodictable.elements.symbol(element).isotopes)
+    return [gemmi.Element(element).neutron92.get_coefs()[0], *filter(None, isotopes)]
+
+
 def parse_formula(text: str) -> dict[str, float] | None:
     """None for a formula with brackets, or one that cannot be read."""
     counts: dict[str, float] = {}

@@ -8,6 +8,7 @@ from braggdip._helpers.errors import InputError
 from braggdip._helpers.text import closest, read_text
 from braggdip.crystal.catalogue import BUILT_IN
 from braggdip.crystal.cif import parse_cif
+from braggdip.crystal.conventional import in_conventional_cell
 from braggdip.crystal.phase import Phase, check_cell, checked_phase
 from braggdip.crystal.space_groups import groups_named
 
@@ -65,4 +66,4 @@ def _from_file(path: Path) -> Phase:
             f"no scattering length is known for natural {silent[0]}",
             "Name the isotope, as in 242Pu, or state it in fm as _atom_type_scat_length_neutron",
         )
-    return phase
+    return in_conventional_cell(phase)

@@ -19,9 +19,11 @@ MAX_CELL_EDGE = 100.0  # Å
 TYPICAL_DISPLACEMENT = 0.007  # Å², a metal at room temperature
 CELL_TAGS = "length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"
 _SITE_TAGS = "label", "type_symbol", "fract_x", "fract_y", "fract_z", "occupancy", "U_iso_or_equiv"
+OWN_TYPE = "_type"  # in the symbols of our own CIFs, whose lengths are always in fm
 _FEMTOMETRE = 1e-5  # Å
 _TYPICAL_SCATTERING_DENSITY = 5e-6  # 1/Å²
 _SAME_SITE = 0.05  # Å
+_ROUNDED = 0.0151  # of an edge: the most that two digits part the images of a special position
 SAME_CELL = 0.03  # relative: more than any strain, misfit or heating gives
 
 
@@ -118,7 +120,7 @@ class Phase:
         lines += [f"_cell_{tag} {value!r}" for tag, value in zip(CELL_TAGS, self.cell, strict=True)]
         lines.append(f"_space_group_name_H-M_alt '{self.space_group}'")
         kinds = dict.fromkeys((s.element, s.length) for s in self.sites if s.length is not None)
-        symbols = {kind: f"{kind[0]}_type{n}" for n, kind in enumerate(kinds, 1)}
+        symbols = {kind: f"{kind[0]}{OWN_TYPE}{n}" for n, kind in enumerate(kinds, 1)}
         if kinds:
             lines += ["loop_", "_atom_type_symbol", "_atom_type_scat_length_neutron"]
             lines += [f"{symbol} {length!r}" for (_, length), symbol in symbols.items()]
@@ -149,10 +151,29 @@ class Phase:
 
     def orbit(self, site: Site) -> Array:
         """The distinct fractional positions to which symmetry carries a site."""
-        images = np.array([op.apply_to_xyz([site.x, site.y, site.z]) for op in self.operations()])
+        images = self._images(site)
         apart = ((images[:, None] - images + 0.5) % 1 - 0.5) @ self.basis.T
         first_copy = (np.linalg.norm(apart, axis=-1) < _SAME_SITE).argmax(axis=1)
         return images[np.unique(first_copy)]
+
+    def snapped(self) -> "Phase":
+        """With each site on the special position that its rounded coordinates stand for."""
+
+        def snap(site: Site) -> Site:
+            moves = (self._images(site) - site.position + 0.5) % 1 - 0.5
+            moves = moves[np.abs(moves).max(axis=1) < _ROUNDED]
+            # A site that is half occupied or less may really lie beside one.
+            is_rounded = site.occupancy > 0.5 or np.allclose(
+                site.position, np.round(site.position, 2)
+            )
+            if is_rounded and _SAME_SITE <= np.linalg.norm(moves @ self.basis.T, axis=1).max() < 1:
+                return site.at((site.position + moves.mean(axis=0)).tolist())
+            return site
+
+        return replace(self, sites=tuple(map(snap, self.sites)))
+
+    def _images(self, site: Site) -> Array:
+        return np.array([op.apply_to_xyz([site.x, site.y, site.z]) for op in self.operations()])
 
 
 def check_cell(cell: Sequence[float], source: Path | str) -> None:

@@ -17,8 +17,11 @@ from braggdip.schemas.settings import EVERY_PHASE
 
 _HANDBOOK = "CRC Handbook of Chemistry and Physics, Elastic Constants of Single Crystals"
 _OTHER_SOURCES = {
+    # The Handbook cites these two, but has 122.1 for copper's c12 and 160.8 for tungsten's c44.
+    "Cu": "Epstein and Carlson (1965)",
+    "W": "Lowrie and Gonas (1967)",
     "Fe-gamma": "Ledbetter, Physica Status Solidi (a) 85 (1984) 89, for a stainless steel",
-    "corundum": f"{_HANDBOOK}, with the sign of c14 by Gladden et al., Appl. Phys. Lett. 85, 392",
+    "corundum": "Wachtman et al., with the sign of c14 by Gladden et al. (2004)",
 }
 _ORDER = {
     3: "c11 c12 c44", 5: "c11 c12 c13 c33 c44", 6: "c11 c12 c13 c33 c44 c66",
@@ -36,11 +39,14 @@ _CONSTANTS = {
     "Ti-alpha": (162.4, 92.0, 69.0, 180.7, 46.7), "Zn": (163.7, 36.4, 53.0, 63.5, 38.8),
     "Zr-alpha": (143.4, 72.8, 65.3, 164.8, 32.0),
     "Sn-beta": (75.3, 61.6, 44.0, 95.5, 21.9, 23.4),
-    "corundum": (497.4, 164.0, 112.2, 499.1, 147.4, 166.7, 23.6),
-    "quartz": (86.7, 7.0, 11.9, 105.8, 58.2, 39.8, -18.0),
+    "corundum": (496.8, 163.6, 110.9, 498.1, 147.4, 166.6, 23.5),
+    # Tables have c14 < 0, for axes that are turned by 180° about c from those of our atoms.
+    "quartz": (86.7, 7.0, 11.9, 105.8, 58.2, 39.8, 18.0),
 }  # fmt: skip
 _SAME_CELL = 0.02  # as far as heat or a little solute changes it
 _ROUNDING = 0.01  # of the largest constant, within which given ones agree with the symmetry
+_ANY_CRYSTAL_GPA = 3, 1500  # from below potassium's c11 to above diamond's
+_FAR_OFF = 5  # times a built-in phase's constants: more than heat gives, and less than another unit
 _VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 _ROWS, _COLUMNS = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
 _MPA_PER_GPA = 1e3
@@ -57,8 +63,18 @@ UNKNOWN_STIFFNESS = Stiffness(np.full((6, 6), np.nan), "")
 def stiffness_of(phase: Phase, given: Mapping[str, Mapping[str, float]]) -> Stiffness:
     """By the settings, or else that of the built-in phase with its elements and its cell."""
     by_name = {name.lower(): constants for name, constants in given.items()}
-    if (own := by_name.get(phase.name.lower(), by_name.get(EVERY_PHASE))) is not None:
-        return Stiffness(_completed(own, phase), "the settings")
+    known = _built_in(phase)
+    if (own := by_name.get(phase.name.lower(), by_name.get(EVERY_PHASE))) is None:
+        return known
+    matrix, usual = _completed(own, phase), known.matrix.max()
+    least, most = (usual / _FAR_OFF, usual * _FAR_OFF) if known.source else _ANY_CRYSTAL_GPA
+    if not least < matrix.max() < most:
+        cause = f"its largest constant, {matrix.max():g}, is not from {least:.0f} to {most:.0f} GPa"
+        raise InputError(f"stiffness of {phase.name}", cause, "Give the constants in GPa")
+    return Stiffness(matrix, "the settings")
+
+
+def _built_in(phase: Phase) -> Stiffness:
     for name, other in BUILT_IN.items():
         constants = dict(zip(_ORDER[len(values := _CONSTANTS[name])].split(), values, strict=True))
         # The sign of c14 goes with the setting of the axes, which another file may not share.

@@ -34,6 +34,7 @@ class Instrument:
     # turns during each exposure. None where it stands still.
     sweeps: Array | None = None
     angle_error_deg: float = 0.0  # that all exposures may share, which no dip can show
+    origin_errors: Array | None = None  # [3] mm, of the sample's origin, which no shadow can show
     binning: int = 1
     # Where only a window on the detector is kept: its shape, and its corners [spectrum, 2].
     window: tuple[tuple[int, int], Array] | None = None  # in raw pixels

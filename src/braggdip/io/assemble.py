@@ -30,7 +30,7 @@ from braggdip.io.normalised import Transmission, as_counts
 from braggdip.io.readers import read_recording
 from braggdip.io.recording import Recording
 from braggdip.io.regions import GivenRegion, read_regions
-from braggdip.io.rotation import check_silent_motors, recorded_angles
+from braggdip.io.rotation import check_silent_motors, origin_errors, recorded_angles
 from braggdip.io.scan import Scan
 from braggdip.io.wavelength_table import picked, wavelengths_by_table
 
@@ -132,6 +132,7 @@ class Assembly:
             angles, poses, detector, mounting, axis, self.flight, sweeps,
             angle_error_deg=self.recording.angle_error_deg, bend=pulse.pop("bend", 0.0),
             pulse=Pulse(**pulse), pinhole_m=pinhole, tilt_recorded="tilt_deg" in self.values,
+            origin_errors=origin_errors(self.recording.chain),
         )  # fmt: skip
 
     def pinhole(self) -> float | None:
@@ -280,6 +281,10 @@ class Assembly:
             raise InputError(
                 path, f"the open beam has {theirs} pixels, the scan {ours}", _LIKE_SCAN
             )
+        if not other.same_row_order(recording):
+            raise InputError(
+                path, "its rows or columns run another way than the scan's", _LIKE_SCAN
+            )
         self._note("open_beam", f"{len(exposures)} exposures in {path}")
         self.warnings += [
             f"In the open beam: {one}" for one in other.warnings if one not in recording.warnings
@@ -328,7 +333,9 @@ class Assembly:
             )
             self.warnings += warnings
             return angles, shifts
-        return recorded_angles(recording), None
+        angles, warnings = recorded_angles(recording, self.settings.angle_path)
+        self.warnings += warnings
+        return angles, None
 
     def _choose(self, name: str, in_scan: float | None) -> float | None:
         given: float | None = getattr(self.settings, name)

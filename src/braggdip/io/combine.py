@@ -8,7 +8,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError, NotReadyError
-from braggdip.io.limits import check_shape
+from braggdip.io.limits import SAME_FLIGHT_PATH, check_shape
 from braggdip.io.nexus.motors import JITTER
 from braggdip.io.nexus.transformations import Chain
 from braggdip.io.recording import Recording
@@ -30,6 +30,17 @@ def combine(path: Path, parts: Sequence[Recording]) -> Recording:
             )
         if any(one.shape != first.all_exposures[0].shape for one in part.all_exposures):
             raise InputError(part.path, f"its pixels differ from those of {first.path.name}", _CURE)
+        if not part.same_row_order(first):
+            cause = f"its rows or columns run another way than those of {first.path.name}"
+            raise InputError(part.path, cause, _CURE)
+    paths = [
+        part.flight_path_m
+        for part in shown
+        if part.flight_path_m and part.time_edges_us is not None
+    ]
+    if paths and np.ptp(paths) > SAME_FLIGHT_PATH * max(paths):
+        cause = f"the flight paths of its parts differ, from {min(paths):g} to {max(paths):g} m"
+        raise InputError(path, cause, "Process the parts of each flight path by themselves")
     masks = [part.dead_pixels for part in parts if part.dead_pixels is not None]
     combined = replace(
         first,

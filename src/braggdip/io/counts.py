@@ -4,14 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel
+from braggdip._helpers.errors import InputError
 
 _AS_THEY_ARE = np.dtype(np.uint8), np.dtype(np.uint16)
+_NEAR_END = 0.8  # of a type's range
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +141,15 @@ class Summed(Exposure):
         for more_spectrum, more_image in (part.totals() for part in self.parts[1:]):
             spectrum, image = spectrum + more_spectrum, image + more_image
         return spectrum, image
+
+
+def check_unwrapped(values: Array, source: Path) -> None:
+    """Counts that outgrow a signed type lie at both of its ends."""
+    if values.dtype.kind == "i" and values.dtype.itemsize <= 2 and values.size:
+        top = np.iinfo(values.dtype).max
+        if values.min() < -_NEAR_END * top and values.max() > _NEAR_END * top:
+            cause = f"its counts wrapped at {top:,} and turned negative, as they are stored signed"
+            raise InputError(source, cause, "Store them unsigned, or with more bits")
 
 
 def _compilable(values: Array) -> Array:

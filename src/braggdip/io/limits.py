@@ -9,6 +9,7 @@ from braggdip._helpers.errors import InputError
 MAX_EXPOSURES, MAX_BINS, MAX_PIXELS = 20_000, 200_000, 8192**2
 MIN_BINS = 16  # fewer cannot show a dip beside its baseline
 PLAUSIBLE_LONGEST = 0.3, 100.0  # Å, the range for the longest wavelength
+SAME_FLIGHT_PATH = 5e-5  # relative: as little as a good scan shows of a strain
 BLOCK_VALUES = 2**22  # that are read at once, which bounds the memory
 # With fewer counts per bin a pixel's own baseline is too noisy to divide by.
 LEAST_COUNTS_PER_BIN = 1.0

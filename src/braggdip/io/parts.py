@@ -13,6 +13,10 @@ _ROLES = {
     DARK: re.compile(r"(^|[_ -])(dark([_ -]?(field|current))?|df|dc)s?($|[_ \d-])", re.IGNORECASE),
     OPEN_BEAM: re.compile(r"(^|[_ -])(ob|open[_ -]?beam|flat)s?($|[_ \d-])", re.IGNORECASE),
 }
+# Beside an angle the other words may be a sample's, as in flat_bar_30deg or DC04_30deg.
+_DESPITE_AN_ANGLE = re.compile(
+    r"(^|[_ -])(ob|open[_ -]?beam)($|[_ \d-])|^(flat|dark)[_ -]*(ang|-?\d)", re.IGNORECASE
+)
 # As Windows, macOS, GNOME and browsers name them.
 _COPY = re.compile(r" ?\((\d+|copy)\)|( - | |_)(copy|kopie|copie)( \d+)?", re.IGNORECASE)
 
@@ -22,9 +26,10 @@ def subfolders(folder: Path) -> list[Path]:
 
 
 def role_by_name(name: str) -> int:
-    """As an image key. What has an angle in its name shows the sample."""
+    """As an image key."""
     roles = (key for key, words in _ROLES.items() if words.search(name))
-    return next(roles, SAMPLE) if angle_in_name(name) is None else SAMPLE
+    is_plain = angle_in_name(name) is None or _DESPITE_AN_ANGLE.search(name)
+    return next(roles, SAMPLE) if is_plain else SAMPLE
 
 
 def without_copies(

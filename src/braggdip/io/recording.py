@@ -74,6 +74,13 @@ class Recording:
             return False
         return bool(np.abs(ours - theirs).max() <= _SAME_EDGE * abs(np.median(np.diff(ours))))
 
+    def same_row_order(self, other: "Recording") -> bool:
+        """Whether both have their pixels the same way round, as far as their files say."""
+        if self.pixels is None or other.pixels is None:
+            return True
+        ours, theirs = (one.steps / one.pitch for one in (self.pixels, other.pixels))
+        return bool(np.abs(ours - theirs).max() < 0.5)
+
     def rebin_like(self, other: "Recording") -> None:
         """Take the other's time bins, if the exposures are events that can be binned at will."""
         if other.time_edges_us is None:

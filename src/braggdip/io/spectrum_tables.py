@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from braggdip._helpers.arrays import Array
+from braggdip._helpers.arrays import Array, long_runs
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.units import ANGSTROM, conversion
 from braggdip.instrument.wavelengths import MICROSECONDS_PER_METRE_ANGSTROM
@@ -37,6 +37,7 @@ _NO_WAVELENGTH = _any_word("q|momentum|2?theta|angle|velocity|frequency|wavenumb
 _NORMALISED = re.compile(r"transmi|norm|ratio|^t$")
 _CROSS_SECTION = re.compile(r"cross_?section|^xs$|^sigma(_?tot\w*)?$|^mu$|coefficient")
 _THERMAL_LONGEST = 1.0  # Å: an energy in meV that is taken as eV gives a 32nd of the wavelength
+_ONCE_OVER = 1.5  # of its band, which the frames of one spectrum may cover in all
 _LONGEST_DIP_LIST = 100  # without a heading for the signal, more rows than this are a spectrum
 
 
@@ -93,6 +94,12 @@ def _read(table: Table, settings: Settings) -> SpectrumTable:
             "Head the column 'wavelength (Å)', 'time_of_flight (us)' or 'energy (meV)'",
         )
     signals = _signal_columns(table, axis)
+    spans = long_runs(found.wavelengths[np.isfinite(found.wavelengths)])
+    if signals and len(spans) > 1 and np.diff(spans).sum() > _ONCE_OVER * np.ptp(spans):
+        cause = "it holds several spectra, one below the other"
+        raise InputError(
+            path, cause, "Name each in a column 'region', or give it a file of its own"
+        )
     if not signals and table.names and quantities.SPACING.search(table.names[axis]):
         cause = "the spacings of dips do not give their wavelengths"
         raise InputError(path, cause, "List the wavelengths")

@@ -1,6 +1,7 @@
 """Which grains touch, and how they are turned against each other."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -14,19 +15,31 @@ SIGMA_3_TOLERANCE_DEG = 2.0  # far above the errors, and seldom met by chance
 _TWIN_AXES = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
 _SIGMA_3 = np.array([rotation_about(axis, 60) for axis in _TWIN_AXES])
 _CUBIC_ORDER = 24  # rotations of m-3m
+# To 13 of a voxel's 26 neighbours: across faces, then edges, then corners.
+_STEPS = np.array(
+    sorted((n for n in product((-1, 0, 1), repeat=3) if n > (0, 0, 0)), key=np.count_nonzero)
+)
+_CROSSING_AREAS = 0.1478, 0.1240, 0.0779  # by kind, so that no plane is over 5% off
 
 
 def contacts(labels: Array) -> tuple[Array, Array]:
-    """Pairs [n, 2] of grains that share voxel faces, and how many faces."""
-    pairs = [np.zeros((0, 2), labels.dtype)]
-    for axis in range(3):
-        along = np.moveaxis(labels, axis, 0)
-        one, other = along[:-1], along[1:]
-        boundary = (one != other) & (one >= 0) & (other >= 0)
-        pairs.append(np.sort(np.c_[one[boundary], other[boundary]], axis=1))
-    stride = int(labels.max(initial=0)) + 1
-    codes, faces = np.unique(np.concatenate(pairs) @ [stride, 1], return_counts=True)
-    return np.c_[np.divmod(codes, stride)], faces
+    """Pairs [n, 2] of grains that share voxel faces, and their boundaries' areas in faces.
+
+    By Crofton's formula, an area follows from how often lines of all directions cross it.
+    """
+    stride, codes, weights = int(labels.max(initial=0)) + 1, [], []
+    for step in _STEPS:
+        one, other = (
+            labels[tuple(slice(max(n, 0), min(n, 0) or None) for n in sign * step)]
+            for sign in (1, -1)
+        )
+        crossed = (one != other) & (one >= 0) & (other >= 0)
+        codes.append(np.sort(np.c_[one[crossed], other[crossed]], axis=1) @ [stride, 1])
+        weights.append(np.full(crossed.sum(), _CROSSING_AREAS[step @ step - 1]))
+    pairs, rows = np.unique(np.concatenate(codes), return_inverse=True)
+    areas = np.bincount(rows, np.concatenate(weights), len(pairs))
+    touch = np.isin(pairs, np.concatenate(codes[:3]))
+    return np.c_[np.divmod(pairs[touch], stride)], areas[touch]
 
 
 def relations(grains: Sequence[Grain], pairs: Array) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """Keep reduced scans on disk, so that a rerun with other indexing settings skips the raw counts.
 
 Entries are keyed by the files' paths, sizes and times when the scan was opened. The least recently
-used go first. A cache that is missing, damaged or unwritable only costs time.
+used go first. Each is checked against its CRC when it is read, so a cache that is missing, damaged
+or unwritable only costs time.
 """
 
 import contextlib
@@ -15,6 +16,7 @@ from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
+from isal import isal_zlib
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.files import fingerprint
@@ -36,7 +38,7 @@ _ONLY_AFTER_REDUCTION = {
 }  # fmt: skip
 _WORTH_A_THREAD, _PIECE_BYTES = 2**26, 2**24  # bytes
 _OUR_NAME = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{32})?")  # an entry, or one being written
-_CHECKSUMS = "checksums.json"
+_CHECKSUMS, _CRC = "checksums.json", "crc"
 
 
 def cache_folder() -> Path:
@@ -69,7 +71,8 @@ def checksums(scan: Scan, settings: Settings) -> list[InputFile]:
     entry = cache_folder() / digest(_as_opened(scan)) / _CHECKSUMS
     known: dict[str, str] = {}
     with contextlib.suppress(OSError, ValueError):
-        known = json.loads(entry.read_text()) if settings.cache_gb else {}
+        seal, _, text = entry.read_text().partition("\n") if settings.cache_gb else ("", "", "")
+        known = json.loads(text) if seal == digest(text) else {}
     files = [
         InputFile(path=path, sha256=known[str(path)]) if str(path) in known else checksum(path)
         for path in scan.files
@@ -78,9 +81,8 @@ def checksums(scan: Scan, settings: Settings) -> list[InputFile]:
         counted = set(scan.count_files)
         with contextlib.suppress(OSError):
             entry.parent.mkdir(parents=True, exist_ok=True)
-            entry.write_text(
-                json.dumps({str(f.path): f.sha256 for f in files if f.path in counted})
-            )
+            text = json.dumps({str(f.path): f.sha256 for f in files if f.path in counted})
+            entry.write_text(f"{digest(text)}\n{text}")
     return files
 
 
@@ -91,11 +93,23 @@ def _as_opened(scan: Scan) -> list[tuple[str, int, int]]:
 def _recall(entry: Path) -> ReducedCounts | None:
     try:
         parts = {item.name: np.load(entry / f"{item.name}.npy") for item in fields(ReducedCounts)}
+        if (entry / _CRC).read_text() != _crc_of(parts):
+            raise ValueError("it is damaged")
         entry.touch()
-    except (OSError, ValueError, EOFError):
+    except Exception:  # a damaged header can fail in any way
         shutil.rmtree(entry, ignore_errors=True)
         return None
     return ReducedCounts(**parts)
+
+
+def _crc_of(parts: dict[str, Array]) -> str:
+    flat = {name: np.ascontiguousarray(part).ravel().view("u1") for name, part in parts.items()}
+    return digest(
+        {
+            name: (one.shape, one.dtype.str, isal_zlib.crc32(flat[name].data))
+            for name, one in parts.items()
+        }
+    )
 
 
 def _store(entry: Path, counts: ReducedCounts, limit_bytes: float) -> None:
@@ -108,6 +122,7 @@ def _store(entry: Path, counts: ReducedCounts, limit_bytes: float) -> None:
         partial.mkdir()
         for name, part in vars(counts).items():
             _save(partial / f"{name}.npy", part)
+        (partial / _CRC).write_text(_crc_of(vars(counts)))
         partial.rename(entry)
     shutil.rmtree(partial, ignore_errors=True)
 

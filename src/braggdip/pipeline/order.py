@@ -10,6 +10,7 @@ from braggdip.pipeline.outputs import IndexedGrains, MappedGrains, OpenedScan
 from braggdip.pipeline.running import Runner, stage
 from braggdip.results.listing import report_beside
 from braggdip.results.model import Result
+from braggdip.results.replacing import REPORT, check_result_path
 from braggdip.schemas import Calibration
 from braggdip.search.alignment.calibration import calibration_of
 
@@ -21,7 +22,9 @@ def process_file(path: Path, out: Path | None, configuration: Configuration, run
 def process_scan(opened: OpenedScan, out: Path | None, run: Runner) -> Result:
     """Analyse a scan and, given `out`, write the result."""
     if out:
-        check_output(out, opened.scan.files)
+        check_result_path(out, opened.scan.files)
+        if opened.settings.report:
+            check_output(report_beside(out), opened.scan.files, REPORT)
     checksums = in_background(lambda: opened.inputs)
     mapped = map_scan(opened, run)
     checksums.result()

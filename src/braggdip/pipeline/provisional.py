@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from braggdip._helpers.files import check_output, remove_partials
+from braggdip._helpers.files import remove_partials
 from braggdip._helpers.text import count_of
 from braggdip.instrument.sampling import ENOUGH_DIRECTIONS
 from braggdip.io.checksums import digest
@@ -19,6 +19,7 @@ from braggdip.pipeline.running import Runner, stage_run
 from braggdip.pipeline.start import LastAnswer, earlier_result
 from braggdip.results import write
 from braggdip.results.model import Result
+from braggdip.results.replacing import check_result_path
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import InputFile
 
@@ -30,7 +31,7 @@ class ProvisionalAnalysis:
 
     def update(self, scan: Scan, inputs: list[InputFile], out: Path) -> Result:
         """Write the result of the exposures so far. It is quickest if the known ones come first."""
-        check_output(out, scan.files)
+        check_result_path(out, scan.files)
         known, self._known = self._known, None  # so that a failure leaves nothing half updated
         if known is None or not _begins_with(scan, known):
             self._start = LastAnswer(self._start.earlier)

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from braggdip._helpers.files import check_output
 from braggdip.pipeline.outputs import MappedGrains
 from braggdip.pipeline.running import caller, stage, stage_run
 from braggdip.pipeline.tables.tabulate import tabulate
 from braggdip.results import write
 from braggdip.results.identity import identity_of, library_versions
 from braggdip.results.model import Result
+from braggdip.results.replacing import check_result_path
 from braggdip.results.report import page
 from braggdip.schemas.provenance import Provenance, StageRun, Value
 from braggdip.version import __version__
@@ -27,7 +27,7 @@ def write_result(grains: MappedGrains, out: str | Path) -> Result:
         1
     """
     path = Path(out).absolute()
-    check_output(path, grains.scan.files)
+    check_result_path(path, grains.scan.files)
     result = result_of(grains, stage_run("write-result"))
     write.write_result(result, path)
     return result

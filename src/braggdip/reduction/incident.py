@@ -33,20 +33,23 @@ def measure_incident_beam(scan: Scan) -> IncidentBeam:
     """From the open beam or, without one, from a spread of the sample's own exposures."""
     what = "open beam" if scan.open_beams else "scan"
     chosen = spread_indices(len(scan.exposures), _STAND_IN_ANGLES)
-    exposures = scan.open_beams or [scan.exposures[n] for n in chosen]
-    totals = [exposure.totals() for exposure in exposures]
-    # A pixel that is ever undefined in these is masked, which must not take most of them.
-    sound = [n for n, (_, image) in enumerate(totals) if np.isnan(image).mean() < 0.5]
-    exposures, totals = [exposures[n] for n in sound], [totals[n] for n in sound]
-    if not sound:
+    exposures, own_spectra, image = [], [], np.zeros(scan.exposures[0].shape[1:])
+    for exposure in scan.open_beams or [scan.exposures[n] for n in chosen]:
+        spectrum, own = exposure.totals()
+        # A pixel that is ever undefined in these is masked, which must not take most of them.
+        if np.isnan(own).mean() < 0.5:
+            exposures.append(exposure)
+            own_spectra.append(spectrum)
+            image += own
+        del own  # before the next is read, since an image may take half a gigabyte
+    if not exposures:
         cause = f"most pixels of the {what} hold undefined values"
         raise InputError(scan.path, cause, "Give counts, with zeros where nothing was measured")
-    image = np.sum([image for _, image in totals], axis=0)
     dead, hot = bad_pixels(image)
     if scan.dead_pixels is not None:
         dead |= scan.dead_pixels
     good = ~(dead | hot)
-    spectra = np.array([spectrum for spectrum, _ in totals])
+    spectra = np.array(own_spectra)
     if image[~good].any():
         whole = Binning(max(good.shape), good)
         spectra = np.array([exposure.binned(whole)[:, 0, 0] for exposure in exposures], float)
@@ -69,7 +72,8 @@ def measure_incident_beam(scan: Scan) -> IncidentBeam:
     if not scan.normalised:  # whose beam is weak wherever the errors are large
         spectrum[readout_gaps(spectrum, scan.instrument.axis.widths)] = 0
     spectrum[scan.instrument.axis.edges[:-1] <= 0] = 0
-    return IncidentBeam(spectrum, np.where(good, image, 0), dead, hot, len(exposures))
+    image[~good] = 0
+    return IncidentBeam(spectrum, image, dead, hot, len(exposures))
 
 
 def _smoothed(spectrum: Array, axis: WavelengthAxis) -> Array:

@@ -5,6 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from braggdip._helpers.arrays import Array
+from braggdip.io.limits import BLOCK_VALUES
 
 _OUTLIER_SIGMAS = 6.0  # which no pixel or bin of a million reaches by chance
 # A pixel of unusual gain is harmless, since each is divided by its own baseline.
@@ -15,6 +16,18 @@ _BEAM_OFF_SHARE = 0.05  # of a usual exposure: with less it adds only noise
 
 def bad_pixels(image: Array) -> tuple[Array, Array]:
     """Dead and hot pixels: those far from their neighbours in a summed image."""
+    dead, hot = np.zeros((2, *image.shape), bool)
+    step = max(BLOCK_VALUES // image.shape[1], 1)  # in bands of rows, which bounds the memory
+    for first in range(0, len(image), step):
+        above = min(first, 1)
+        found = _bad_in(image[first - above : first + step + 1])
+        dead[first : first + step], hot[first : first + step] = (
+            one[above:][:step] for one in found
+        )
+    return dead, hot
+
+
+def _bad_in(image: Array) -> tuple[Array, Array]:
     invalid = ~(np.isfinite(image) & (image >= 0))
     counts = np.where(invalid, 0, image)
     if counts.size < 9:

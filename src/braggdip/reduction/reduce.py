@@ -1,6 +1,7 @@
 """Reduce a whole scan: measure the incident beam, choose the binning, feed the accumulator."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -23,12 +24,20 @@ from braggdip.reduction.zoom import Zoom, binned_like, finest_zoom, merge_bins, 
 from braggdip.schemas import Settings
 
 _USUAL_BAD_SHARE = 0.05  # of a detector's pixels
+_BYTES_PER_PIXEL = 18  # for the incident beam's image, one that is being read, and the masks
 
 
 class Reducer:
     """All that the exposures of a scan share."""
 
     def __init__(self, scan: Scan, settings: Settings) -> None:
+        if (
+            needed := _BYTES_PER_PIXEL * math.prod(scan.instrument.detector.shape) / 1e9
+        ) > settings.memory_gb:
+            cause = f"its detector's images alone do not fit in memory_gb = {settings.memory_gb:g}"
+            raise InputError(
+                scan.path, cause, f"Raise memory_gb to over {needed:.2g} in the settings"
+            )
         self.incident = measure_incident_beam(scan)
         self.zoom, self._threads = finest_zoom(scan, self.incident, settings), settings.threads
         self._darks, self._good = scan.darks, self.incident.good

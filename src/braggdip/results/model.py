@@ -345,9 +345,11 @@ class Neighbours:
     """One row for each pair of grains that touch in the map."""
 
     grains: Array = column("Two rows in grains", dtype=int, shape=(2,))
-    area: Array = column("Of the voxel faces that they share", "mm^2")
+    area: Array = column("Of their boundary", "mm^2")
     misorientation: Array = column("NaN between phases or beside an ambiguous grain", "deg")
-    sigma3: Array = column("True within 2 degrees of a cubic Σ3 twin", dtype=bool)
+    sigma3: Array = column(
+        "True if any reading of theirs is within 2° of a cubic Σ3 twin", dtype=bool
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from braggdip.results.columns import DIMENSIONLESS, Column, columns_of
 from braggdip.results.layout import DEFINITION, FORMAT_VERSION, TABLES
 from braggdip.results.model import IMAGES, MAP_FIELDS, GrainMap, ReportedGrain, Result
 from braggdip.results.packing import WORTH_PACKING_BYTES, PackedField
+from braggdip.results.replacing import remove_report_of
 from braggdip.schemas.provenance import Provenance
 
 _STRUCTURE_BYTES = 2**20  # HDF5's own, beside the arrays
@@ -54,6 +55,7 @@ def write_result(result: Result, path: Path) -> None:
                     field.write(stored, name).attrs.update(attributes)
         except (nx.NeXusError, RuntimeError) as error:
             raise OSError(str(error)) from error
+        remove_report_of(path)
 
 
 def _entry(result: Result, large: list[Array]) -> nx.NXentry:

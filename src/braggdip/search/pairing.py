@@ -29,8 +29,8 @@ from braggdip.search.bodies import rough_paths
 LIKELY, SURE = 10, 100  # ratios at which a crystal is taken out, and is reported
 _ALONE = 0.8  # of its pattern's signal: a crystal that explains so much has no partner to mistake
 _LOOSE = 0.1  # radians and Å: the angle and the time offset are the dips' to tell
-# Mean differences between two shadows, of one simulated grain and of two: in the share of the volume
-# that lies in other slices, and in the logarithm of the whole.
+# Mean differences between two shadows, of one simulated grain and of two: in the share of the
+# volume that lies in other slices, and in the logarithm of the whole.
 _ONE_GRAIN, _TWO_GRAINS = np.array([0.05, 0.18]), np.array([0.5, 0.7])
 
 

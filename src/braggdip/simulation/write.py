@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from braggdip._helpers.files import atomic_path, write_text
+from braggdip._helpers.files import Kind, atomic_path, check_output, write_text
 from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.results.model import ReportedGrain
 from braggdip.schemas import Simulation
@@ -17,6 +17,8 @@ from braggdip.simulation.beamline import SimulatedBeamline
 from braggdip.simulation.events import MovingScan
 from braggdip.simulation.histograms import write_histograms
 from braggdip.simulation.specimen import TrueGrain
+
+SIMULATION = Kind("simulation", lambda path: path.with_suffix(".truth.json").exists())
 
 
 def simulate(
@@ -40,6 +42,7 @@ def simulate(
         array([0.284, 0.284, 0.284])
     """
     simulation, path = simulation or Simulation(), Path(path)
+    check_output(path, [], SIMULATION)
     turns = None if orientations is None else np.reshape(orientations, (simulation.grains, 3, 3))
     with (
         atomic_path(path) as temporary,

@@ -11,7 +11,6 @@ from braggdip._helpers.errors import InputError
 from braggdip._helpers.files import fingerprint
 from braggdip.facility.archive.claim import Claim
 from braggdip.facility.archive.ledger import Ledger
-from braggdip.facility.archive.once import RESULT_NAME
 from braggdip.io.frames.folders import angle_table, frame_folders
 from braggdip.io.frames.run import is_frame_folder
 from braggdip.io.names import angle_in_name, angles_in_names
@@ -20,6 +19,7 @@ from braggdip.io.nexus.folders import nexus_files
 from braggdip.io.parts import role_by_name
 from braggdip.io.readers import installed_readers, is_of_frames
 from braggdip.io.recording import SAMPLE
+from braggdip.results.replacing import RESULT_NAME
 from braggdip.schemas import Settings
 
 _LEAST_ANGLES = 3  # fewer files at the top are no rotation scan

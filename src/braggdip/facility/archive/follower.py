@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from braggdip._helpers.errors import InputError, OutputError
-from braggdip._helpers.files import check_output, fingerprint
+from braggdip._helpers.files import fingerprint
 from braggdip.configuration import Configuration, files_named_in
 from braggdip.crystal.loading import load_phase
 from braggdip.facility import events
@@ -24,6 +24,7 @@ from braggdip.pipeline.provisional import ProvisionalAnalysis, marks_of
 from braggdip.pipeline.running import Arguments, Outcome, Runner
 from braggdip.planning.plan import continue_scan
 from braggdip.results.model import Result
+from braggdip.results.replacing import check_result_path
 from braggdip.schemas.progress import Goal, Progress, Step
 from braggdip.schemas.provenance import InputFile
 
@@ -49,7 +50,7 @@ class Follower:
         self, scan: Path, out: Path, configuration: Configuration, goal: Goal, run: Runner
     ) -> None:
         """`run` calls the stages of the provisional results, which go to `out`."""
-        check_output(out, [scan, *files_named_in(configuration.settings)])
+        check_result_path(out, [scan, *files_named_in(configuration.settings)])
         if scan.is_dir() and out.parent.samefile(scan) and not out.name.startswith("."):
             raise InputError(out, "it would become a part of the scan", "Choose another folder")
         for phase in configuration.settings.phases:

@@ -1,6 +1,5 @@
 """Give a scan its result in a results folder, computing it only if that identity has none yet."""
 
-import re
 from pathlib import Path
 
 from braggdip._helpers.errors import InputError
@@ -17,10 +16,10 @@ from braggdip.results.identity import identity_of
 from braggdip.results.listing import report_beside
 from braggdip.results.load import read_result
 from braggdip.results.model import Result
+from braggdip.results.replacing import IDENTITY_DIGITS
 from braggdip.schemas import Settings, Summary
 
-_IDENTITY_DIGITS, _LONGEST_STEM_BYTES = 12, 150  # with suffixes, within a name's 255 bytes
-RESULT_NAME = re.compile(rf".*\.([0-9a-f]{{{_IDENTITY_DIGITS}}}|provisional)\.nxs")
+_LONGEST_STEM_BYTES = 150  # with suffixes, within a name's 255 bytes
 
 
 def summarise(result: Result, path: Path | None, scan: Path | None = None) -> Summary:
@@ -57,8 +56,9 @@ def ensure_result(
     with ledger.lock(scan):
         known = ledger.settled(scan, settings)
         if known and known.result:
-            with ledger.lock(known.result.stem[-_IDENTITY_DIGITS:]):
-                return _made_before(scan, known.result, settings, run)
+            with ledger.lock(known.result.stem[-IDENTITY_DIGITS:]):
+                if made := _made_before(scan, known.result, settings, run):
+                    return made
         named = files_named_in(settings)
         before = state_of(scan, named, settings)
         try:
@@ -81,15 +81,24 @@ def ensure_result(
 
 def _made_before(
     scan: Path, path: Path, settings: Settings, run: Runner
-) -> tuple[Summary, Result | None]:
-    """With whatever a killed run had still to do. The caller holds the identity's lock."""
-    result, report = read_result(path, with_patterns=False), report_beside(path)
+) -> tuple[Summary, Result | None] | None:
+    """With whatever a killed run had still to do. The caller holds the identity's lock.
+
+    None if the result is damaged, and then it is removed.
+    """
+    try:
+        result, report = read_result(path, with_patterns=True), report_beside(path)
+    except InputError as error:
+        if not error.is_hopeless:
+            raise
+        path.unlink()
+        return None
     if settings.report and not report.exists():
         remove_partials(report)
-        run(write_report, read_result(path, with_patterns=True), report)
+        run(write_report, result, report)
     summary = summarise(result, path, scan)
     if run.flow_run_id and run.flow_run_id == result.provenance.flow_run_id:
-        return summary, read_result(path, with_patterns=True)
+        return summary, result
     return summary.model_copy(update={"status": "skipped"}), None
 
 
@@ -99,10 +108,11 @@ def _compute(
     settings = configuration.settings
     opened = run(read_scan, path, configuration)
     scan = opened.scan
-    mark = identity_of(scan, opened.inputs, settings)[:_IDENTITY_DIGITS]
+    mark = identity_of(scan, opened.inputs, settings)[:IDENTITY_DIGITS]
     with ledger.lock(mark):
-        if existing := next(ledger.results.glob(f"*.{mark}.nxs"), None):
-            return *_made_before(path, existing, settings, run), scan.files
+        for existing in sorted(ledger.results.glob(f"*.{mark}.nxs")):
+            if made := _made_before(path, existing, settings, run):
+                return *made, scan.files
         out = ledger.results / f"{_stem(path)}.{mark}.nxs"
         remove_abandoned(ledger.results)
         remove_partials(out)

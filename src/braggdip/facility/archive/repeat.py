@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from braggdip._helpers.errors import InputError
-from braggdip._helpers.files import check_output
 from braggdip.configuration import Configuration
 from braggdip.facility.archive.movement import describe_movement
 from braggdip.facility.archive.once import summarise
@@ -16,6 +15,7 @@ from braggdip.pipeline.running import Runner
 from braggdip.pipeline.stages import read_scan
 from braggdip.results.load import read_result
 from braggdip.results.model import Result
+from braggdip.results.replacing import check_result_path
 from braggdip.schemas import Summary
 
 _MOST_NAMED = 3  # so that the error stays a sentence
@@ -24,7 +24,7 @@ _MOST_NAMED = 3  # so that the error stays a sentence
 def repeat_run(earlier_file: Path, out: Path | None, run: Runner) -> Summary:
     """From the raw counts, with the phases that the result holds."""
     if out:
-        check_output(out, [earlier_file])
+        check_result_path(out, [earlier_file])
     earlier = read_result(earlier_file, with_patterns=False)
     provenance = earlier.provenance
     if earlier.provisional:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import h5py
 import numpy as np
+from scipy import ndimage
 
 from braggdip._helpers.arrays import Array, spread_indices
 from braggdip.io.events.axes import STRAY_SHARE, sample_times
@@ -55,8 +56,9 @@ def framing_of(
         gap = opening - phase * period - (opening - quiet) % cycle
         gap = gap if gap > 0 else None
         remarks.append(f"One pulse in {stride} carries the band, so {stride} frames were joined.")
-    elif wraps:
-        gap = _wrapped_start(sampled, period)
+    if wraps:
+        sampled = _without_prompt_pulse(sampled, period)
+        gap = gap if stride > 1 else _wrapped_start(sampled, period)
     if start_us is None and gap:
         remarks.append(f"Events before {gap:.0f} µs were taken as neutrons of the previous pulse.")
     if start_us is None and remarks:
@@ -107,6 +109,7 @@ def _gap(times: Array, weights: Array | None, cycle: float, frames: int) -> tupl
     """The middle and the end of the longest quiet stretch of a cycle, or else of its quietest."""
     bins = _BINS_PER_FRAME * frames
     counts, edges = np.histogram(times % cycle, bins, (0, cycle), weights=weights)
+    counts = ndimage.grey_opening(counts, 3, mode="wrap")  # a prompt pulse ends no quiet stretch
     quiet = (counts < _QUIET_SHARE * np.quantile(counts, 0.75)) | (counts == counts.min())
     lit = int(quiet.argmin())
     runs = np.diff(np.roll(quiet, -lit), prepend=False, append=False)
@@ -114,6 +117,18 @@ def _gap(times: Array, weights: Array | None, cycle: float, frames: int) -> tupl
     longest = np.argmax(closes - opens)
     middle, end = (opens[longest] + closes[longest]) / 2 + lit, closes[longest] + lit
     return float(middle * edges[1] % cycle), float(end * edges[1] % cycle)
+
+
+def _without_prompt_pulse(times: Array, period: float) -> Array:
+    """The flash of the protons is thinned to the rate beside it, so that it passes for no band."""
+    bins_away = np.abs((times / period + 0.5) % 1 - 0.5) * _BINS_PER_FRAME
+    (prompt,), beside = (
+        np.nonzero(bins_away < 1),
+        np.count_nonzero((bins_away >= 1) & (bins_away < 2)),
+    )
+    if not 2 * beside < len(prompt) < len(times) / 2:
+        return times
+    return np.delete(times, np.setdiff1d(prompt, prompt[spread_indices(len(prompt), beside)]))
 
 
 def _wrapped_start(times: Array, period: float) -> float | None:

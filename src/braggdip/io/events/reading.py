@@ -18,9 +18,11 @@ from braggdip.io.facilities import LESSER_EVENTS, PULSE_CHARGE_LOGS
 from braggdip.io.limits import check_shape
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.beamline import describe_instrument, describe_pixels
+from braggdip.io.nexus.clock import Clock, clock_of, read_times
 from braggdip.io.nexus.links import checked_holders
-from braggdip.io.nexus.logs import parse_date, read_log, read_times
+from braggdip.io.nexus.logs import read_log
 from braggdip.io.nexus.masks import masked_pixels
+from braggdip.io.nexus.positioners import warnings_of_unfollowed
 from braggdip.io.nexus.unread import warnings_of_qualifiers
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
@@ -73,17 +75,19 @@ def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Set
         "wavelengths": times.name,
     }
 
-    run_start = parse_date(hdf5.text_field(entry, "start_time")) or 0.0
+    run_start = (clock := clock_of(entry)).run_start
     pulses, bounds = _pulses(events, min(ids.size, times.size), run_start)
+    if len(pulses) > 1 and (lit := np.diff(bounds) > 0).any():
+        clock = Clock(run_start, np.sort(pulses[lit]))
     framing = framing_of(times, pulses, bounds, settings.frame_start_us)
     recording.warnings += framing.remarks
     recording.time_edges_us = edges = time_edges(times, framing.sampled_us, settings.time_bin_us)
-    describe_pixels(recording, shape, detector, x_first=_is_x_first(detector, shape))
+    describe_pixels(recording, shape, detector, clock, x_first=_is_x_first(detector, shape))
     pitch = settings.pixel_size_mm or (recording.pixels and recording.pixels.pitch)
     field_mm = pitch * np.sqrt(np.prod(shape)) if pitch else _USUAL_FIELD_MM
     spectra = PulseSpectra(times, pulses, bounds, framing)
     cutter = Cutter(spectra, (len(edges) - 1, *shape), field_mm, settings)
-    exposure_of, keys = split_pulses(recording, entry, detector, cutter, run_start)
+    exposure_of, keys = split_pulses(recording, entry, detector, cutter, clock)
     check_shape(path, len(keys), len(edges) - 1, *shape)
     source = EventSource(
         Path(ids.file.filename), ids.name, times.name, hdf5.factor_to(times, "time"), shape,
@@ -103,6 +107,7 @@ def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Set
     recording.dead_pixels, warnings = masked_pixels(entry, detector, shape)
     recording.warnings += [
         *warnings,
+        *warnings_of_unfollowed(recording, entry, clock),
         *warnings_of_ids(ids, source),
         *warnings_of_other_lists(events, _event_lists(entry)),
         *warnings_of_qualifiers(events, detector),
@@ -110,7 +115,7 @@ def read_events(path: Path, entry: h5py.Group, events: h5py.Group, settings: Set
     if bounds[0]:
         recording.warnings.append(f"{bounds[0]:,} events before the first pulse were left out.")
     _describe_charge(recording, entry, pulses, exposure_of, run_start)
-    describe_instrument(recording, entry, detector, events)
+    describe_instrument(recording, entry, detector, events, clock)
     return recording
 
 

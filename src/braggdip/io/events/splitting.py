@@ -4,13 +4,14 @@ import h5py
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip._helpers.units import conversion
 from braggdip.instrument.goniometer import Y
 from braggdip.io.events.contrast import PulseSpectra
 from braggdip.io.events.cutting import Cutter
 from braggdip.io.nexus import hdf5, sweeps
-from braggdip.io.nexus.logs import doubts_of_log, has_readings, read_log, readings
+from braggdip.io.nexus.clock import Clock
+from braggdip.io.nexus.logs import doubts_of_log, read_log, readings
 from braggdip.io.nexus.motors import JITTER, Motor
+from braggdip.io.nexus.positioners import turning_logs
 from braggdip.io.nexus.transformations import Transformation, read_chain
 from braggdip.io.recording import DARK, OPEN_BEAM, SAMPLE, Recording
 from braggdip.schemas import Settings
@@ -29,22 +30,22 @@ def split_pulses(
     entry: h5py.Group,
     detector: h5py.Group | None,
     cutter: Cutter,
-    run_start: float,
+    clock: Clock,
 ) -> tuple[Array, Array]:
     """Each pulse's exposure, or −1, and each exposure's image key.
 
     Fills in the motion, for the exposures of the sample.
     """
-    spectra, settings = cutter.spectra, cutter.settings
+    spectra, settings, run_start = cutter.spectra, cutter.settings, clock.run_start
     sample, pulses = hdf5.first_group(entry, "NXsample"), spectra.pulses
-    steps, of_detector = read_chain(sample), sweeps.moving_steps(detector)
-    turning = _turning_step(entry, steps, settings, pulses, run_start)
+    steps, of_detector = read_chain(sample), sweeps.moving_steps(detector, clock)
+    turning = _turning_step(entry, steps, settings, clock)
     motors = _motors(entry.file, [*steps, *filter(None, [turning])], run_start, settings)
     of_sample = list(motors)
     for step in of_detector:
         if motor := sweeps.motor_of(entry.file[step.path], step.values, run_start, False, settings):
             motors[step.path] = motor
-    keys = _image_keys(entry, pulses, run_start)
+    keys = _image_keys(entry, detector, pulses, run_start)
     shown = keys == SAMPLE
     # A detector may be paused, or a shutter closed, while the motors move.
     events = np.diff(spectra.bounds)
@@ -57,7 +58,8 @@ def split_pulses(
         for path, motor in motors.items()
     }
     for path in of_sample:
-        _check_overlap(recording, entry.file[path], motors[path], pulses, warns=path not in swept)
+        is_stepped = path not in swept
+        _check_overlap(recording, entry.file[path], motors[path], pulses, is_stepped, settings)
 
     labels = [np.where(np.isin(keys, (SAMPLE, OPEN_BEAM, DARK)), keys, -1)]
     labels += [np.where(shown, track.stop, 0) for track in tracks.values()]
@@ -97,7 +99,7 @@ def split_pulses(
 
         sweeps.describe_sample_chain(recording, sample, span_of)
         moved = {step.path: span_of(step)[0] for step in of_detector if step.path in tracks}
-        sweeps.describe_detector_moves(recording, detector, moved)
+        sweeps.describe_detector_moves(recording, detector, moved, clock)
         if turning:
             recording.angles_deg, recording.sweeps_deg = span_of(turning)
             recording.sources["angles"] = turning.path
@@ -191,28 +193,39 @@ def _warn_of_left_out(
         recording.warnings.append(f"{lost} pulses {when} were left out.")
 
 
-def _image_keys(entry: h5py.Group, pulses: Array, run_start: float) -> Array:
+def _image_keys(
+    entry: h5py.Group, detector: h5py.Group | None, pulses: Array, run_start: float
+) -> Array:
+    """By the detector's own log, or one that is no other detector's."""
+    others = tuple(f"{one.name}/" for one in hdf5.groups(entry, "NXdetector") if one != detector)
     logs = (one for one in hdf5.groups(entry, "NXlog") if one.name.endswith("/image_key"))
-    log = read_log(next(logs, None), run_start)
+    log = read_log(next((one for one in logs if not one.name.startswith(others)), None), run_start)
     return np.full(len(pulses), SAMPLE) if log is None else log.at(pulses).astype(int)
 
 
 def _check_overlap(
-    recording: Recording, item: h5py.HLObject, motor: Motor, pulses: Array, warns: bool
+    recording: Recording,
+    item: h5py.HLObject,
+    motor: Motor,
+    pulses: Array,
+    is_stepped: bool,
+    settings: Settings,
 ) -> None:
     """A log on another clock than the pulses would merge exposures, or drop them."""
-    (missed, reached), times = motor.stops_without(pulses), motor.log.times
+    (missed, beyond, reached), times = motor.stops_without(pulses), motor.log.times
     spans = (
         f"runs from {times[0]:.6g} to {times[-1]:.6g} s, "
         f"and the pulses from {pulses.min():.6g} to {pulses.max():.6g} s"
     )
-    if missed >= _SEVERAL_STOPS and reached <= 1:
-        cure = "Correct the start or offset attribute of the log's or the pulses' times"
+    if (missed >= _SEVERAL_STOPS and reached <= 1) or (
+        beyond and reached >= _SEVERAL_STOPS and is_stepped and settings.log_lag_s is None
+    ):
+        cure = "Correct the start or offset attribute of either's times, or set log_lag_s"
         raise hdf5.fault(item, f"is a motor log that misses the pulses: it {spans}", cure)
-    if missed and warns:
+    if missed and is_stepped:
         recording.warnings.append(
             f"No pulse falls in {missed} of the stops in the log {item.name}, which {spans}. "
-            "If their clocks differ, the angles are wrong."
+            "The scan lacks those angles."
         )
 
 
@@ -220,13 +233,12 @@ def _turning_step(
     entry: h5py.Group,
     chain: list[Transformation],
     settings: Settings,
-    pulses: Array,
-    run_start: float,
+    clock: Clock,
 ) -> Transformation | None:
     """The log that is named as the angle or, with no rotation in the chain, seems to be."""
     path = settings.angle_path
     if not path and not any(step.is_rotation for step in chain):
-        path = _turning_log(entry, pulses, run_start)
+        path = _turning_log(entry, clock)
     if not path:
         return None
     group = hdf5.named(entry.file, path, "angle_path")
@@ -237,26 +249,10 @@ def _turning_step(
     return Transformation(path, True, Y, np.zeros(3), degrees, doubts=tuple(doubts_of_log(group)))
 
 
-def _turning_log(entry: h5py.Group, pulses: Array, run_start: float) -> str | None:
+def _turning_log(entry: h5py.Group, clock: Clock) -> str | None:
     """With no chain to say so, the one positioner whose angle changes."""
-    values = [hdf5.field(motor, "value/value") for motor in hdf5.groups(entry, "NXpositioner")]
-    angles = {
-        value.parent.name: readings(value).ravel() * hdf5.factor_to(value, "angle")
-        for value in values
-        if value is not None and has_readings(value)
-        if conversion(hdf5.units_of(value), "angle")
-    }
-
-    def moves(degrees: Array) -> bool:
-        return bool(np.ptp(np.unwrap(degrees, period=360)) > 1)
-
-    def moves_in_the_run(path: str) -> bool:
-        log = read_log(entry.file[path], run_start, angles[path])
-        return log is None or moves(log.at(np.sort(pulses)))
-
-    moving = [path for path in angles if moves(angles[path])]
-    if len(moving) > 1:  # the others may have moved while the sample was aligned
-        moving = list(filter(moves_in_the_run, moving)) or moving
+    # Others may have moved while the sample was aligned, and this one may be on another clock.
+    moving = turning_logs(entry, clock) or turning_logs(entry, clock._replace(counting=None))
     if len(moving) > 1:
         raise hdf5.fault(
             entry, f"has the moving motors {', '.join(moving)}", "Name one as angle_path"

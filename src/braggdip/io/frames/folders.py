@@ -63,6 +63,11 @@ def _read_folders(folder: Path, settings: Settings, read_part: ReadPart | None) 
     if SAMPLE not in roles and not read_part and (angle_table(folder) or settings.angles):
         usual = max(roles, key=roles.count)
         roles = [SAMPLE if role == usual else role for role in roles]
+    elif SAMPLE not in roles and len({angle_in_name(run.name) for run in runs} - {None}) > 1:
+        named = [angle_in_name(run.name) is not None for run in runs]
+        roles = [
+            SAMPLE if has_angle else role for role, has_angle in zip(roles, named, strict=True)
+        ]
     for part, run, role in zip(found, runs, roles, strict=True):
         if part:
             part.names = [run.name]

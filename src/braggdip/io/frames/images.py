@@ -13,7 +13,7 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.files import fingerprint
 from braggdip.io.checksums import digest, rounded
-from braggdip.io.counts import Block, BlockExposure
+from braggdip.io.counts import Block, BlockExposure, check_unwrapped
 from braggdip.io.formats import other_format
 from braggdip.io.frames.fits import count_fits, read_fits
 from braggdip.io.frames.shutters import Shutters
@@ -39,6 +39,7 @@ def read_frames(frames: Sequence[Frame]) -> Iterator[Array]:
                 if image.ndim != 2 or image.dtype.kind not in "iuf":
                     cause = f"it holds an array of {image.shape}"
                     raise InputError(file, cause, "Give one grey image per bin")
+                check_unwrapped(image, file)
                 yield image
 
 

@@ -1,5 +1,6 @@
 """One run of an MCP detector: a folder of frames and their side files."""
 
+import math
 import re
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
 
 _RAW_TOLERANCE, _SAME_TIME_BINS = 0.002, 1.5  # for rounding; and for starts against ends of bins
+_UNCORRECTED = re.compile(r"(un|not?|non|pre|before)[_ -]?(overlap[_ -]?)?correct", re.IGNORECASE)
 
 
 def is_frame_folder(folder: Path) -> bool:
@@ -43,9 +45,10 @@ def read_frame_folder(folder: Path, settings: Settings, edges_us: Array | None =
         shutters = Shutters(edges_us, [range(len(edges_us) - 1)], None, None)
         source = "the run's log"
     frames, warnings = frames_in(folder, shutters, source)
-    probe = shutters.windows[0][-2:][0]
+    probe = _most_corrected(shutters)
     (image,) = read_frames([frames[probe]])
     check_shape(folder, 1, shutters.frames, *image.shape)
+    _check_totals(frames, shutters)
     correct = settings.overlap_correction
     if correct is None:
         correct = shutters.triggers is not None and _is_raw(folder, image, shutters, probe)
@@ -87,11 +90,39 @@ def _side_file(folder: Path, ending: str) -> list[Path]:
     return [path for path in files if path.name.lower().endswith(ending)]
 
 
+def _most_corrected(shutters: Shutters) -> int:
+    """The frame that the overlap correction changes most, of those that are used."""
+    windows = [window[:-1] for window in shutters.windows]
+    if (totals := shutters.totals) is None:
+        return windows[0][len(windows[0]) // 2]
+    changes = np.concatenate([totals[window] * np.cumsum(totals[window]) for window in windows])
+    return int(np.concatenate(windows)[changes.argmax()])
+
+
+def _check_totals(frames: list[Frame], shutters: Shutters) -> None:
+    """An unsigned count that wraps leaves its frame short of the total by the type's range."""
+    if shutters.totals is None or (total := shutters.totals.max()) < 2**8:
+        return
+    (image,) = read_frames([frame := frames[shutters.totals.argmax()]])
+    span, lost = 2 ** (8 * image.dtype.itemsize), total - image.sum(dtype=float)
+    if (
+        image.dtype.kind == "u"
+        and lost > span / 2
+        and abs(math.remainder(lost, span)) < 0.5 + 1e-6 * total
+    ):
+        cause = f"its counts wrapped at {span - 1:,}, as the total in _Spectra.txt shows"
+        raise InputError(frame.file, cause, "Store the frames with more bits")
+
+
 def _is_raw(folder: Path, image: np.ndarray, shutters: Shutters, frame: int) -> bool:
-    """Corrected frames say so in their folder's name, hold fractions, or exceed the raw totals."""
+    """Raw frames hold whole counts that add up to the detector's totals. Else the name may tell."""
     image = np.nan_to_num(image)
-    named = re.search(r"(?<!un)correct", folder.name, re.IGNORECASE)
-    if named or (image.dtype.kind == "f" and (image != image.round()).any()):
+    if image.dtype.kind == "f" and (image != image.round()).any():
         return False
-    totals = shutters.totals
-    return totals is None or image.sum(dtype=float) <= totals[frame] * (1 + _RAW_TOLERANCE)
+    excess = (
+        math.nan if shutters.totals is None else image.sum(dtype=float) - shutters.totals[frame]
+    )
+    if abs(excess) < 0.5 and image.any():
+        return True
+    is_named = "correct" in _UNCORRECTED.sub("", folder.name).lower()
+    return not (is_named or excess > _RAW_TOLERANCE * image.sum(dtype=float))

@@ -1,5 +1,6 @@
 """Find things in a NeXus file by class and attribute, however its writer stored them."""
 
+from functools import lru_cache
 from typing import Any
 
 import h5py
@@ -7,6 +8,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError, NotReadyError
+from braggdip._helpers.text import decoded
 from braggdip._helpers.units import Quantity, conversion
 
 MAX_DEPTH = 32  # of links, beyond which they go round in a circle
@@ -18,6 +20,7 @@ _EXAMPLE_UNITS: dict[Quantity, str] = {
     "angle": "deg",
     "energy": "meV",
 }
+_decode = lru_cache(maxsize=4096)(decoded)  # a file repeats a few classes and units many times
 _UNIT_SETTINGS = {"time": ", or set time_units", "angle": ", or set angle_units"}
 
 
@@ -30,15 +33,8 @@ def as_texts(value: Any) -> list[str]:
     if value is None or isinstance(value, h5py.Empty):
         return []
     items = np.asarray(value, dtype=object).ravel()
-    decoded = (_decode(item) if isinstance(item, bytes) else str(item) for item in items)
-    return [text.strip(" \0") for text in decoded]
-
-
-def _decode(raw: bytes) -> str:
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
+    texts = (_decode(item) if isinstance(item, bytes) else str(item) for item in items)
+    return [text.strip(" \0") for text in texts]
 
 
 def attribute(item: h5py.HLObject, name: str) -> str:

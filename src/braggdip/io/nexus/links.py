@@ -20,8 +20,9 @@ def linked_files(entry: h5py.Group) -> list[Path]:
     files, seen, level = [], {entry.id}, [entry]
     for _ in range(MAX_DEPTH):
         items = [item for group in level for name in group if (item := group.get(name)) is not None]
-        level = [item for item in items if isinstance(item, h5py.Group) and item.id not in seen]
-        seen.update(item.id for item in level)
+        groups = {item.id: item for item in items if isinstance(item, h5py.Group)}
+        level = [group for key, group in groups.items() if key not in seen]
+        seen.update(groups)
         files += [file for item in items for file in holders_of(item)]
     return [file for file in dict.fromkeys(files) if file.is_file()]
 

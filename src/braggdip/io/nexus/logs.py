@@ -1,17 +1,16 @@
 """Time logs."""
 
-import contextlib
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
 import h5py
 import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip.io.nexus import hdf5
+from braggdip.io.nexus.clock import Clock, read_times
 
-_SECONDS_SINCE_1970 = 3e8  # a time this large is no time into a run
 _INVALID_ALARMS = {"3", "INVALID"}  # of EPICS
+_BRIEF = 0.03  # of the time: counts at another position then only add to the background
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,22 +31,6 @@ class Log:
 
     def rows_at(self, times: Array) -> Array:
         return np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)
-
-
-def parse_date(text: str) -> float | None:
-    with contextlib.suppress(ValueError):
-        date = datetime.fromisoformat(text)
-        return (date if date.tzinfo else date.replace(tzinfo=UTC)).timestamp()
-    return None
-
-
-def read_times(item: h5py.Dataset, run_start: float) -> Array:
-    """Seconds since `run_start`. Times that name no origin count from it, or else from 1970."""
-    seconds = hdf5.measured(item, "time").ravel() / 1e6
-    origin = parse_date(hdf5.attribute(item, "start") or hdf5.attribute(item, "offset"))
-    if origin is None:
-        origin = 0.0 if seconds.max(initial=0) > _SECONDS_SINCE_1970 else run_start
-    return seconds + (origin - run_start)
 
 
 def read_log(
@@ -73,6 +56,20 @@ def read_log(
     order = np.argsort(times, kind="stable")
     valid = validity(value)
     return Log(times[order], values[order], is_angle, None if valid is None else valid[order])
+
+
+def while_counting(item: h5py.HLObject, values: Array, clock: Clock) -> Array:
+    """The readings of a log that held while the counts were taken; all, if that is not known."""
+    if clock.counting is None or len(values) < 2:
+        return values
+    log = read_log(item, clock.run_start, values)
+    return values if log is None else log.at(clock.counting)
+
+
+def usual_reading(values: Array) -> tuple[float, float]:
+    """The middle one, and how far they spread about it, but for a brief move at either end."""
+    low, middle, high = np.quantile(values, [_BRIEF, 0.5, 1 - _BRIEF], method="nearest")
+    return float(middle), float(high - low)
 
 
 def validity(value: h5py.Dataset) -> Array | None:

@@ -123,8 +123,9 @@ class Motor:
         """As a motor at rest does."""
         return len(self._stops) > 2 * self._stops[-1]
 
-    def stops_without(self, times: Array) -> tuple[int, int]:
-        """How many of its lasting stops hold none of the times, and how many hold some."""
+    def stops_without(self, times: Array) -> tuple[int, int, int]:
+        """How many of its lasting stops hold none of the times, how many of those lie beyond them,
+        and how many hold some."""
         stops = self._stops
         arrivals = self.log.times[np.unique(stops, return_index=True)[1]]
         held = np.bincount(stops[self.log.rows_at(times)], minlength=len(arrivals))
@@ -140,7 +141,9 @@ class Motor:
         for outside, other_end in ((numbers < reached[0], -1), (numbers > reached[-1], 0)):
             could_hold = len(reached) < 3 or held[reached[other_end]] > _OVERLONG * usual
             lasting &= ~outside | (could_hold & (durations < np.ptp(times) / 2))
-        return int((lasting & (held[1:-1] == 0)).sum()), len(reached)
+        missed = numbers[lasting & (held[1:-1] == 0)]
+        beyond = (missed < reached[0]) | (missed > reached[-1])
+        return len(missed), int(beyond.sum()), len(reached)
 
     def earlier_by(self, seconds: float) -> "Motor":
         log, idle = (

@@ -13,9 +13,18 @@ from braggdip.io.frames.run import is_frame_folder, read_frame_folder
 from braggdip.io.limits import MAX_BINS
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.beamline import describe_instrument
-from braggdip.io.nexus.logs import doubts_of_log, has_readings, readings
+from braggdip.io.nexus.clock import clock_of
+from braggdip.io.nexus.logs import (
+    doubts_of_log,
+    has_readings,
+    readings,
+    usual_reading,
+    while_counting,
+)
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
+
+_STANDING_DEG = 0.1  # more than an encoder jitters, and less than a dip is wide
 
 
 def _habits_of(entry: h5py.Group) -> RunLogs | None:
@@ -53,7 +62,7 @@ def read_run_frames(path: Path, entry: h5py.Group, settings: Settings) -> Record
     recording = read_frame_folder(folder, settings, _logged_edges(entry, habits))
     recording.path, recording.layout = path, f"{habits.name} runs with {recording.layout}"
     recording.files.insert(0, path)
-    describe_instrument(recording, entry, None, entry)
+    describe_instrument(recording, entry, None, entry, clock_of(entry))
     return recording
 
 
@@ -75,22 +84,37 @@ def _logged_edges(entry: h5py.Group, habits: RunLogs) -> Array | None:
 
 
 def describe_run(recording: Recording, entry: h5py.Group, settings: Settings) -> None:
-    """Fill in what the logs of a single exposure say, if the entry has them."""
-    if (habits := _habits_of(entry)) is None or len(recording.exposures) != 1:
+    """Fill in what the logs of a run say, if the entry has them."""
+    if (habits := _habits_of(entry)) is None:
         return
     logs: h5py.Group = hdf5.member(entry, habits.group)
     if (delay := hdf5.field(entry, habits.delay)) is not None:
         factor = hdf5.factor_to(delay, "time", hdf5.units_of(delay) or habits.delay_units)
         recording.time_offset_us = float(hdf5.numbers(delay).mean() * factor)
         recording.sources["time_offset_us"] = delay.name
+    if len(recording.exposures) != 1:
+        return
     if (charge := hdf5.field(entry, "proton_charge")) is not None:
         recording.monitor = hdf5.numbers(charge).ravel()[-1:]
         recording.sources["monitor"] = charge.name
     paths = [f"{logs.name}/{name}" for name in logs if habits.motors.fullmatch(name)]
-    for motor in [settings.angle_path] if settings.angle_path else paths:
+    clock = clock_of(entry)
+    for motor in dict.fromkeys([*filter(None, [settings.angle_path]), *paths]):
         log = hdf5.named(entry.file, motor, "angle_path")
         value = hdf5.field(log, "value") if isinstance(log, h5py.Group) else log
-        if value is not None and has_readings(value):
-            factor = hdf5.factor_to(value, "angle", settings.angle_units)
-            recording.motors[motor] = np.ravel(readings(value))[-1:] * factor
-            recording.warnings += doubts_of_log(log)
+        is_other = settings.angle_path not in (None, motor)
+        if value is None or not has_readings(value) or (is_other and not hdf5.units_of(value)):
+            continue
+        factor = hdf5.factor_to(value, "angle", None if is_other else settings.angle_units)
+        held = while_counting(log, np.ravel(readings(value)) * factor, clock)
+        # Without times, earlier readings are those on the way to this angle.
+        angle, travel = usual_reading(
+            held[-1:] if clock.counting is None else np.unwrap(held, period=360)
+        )
+        if travel > _STANDING_DEG and not (
+            is_other or settings.angles or recording.angles_deg is not None
+        ):
+            cause = f"moved by {travel:.3g}° while the run counted"
+            raise hdf5.fault(log, cause, "Give --angles or, for events, name it as angle_path")
+        recording.motors[motor] = np.array([angle])
+        recording.warnings += doubts_of_log(log) * (not is_other)

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip._helpers.errors import InputError, NotReadyError
+from braggdip._helpers.errors import NotReadyError
 from braggdip._helpers.text import count_of, listed
 from braggdip._helpers.units import ANGSTROM, conversion
 from braggdip.instrument.wavelengths import edges_from_centres
@@ -17,13 +17,15 @@ from braggdip.io import unused
 from braggdip.io.limits import check_shape
 from braggdip.io.nexus import hdf5
 from braggdip.io.nexus.beamline import describe_instrument, describe_pixels
+from braggdip.io.nexus.clock import Clock, clock_of
 from braggdip.io.nexus.dimensions import Signal
 from braggdip.io.nexus.links import checked_holders
 from braggdip.io.nexus.live import FrameSignatures, whole_frames
 from braggdip.io.nexus.logs import readings
 from braggdip.io.nexus.masks import masked_pixels
 from braggdip.io.nexus.meaning import content_of
-from braggdip.io.nexus.per_frame import FrameMotors, at_frames, per_frame
+from braggdip.io.nexus.per_frame import FrameMotors, FrameTimes, per_frame
+from braggdip.io.nexus.positioners import warnings_of_unfollowed
 from braggdip.io.nexus.stored import COLUMN, FRAME, ROW, TIME, StoredExposure
 from braggdip.io.nexus.sweeps import describe_detector_moves, describe_sample_chain, moving_steps
 from braggdip.io.nexus.unread import (
@@ -55,7 +57,10 @@ def read_stack(path: Path, entry: h5py.Group, signal: Signal, settings: Settings
     recording = Recording(path, "NeXus histograms", files)
     recording.sources["counts"] = f"{signal.path} as [{', '.join(signal.roles)}]"
 
-    keys = _image_keys(entry, signal, frames)
+    times = FrameTimes.of(entry, signal)
+    keys = _image_keys(entry, signal, frames, times)
+    counting = times.moments(keys == SAMPLE if SAMPLE in keys else keys != SAMPLE)
+    clock = clock_of(entry) if counting is None else Clock(times.run_start, counting)
     content = content_of(signal, has_references=bool(np.isin(keys, (OPEN_BEAM, DARK)).any()))
     is_reversed = _describe_time(recording, signal, settings.time_units)
     first = StoredExposure(
@@ -68,15 +73,16 @@ def read_stack(path: Path, entry: h5py.Group, signal: Signal, settings: Settings
         recording.add(Transmission(stored, errors) if content.errors_path else stored, key)
     recording.unused = dict.fromkeys(unused.OF_EVENTS + unused.OF_FRAMES, "the scan is a histogram")
     recording.sources["open_beam"] = "image_key"
-    motors = FrameMotors(recording, signal, keys == SAMPLE, settings)
-    _describe_rotation(entry, motors)
+    motors = FrameMotors(recording, signal, times, keys == SAMPLE, settings)
+    _describe_rotation(entry, motors, clock)
     _describe_monitor(recording, entry, keys == SAMPLE)
-    describe_instrument(recording, entry, signal.detector, signal.group)
+    describe_instrument(recording, entry, signal.detector, signal.group, clock)
     axes = signal.axes.get(ROW), signal.axes.get(COLUMN)
-    describe_pixels(recording, image_shape, signal.detector, axes)
+    describe_pixels(recording, image_shape, signal.detector, clock, axes)
     _describe_mask(recording, entry, signal)
     recording.warnings += [
         *content.warnings,
+        *(() if settings.angles else warnings_of_unfollowed(recording, entry, clock)),
         *warnings_of_unwritten(
             counts, signal.roles.index(FRAME) if FRAME in signal.roles else None
         ),
@@ -114,11 +120,11 @@ def _image_key_of(entry: h5py.Group, signal: Signal) -> h5py.HLObject | None:
     return None
 
 
-def _image_keys(entry: h5py.Group, signal: Signal, frames: int) -> Array:
+def _image_keys(entry: h5py.Group, signal: Signal, frames: int, times: FrameTimes) -> Array:
     if (item := _image_key_of(entry, signal)) is None:
         return np.full(frames, SAMPLE)
     values = hdf5.numbers(item["value"] if isinstance(item, h5py.Group) else item)
-    return per_frame(item, at_frames(item, values, signal), np.ones(frames, bool))
+    return per_frame(item, times.read(item, values), np.ones(frames, bool))
 
 
 def _describe_time(recording: Recording, signal: Signal, units: str | None) -> bool:
@@ -150,7 +156,7 @@ def _describe_time(recording: Recording, signal: Signal, units: str | None) -> b
     return is_reversed
 
 
-def _describe_rotation(entry: h5py.Group, motors: FrameMotors) -> None:
+def _describe_rotation(entry: h5py.Group, motors: FrameMotors, clock: Clock) -> None:
     recording, signal, settings = motors.recording, motors.signal, motors.settings
     if not motors.chosen.any():
         return
@@ -160,15 +166,11 @@ def _describe_rotation(entry: h5py.Group, motors: FrameMotors) -> None:
         sample,
         lambda step: motors.span(entry.file[step.path], step.values, step.is_rotation),
     )
-    moved = {}
-    for step in moving_steps(signal.detector):
-        try:
-            moved[step.path] = motors.span(entry.file[step.path], step.values, False)[0]
-        except InputError:
-            recording.warnings.append(
-                f"The detector's {step.path} changes, but not by frame. Its last value is used."
-            )
-    describe_detector_moves(recording, signal.detector, moved)
+    moved = {
+        step.path: motors.span(entry.file[step.path], step.values, False)[0]
+        for step in moving_steps(signal.detector, clock)
+    }
+    describe_detector_moves(recording, signal.detector, moved, clock)
     axis = signal.axes.get(FRAME)
     if settings.angle_path:
         named = hdf5.named(entry.file, settings.angle_path, "angle_path")

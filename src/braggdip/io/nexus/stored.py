@@ -12,7 +12,7 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.files import fingerprint
 from braggdip.io.checksums import digest
-from braggdip.io.counts import Block, BlockExposure
+from braggdip.io.counts import Block, BlockExposure, check_unwrapped
 from braggdip.io.limits import BLOCK_VALUES
 from braggdip.io.nexus.chunks import chunk_reader
 from braggdip.io.nexus.links import holders_of
@@ -93,6 +93,7 @@ class StoredExposure(BlockExposure):
                 ]
                 values = values.reshape(*sizes, *[1] * (3 - len(sizes)))
                 values = self.meaning.of(values).transpose(order)
+                check_unwrapped(values, self.file)
                 first, row, column = self._pick(corner, missing=0)
                 if self.is_reversed:
                     first, values = self.shape[0] - first - len(values), values[::-1]

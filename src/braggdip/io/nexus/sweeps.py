@@ -11,9 +11,17 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.errors import InputError
 from braggdip.instrument.goniometer import STEP_ERROR_DEG
 from braggdip.io.nexus import hdf5
+from braggdip.io.nexus.clock import Clock
 from braggdip.io.nexus.logs import read_log
 from braggdip.io.nexus.motors import JITTER, Motor, Track
-from braggdip.io.nexus.transformations import Chain, Transformation, read_chain, resting_pose
+from braggdip.io.nexus.transformations import (
+    Chain,
+    Transformation,
+    at_rest,
+    chain_while_counting,
+    read_chain,
+    resting_pose,
+)
 from braggdip.io.recording import Recording
 from braggdip.schemas import Settings
 
@@ -62,10 +70,10 @@ def _paths_of(item: h5py.HLObject) -> list[str]:
     return [item.name, *(f"{one.name}/{n}" for one in homes for n in one if one.get(n) == item)]
 
 
-def moving_steps(detector: h5py.Group | None) -> list[Transformation]:
-    """The translations of a detector that does not stay in one place."""
-    steps = read_chain(detector)
-    return [one for one in steps if not one.is_rotation and np.ptp(one.values) > JITTER]
+def moving_steps(detector: h5py.Group | None, clock: Clock) -> list[Transformation]:
+    """The translations of a detector that does not stay in one place while it counts."""
+    steps = zip(read_chain(detector), chain_while_counting(detector, clock), strict=True)
+    return [one for one, held in steps if not one.is_rotation and np.ptp(held.values) > JITTER]
 
 
 def describe_sample_chain(
@@ -79,12 +87,15 @@ def describe_sample_chain(
 
 
 def describe_detector_moves(
-    recording: Recording, detector: h5py.Group | None, positions: Mapping[str, Array]
+    recording: Recording, detector: h5py.Group | None, positions: Mapping[str, Array], clock: Clock
 ) -> None:
     """From those [exposure] of its `moving_steps`, by path. It is as if the sample moved back."""
-    if positions and (rest := resting_pose(detector)) is not None:
-        steps = read_chain(detector)
-        at = np.broadcast_arrays(*(positions.get(one.path, one.values[-1:]) for one in steps))
+    if (
+        positions
+        and (rest := resting_pose(steps := chain_while_counting(detector, clock))) is not None
+    ):
+        usual = zip(steps, at_rest(steps), strict=True)
+        at = np.broadcast_arrays(*(positions.get(one.path, place) for one, place in usual))
         recording.shifts_mm = (rest - Chain(steps, np.array(at)).poses())[:, :3, 3] * [1, 1, 0]
 
 

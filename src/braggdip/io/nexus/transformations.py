@@ -11,7 +11,14 @@ from braggdip._helpers.arrays import Array, unit
 from braggdip._helpers.units import conversion
 from braggdip.instrument.goniometer import Z, as_pose, rotation_about
 from braggdip.io.nexus import hdf5
-from braggdip.io.nexus.logs import doubts_of_log, has_readings, readings
+from braggdip.io.nexus.clock import Clock
+from braggdip.io.nexus.logs import (
+    doubts_of_log,
+    has_readings,
+    readings,
+    usual_reading,
+    while_counting,
+)
 
 _ROUNDING = 0.01  # of a unit vector that was typed with two digits
 _TRIAL_MOVE = 30  # degrees or mm
@@ -195,18 +202,33 @@ class Chain:
         return poses
 
 
-def resting_z(steps: list[Transformation]) -> float | None:
-    """Where a chain ends along the beam, in mm. None if that hangs on a silent motor."""
-    at_rest = np.array([step.values[-1:] for step in steps])
-    # Each silent motor in turn is tried somewhere else.
-    trials = at_rest + _TRIAL_MOVE * np.diag([step.is_silent for step in steps])
-    places = Chain(steps, np.c_[at_rest, trials]).poses()[:, 2, 3]
-    return float(places[0]) if np.ptp(places) < 1e-6 else None
+def chain_while_counting(component: h5py.Group | None, clock: Clock) -> list[Transformation]:
+    """Of a component that mostly stands still, with only the readings that held for the counts."""
+    return [
+        replace(step, values=while_counting(component.file[step.path], step.values, clock))
+        for step in read_chain(component)
+        if component is not None
+    ]
 
 
-def resting_pose(component: h5py.Group | None) -> Array | None:
+def at_rest(steps: list[Transformation]) -> Array:
+    """[step, 1] the usual position of each."""
+    return np.array([[usual_reading(step.values)[0]] for step in steps])
+
+
+def resting_z(steps: list[Transformation]) -> tuple[float | None, float]:
+    """Where a chain ends along the beam in mm, and how far that changes.
+
+    The first is None if it hangs on a silent motor.
+    """
+    usual, is_silent = at_rest(steps), np.array([step.is_silent for step in steps])
+    # Each motor in turn is tried somewhere else.
+    moves = np.where(is_silent, _TRIAL_MOVE, [usual_reading(step.values)[1] for step in steps])
+    z, *tried = Chain(steps, np.c_[usual, usual + np.diag(moves)]).poses()[:, 2, 3].tolist()
+    changes = np.abs(np.subtract(tried, z))
+    return None if (changes[is_silent] > 1e-6).any() else z, float(changes[~is_silent].sum())
+
+
+def resting_pose(steps: list[Transformation]) -> Array | None:
     """The pose [4, 4] of a component that stands still, or None if it has no chain."""
-    steps = read_chain(component)
-    return (
-        Chain(steps, np.array([step.values[-1:] for step in steps])).poses()[0] if steps else None
-    )
+    return Chain(steps, at_rest(steps)).poses()[0] if steps else None

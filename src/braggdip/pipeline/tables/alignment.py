@@ -114,11 +114,12 @@ def slips_table(survey: Survey, used: Instrument) -> model.Slips:
         return empty(model.Slips)
     from scipy.spatial.transform import Rotation
 
-    mounts, errors = used.mounts[used.slips], survey.geometry and survey.geometry.slip_errors
+    mounts = used.mounts[used.slips]
+    errors = survey.geometry.slip_errors if survey.geometry else np.full(len(mounts), np.nan)
     return model.Slips(
         spectrum=used.slips,
         rotation=Rotation.from_matrix(mounts[:, :3, :3]).as_rotvec(degrees=True),
-        rotation_errors=np.full(len(mounts), np.nan) if errors is None else np.degrees(errors),
+        rotation_errors=np.degrees(errors),
         shift=mounts[:, :3, 3] * (1 if used.is_image and used.pixels.in_mm else np.nan),
     )
 

@@ -49,6 +49,8 @@ def _grain(findings: MappedGrains, row: int, indexed: Grain, mirrors: Array) -> 
     volume, position_errors = float(shapes.volumes[row]), shapes.position_errors[row]
     if shapes.leaves_view[row]:  # then only a part of it was seen
         volume, position_errors = np.nan, np.full(3, np.cbrt(volume))
+    if (origin_errors := findings.instrument.origin_errors) is not None:
+        position_errors = np.hypot(position_errors, origin_errors)
     alternatives = np.reshape([standard_setting(other, phase) for other in others], (-1, 3, 3))
     ub = standard_setting(indexed.ub, phase)
     cell = cell_of(ub)

@@ -95,9 +95,9 @@ def tabulate(findings: MappedGrains, provenance: Provenance) -> model.Result:
 
 
 def _neighbours(findings: MappedGrains) -> model.Neighbours:
-    pairs, faces = contacts(findings.shapes.labels)
+    pairs, areas = contacts(findings.shapes.labels)
     angles, twinned = relations(findings.grains, pairs)
-    return model.Neighbours(pairs, faces * findings.shapes.voxel**2, angles, twinned)
+    return model.Neighbours(pairs, areas * findings.shapes.voxel**2, angles, twinned)
 
 
 def _regions(findings: MappedGrains) -> model.Regions:

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from braggdip._helpers.files import check_output, write_text
 from braggdip.results.model import Result
+from braggdip.results.replacing import REPORT
 from braggdip.results.report.tables import (
     DIRECTION_HEADINGS,
     GRAIN_HEADINGS,
@@ -32,7 +33,7 @@ def write_report(result: Result, path: str | Path) -> None:
     """
     from braggdip.results.report.evidence import what_the_data_show
 
-    check_output(Path(path), [file.path for file in result.provenance.inputs])
+    check_output(Path(path), [file.path for file in result.provenance.inputs], REPORT)
     directions = direction_rows(result)
     with threadpool_limits(1, "blas"):
         data = _data(result)

@@ -7,6 +7,7 @@ first exposures.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -41,7 +42,8 @@ def small_slip(geometry: Geometry) -> Slipped | None:
     step = likeliest_step(
         np.arange(count).repeat(2),
         geometry.leans.ravel() * weight,
-        *(one.reshape(2 * count, -1) * weight[:, None] for one in (by_turn, by_others)),
+        by_turn.reshape(2 * count, -1) * weight[:, None],
+        by_others.reshape(2 * count, -1) * weight[:, None],
         instrument.slips,
     )
     if step is None:
@@ -120,7 +122,7 @@ def _borne_out(
     end = end if end <= len(gains) - FEWEST_EXPOSURES else len(gains)
     mounts = _mounts(instrument)
     mounts[first:end] = mounts[run[len(run) // 2]] @ as_pose(turn)
-    return _from_the_start(instrument, mounts, [witnesses[n] for n in np.flatnonzero(agree)])
+    return _from_the_start(instrument, mounts, list(compress(witnesses, agree)))
 
 
 def with_shifts(instrument: Instrument, tracks: Sequence[Array], may_add: bool) -> Instrument:
