@@ -27,6 +27,9 @@ from braggdip.reduction.pattern import FlattenedPattern, Pattern
 from braggdip.schemas import Settings
 
 _LINEAR = 1e-3  # a change of UB this small needs no second step
+# Where the beams lie in one plane, a vector near it has its third component from a square root.
+# That fixes a lattice only so well.
+_ROUGHLY = 0.07
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +139,9 @@ def _in_setting_of(proposal: Grain, indexed: Grain, sampling: Sampling) -> Grain
     symmetry = symmetry_of(proposal.phase)
     settings = np.r_[[np.eye(3)], symmetry.twin_laws][:, None] @ symmetry.laue
     options = indexed.ub @ settings.reshape(-1, 3, 3)
-    if sampling.flatness < NEARLY_FLAT:
+    if is_flat := sampling.flatness < NEARLY_FLAT:
         options = np.r_[options, sampling.half_turn @ options]
     nearest = options[np.linalg.norm(options - proposal.ub, axis=(1, 2)).argmin()]
-    return replace(proposal, ub=nearest) if proposal.is_near(nearest) else NO_GRAIN
+    if proposal.is_near(nearest):
+        return replace(proposal, ub=nearest)
+    return proposal if is_flat and proposal.is_near(nearest, _ROUGHLY) else NO_GRAIN

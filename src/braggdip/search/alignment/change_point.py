@@ -12,14 +12,14 @@ _FALSE_ALARMS = 1e-5  # for each scan
 _EXPLAINED = 0.6  # of the misfit: a step explains less of a wobble, or of the model's own flaws
 
 
-class Step(NamedTuple):
+class ChangePoint(NamedTuple):
     first: int  # the first exposure after it
     size: Array  # [3]
 
 
 def likeliest_step(
     exposure: Array, values: Array, by_step: Array, by_others: Array, known: Array
-) -> Step | None:
+) -> ChangePoint | None:
     """The step that explains most of the `values` [n], if it passes an F-test.
 
     Args:
@@ -43,5 +43,5 @@ def likeliest_step(
     best, total = int(gains.argmax()), left @ left
     needed = 3 * special.fdtri(3, freedom, 1 - _FALSE_ALARMS / len(firsts)) / freedom
     if gains[best] > max(_EXPLAINED * total, needed * (total - gains[best])):
-        return Step(int(firsts[best]), steps[best, :, 0])
+        return ChangePoint(int(firsts[best]), steps[best, :, 0])
     return None

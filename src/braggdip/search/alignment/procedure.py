@@ -25,7 +25,13 @@ from braggdip.search import tuning
 from braggdip.search.alignment.first_grain import Ranges, short_trials, trials
 from braggdip.search.alignment.geometry import Geometry, refine_geometry
 from braggdip.search.alignment.mounting import MountingFit, fit_mounting, track_of_witness
-from braggdip.search.alignment.slips import Slipped, large_slip, small_slip, with_shifts
+from braggdip.search.alignment.slips import (
+    Slipped,
+    any_vanishes,
+    large_slip,
+    small_slip,
+    with_shifts,
+)
 from braggdip.search.bodies import shadow_centres
 from braggdip.search.examining import pulse_of
 from braggdip.search.overview import Overview
@@ -60,13 +66,13 @@ def align(
     count = tuning.WITNESSES_WHEN_MISALIGNED if recorded.sampling.is_short else tuning.WITNESSES
     if witnesses := proposed.with_grains[:count]:
         best = _converge(overview, proposed, proposed.instrument, witnesses, search, settings)
-        # A few crystals may show even on a wrong instrument, but they explain little.
-        if not best[0].explained < tuning.WELL_EXPLAINED:
-            return best
-    elif slipped := _slip_in_probes(overview, phases, settings):
-        best = _converge(overview, proposed, *slipped, search, settings, must_search=True)
-        if best[0].with_grains:
-            return best
+    if slipped := _slip_in_probes(overview, phases, best[0], settings):
+        mended = _converge(overview, proposed, *slipped, search, settings, must_search=True)
+        if len(mended[0].instrument.slips) and not mended[0].explained < best[0].explained:
+            return mended
+    # A few crystals may show even on a wrong instrument, but they explain little.
+    if witnesses and not best[0].explained < tuning.WELL_EXPLAINED:
+        return best
     first = find_first_grain(overview, phases, usual_ranges(recorded, settings), settings)
     if first is None or (witnesses and not _differ(first, (best[0].instrument, first[1]))):
         return best
@@ -135,10 +141,12 @@ def find_first_grain(
 
 
 def _slip_in_probes(
-    overview: Overview, phases: Sequence[Reflections], settings: Settings
+    overview: Overview, phases: Sequence[Reflections], found: Proposal, settings: Settings
 ) -> Slipped | None:
-    """After a slip in mid-scan, no crystal shows in enough exposures to have passed the test."""
+    """A large slip leaves no crystal, or two in place of each. The plain patterns show it best."""
     if not phases or "poses" in settings.fixed or overview.instrument.sampling.is_short:
+        return None
+    if found.with_grains and not any_vanishes(found.instrument, found.with_grains):
         return None
     for probe in _probes(overview):
         flattened = probe.flattened()

@@ -60,15 +60,26 @@ def small_slip(geometry: Geometry) -> Slipped | None:
     return _from_the_start(instrument, mounts, geometry.witnesses)
 
 
+def any_vanishes(instrument: Instrument, witnesses: Sequence[Region]) -> bool:
+    """Whether one of the clearest crystals is gone for a part of the scan."""
+    return any(len(_lost_spectra(one, instrument)) for one in witnesses[:_LEADERS])
+
+
+def _lost_spectra(witness: Region, instrument: Instrument) -> Array:
+    shown = sigmas_by_spectrum(whiten(witness.on(instrument)), witness.grain)
+    lost = _best_run(_LOST * (usual := np.quantile(shown, 0.8)) - shown)
+    is_clear = (usual - shown[lost]).sum() > 2 * tuning.SIGNIFICANT * np.sqrt(len(lost))
+    is_long = FEWEST_EXPOSURES <= len(lost) <= len(shown) - FEWEST_EXPOSURES
+    return lost if is_clear and is_long else lost[:0]
+
+
 def large_slip(instrument: Instrument, witnesses: Sequence[Region]) -> Slipped | None:
     """From a run of exposures in which a crystal is gone, and a turned copy of it shows."""
     for leader in witnesses[:_LEADERS]:
-        whitened = whiten(leader.on(instrument))
-        shown, views = sigmas_by_spectrum(whitened, leader.grain), whitened.sampling.views
-        lost = _best_run(_LOST * np.quantile(shown, 0.8) - shown)
-        if not FEWEST_EXPOSURES <= len(lost) <= len(views) - FEWEST_EXPOSURES:
+        if not len(lost := _lost_spectra(leader, instrument)):
             continue
-        bare, kept = replace(instrument, leans=None), np.setdiff1d(np.arange(len(views)), lost)
+        bare = replace(instrument, leans=None)
+        kept = np.setdiff1d(np.arange(len(leader.pattern.signal)), lost)
         patterns = [whiten(one.on(bare)) for one in witnesses]
         flattened = leader.on(bare)
         grain = polish(whiten(flattened.subset(kept)), leader.grain)

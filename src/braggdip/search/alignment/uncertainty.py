@@ -1,7 +1,7 @@
 """What the dips leave open of the instrument, where a scan is too short to check its record.
 
 A stage may be far better or far worse than the usual one, and so may a recorded tilt. So the size
-of each error has a log-normal prior, and is marginalised over, given what the dips show of it.
+of each error has a wide prior, and is marginalised over, given what the dips show of it.
 """
 
 import numpy as np
@@ -10,10 +10,9 @@ from braggdip._helpers.arrays import Array
 from braggdip.instrument.goniometer import STEP_ERROR_DEG
 from braggdip.search.alignment.equations import TILT, NormalEquations
 
-_DEVIATIONS = np.linspace(-2.5, 5.5, 17)  # of the logarithm, at which each prior is sampled
-_LOG_PRIOR = -(_DEVIATIONS**2) / 2
-_POSE_ERRORS = np.radians(STEP_ERROR_DEG / 3) * 2**_DEVIATIONS
-_TILT_ERRORS_DEG = 0.05 * 5**_DEVIATIONS
+_DEVIATIONS = np.linspace(-2.5, 5.5, 17)  # of the logarithm, at which the poses' prior is sampled
+_POSE_ERRORS, _LOG_PRIOR = np.radians(STEP_ERROR_DEG / 3) * 2**_DEVIATIONS, -(_DEVIATIONS**2) / 2
+_TILT_ERRORS_DEG = np.geomspace(0.005, 10, 16)  # from a surveyed cradle to a guess, all as likely
 
 
 def mean_square_error(
@@ -34,7 +33,7 @@ def mean_square_error(
         # The record enters as one more measurement of the tilt, with each of those errors.
         off, gain = best[TILT] - record[TILT], covariance[TILT]
         variances = covariance[TILT, TILT] + _TILT_ERRORS_DEG**2
-        own = _LOG_PRIOR - (off**2 / variances + np.log(variances)) / 2
+        own = -(off**2 / variances + np.log(variances)) / 2
         shares = np.exp(own - np.logaddexp.reduce(own))
         misses = best - used - np.outer(off / variances, gain)
         narrowed = covariance - np.outer(gain, gain) * (shares @ (1 / variances))
