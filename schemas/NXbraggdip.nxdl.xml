@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <definition xmlns="http://definition.nexusformat.org/nxdl/3.1" name="NXbraggdip" extends="NXobject" type="group" category="application">
-  <doc>Grains found from Bragg dips, format version 3. Vectors are in the sample frame, and unknown values are NaN.</doc>
+  <doc>Grains found from Bragg dips, format version 4. Vectors are in the sample frame, and unknown values are NaN.</doc>
   <group name="entry" type="NXentry">
     <field name="definition">
       <enumeration>
@@ -55,10 +55,10 @@
         <doc>Its standard deviations, over all orientations that fit. Shape [n, 3, 3].</doc>
       </field>
       <field name="position" type="NX_FLOAT" units="NX_LENGTH">
-        <doc>Centre of mass. Shape [n, 3].</doc>
+        <doc>Centre of mass, of the part in view. Shape [n, 3].</doc>
       </field>
       <field name="volume" type="NX_FLOAT" units="NX_VOLUME">
-        <doc>Volume in the grain map. Shape [n].</doc>
+        <doc>Volume in the grain map; NaN if it leaves the view. Shape [n].</doc>
       </field>
       <field name="mosaic_spread" type="NX_FLOAT" units="NX_ANGLE">
         <doc>Full width at half maximum, at one place in it. Shape [n].</doc>
@@ -94,13 +94,13 @@
         <doc>The mean of the strain's diagonal. Shape [n].</doc>
       </field>
       <field name="hydrostatic_strain_errors" type="NX_FLOAT" units="NX_DIMENSIONLESS">
-        <doc>Its standard deviation, without that of the calibration. Shape [n].</doc>
+        <doc>Its standard deviation. Shape [n].</doc>
       </field>
       <field name="hydrostatic_calibrated" type="NX_BOOLEAN">
-        <doc>False where it, the cell's size and the strain's diagonal may be off by 1e-3 or more. Shape [n].</doc>
+        <doc>True where the scan rests on a calibration that still holds. Shape [n].</doc>
       </field>
       <field name="leaves_view" type="NX_BOOLEAN">
-        <doc>True where the detector's edge cuts it, which biases its position and volume. Shape [n].</doc>
+        <doc>True where the detector's edge cuts it. Shape [n].</doc>
       </field>
       <field name="orientation_spread" type="NX_FLOAT" units="NX_ANGLE">
         <doc>Mean angle of its voxels from ub_matrix; 0 where the dips show no bend. Shape [n].</doc>
@@ -115,10 +115,10 @@
         <doc>Of the rotation vector to the truth. Its trace is orientation_errors squared. Shape [n, 3, 3].</doc>
       </field>
       <field name="position_errors" type="NX_FLOAT" units="NX_LENGTH">
-        <doc>Standard deviations of its position; NaN if it leaves the view. Shape [n, 3].</doc>
+        <doc>Standard deviations of its position, over both readings of a mirror. Shape [n, 3].</doc>
       </field>
       <field name="volume_errors" type="NX_FLOAT" units="NX_VOLUME">
-        <doc>That of its volume, likewise. Shape [n].</doc>
+        <doc>That of its volume. Shape [n].</doc>
       </field>
       <field name="deviatoric_strain_precision" type="NX_FLOAT" units="NX_DIMENSIONLESS">
         <doc>What its errors would be if ub_matrix were known to be the true one of its orientations. Shape [n, 3, 3].</doc>
@@ -130,10 +130,10 @@
         <doc>True for a component whose change along some direction the angles leave open. Shape [n, 3, 3].</doc>
       </field>
       <field name="stress" type="NX_FLOAT" units="NX_PRESSURE">
-        <doc>From its strain; only the deviatoric part unless hydrostatic_calibrated. Shape [n, 3, 3].</doc>
+        <doc>From its whole strain and its stiffness. Shape [n, 3, 3].</doc>
       </field>
       <field name="stress_errors" type="NX_FLOAT" units="NX_PRESSURE">
-        <doc>Its standard deviations, without those of the stiffness. Shape [n, 3, 3].</doc>
+        <doc>Its standard deviations. Shape [n, 3, 3].</doc>
       </field>
       <field name="von_mises_stress" type="NX_FLOAT" units="NX_PRESSURE">
         <doc>The equivalent of that stress. Shape [n].</doc>
@@ -146,6 +146,21 @@
       </field>
       <field name="number" type="NX_INT">
         <doc>Its row, unless it keeps the number that it has in start_from. Shape [n].</doc>
+      </field>
+      <field name="hydrostatic_strain_precision" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Its error without scale_error, which cancels between grains. Shape [n].</doc>
+      </field>
+      <field name="stress_precision" type="NX_FLOAT" units="NX_PRESSURE">
+        <doc>The stress's errors, likewise. Shape [n, 3, 3].</doc>
+      </field>
+      <field name="deviatoric_stress" type="NX_FLOAT" units="NX_PRESSURE">
+        <doc>The stress less its mean. Shape [n, 3, 3].</doc>
+      </field>
+      <field name="deviatoric_stress_errors" type="NX_FLOAT" units="NX_PRESSURE">
+        <doc>Its standard deviations. Shape [n, 3, 3].</doc>
+      </field>
+      <field name="von_mises_stress_errors" type="NX_FLOAT" units="NX_PRESSURE">
+        <doc>At most its standard deviation. Shape [n].</doc>
       </field>
       <field name="phase" type="NX_INT">
         <doc>Row in phases. Shape [n].</doc>
@@ -279,6 +294,15 @@
       <field name="strain_across_beam_errors" type="NX_FLOAT" units="NX_DIMENSIONLESS">
         <doc>Its standard deviation. Shape [n].</doc>
       </field>
+      <field name="strain_precision" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Its errors without scale_error, which cancels between rays. Shape [n, 3, 3].</doc>
+      </field>
+      <field name="strain_along_beam_precision" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Likewise. Shape [n].</doc>
+      </field>
+      <field name="strain_across_beam_precision" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Likewise. Shape [n].</doc>
+      </field>
     </group>
     <group name="spectra" type="NXcollection">
       <doc>One row for each exposure that had beam.</doc>
@@ -352,13 +376,13 @@
         <doc>Two rows in grains. Shape [n, 2].</doc>
       </field>
       <field name="area" type="NX_FLOAT" units="NX_AREA">
-        <doc>Of the voxel faces that they share. Shape [n].</doc>
+        <doc>Of their boundary. Shape [n].</doc>
       </field>
       <field name="misorientation" type="NX_FLOAT" units="NX_ANGLE">
         <doc>NaN between phases or beside an ambiguous grain. Shape [n].</doc>
       </field>
       <field name="sigma3" type="NX_BOOLEAN">
-        <doc>True within 2 degrees of a cubic Σ3 twin. Shape [n].</doc>
+        <doc>True if any reading of theirs is within 2° of a cubic Σ3 twin. Shape [n].</doc>
       </field>
     </group>
     <group name="lattices" type="NXcollection">
@@ -424,6 +448,21 @@
         <doc>What the grains rest on. Shape [n].</doc>
       </field>
     </group>
+    <group name="slips" type="NXcollection">
+      <doc>One row for each time that the sample slipped on its mount, or a motor lost steps.</doc>
+      <field name="spectrum" type="NX_INT">
+        <doc>Row in spectra of the first exposure after it. Shape [n].</doc>
+      </field>
+      <field name="rotation" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>The vector by which the sample had then turned since the start. Shape [n, 3].</doc>
+      </field>
+      <field name="rotation_errors" type="NX_FLOAT" units="NX_ANGLE">
+        <doc>Its root mean square angle from the truth. Shape [n].</doc>
+      </field>
+      <field name="shift" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>How far its origin had moved, to a third of a pixel; NaN without an image. Shape [n, 3].</doc>
+      </field>
+    </group>
     <group name="quality" type="NXcollection">
       <doc>Figures for the whole scan.</doc>
       <field name="explained" type="NX_FLOAT" units="NX_DIMENSIONLESS">
@@ -452,6 +491,9 @@
       </field>
       <field name="numbers_used" type="NX_INT">
         <doc>By its grains, and by all before it in its series. Shape [].</doc>
+      </field>
+      <field name="scale_error" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>Of the wavelengths, relative. It is in every error of a cell, a strain and a stress. Shape [].</doc>
       </field>
     </group>
     <group name="patterns" type="NXdata">

@@ -64,6 +64,27 @@ def test_the_cache_outlives_a_type_that_it_was_filled_with(tmp_path):
         assert subprocess.check_output([sys.executable, "-B", tmp_path / "typed.py"]) == b"3\n"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+def test_an_emptied_cache_is_filled_again(tmp_path, pattern):
+    (tmp_path / "caller.py").write_text(CALLER)
+    (tmp_path / "callee.py").write_text(CALLEE.format(1, 2))
+    command, env = (sys.executable, tmp_path / "caller.py"), {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert run(*command, env=env).stdout == "21 0\n"
+    for path in tmp_path.rglob(pattern):
+        path.write_bytes(b"")
+    assert [run(*command, env=env).stdout for _ in range(2)] == ["21 0\n", "21 1\n"]
+
+
+@pytest.mark.slow
+def test_a_full_disk_only_costs_the_time_to_compile(tmp_path):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
+    (tmp_path / "caller.py").write_text(full + CALLER)
+    (tmp_path / "callee.py").write_text(CALLEE.format(1, 2))
+    done = run(sys.executable, tmp_path / "caller.py", env={"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert done.stdout == "21 0\n", done.stderr
+
+
 @given(rng=seeds, least=st.sampled_from([1, 0.5, 0, -0.3]), second=st.sampled_from([1, 1e-2]))
 def test_the_nearest_rotation_is_that_of_the_singular_vectors(rng, least, second):
     left, right = nearest_rotation(rng.normal(size=(2, 3, 3)))

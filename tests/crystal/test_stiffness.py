@@ -2,14 +2,10 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import braggdip
 from braggdip.crystal.catalogue import BUILT_IN
 from braggdip.crystal.stiffness import stiffness_of, stress_per_strain
-
-from helpers import random_rotation
 
 COPPER = {"c11": 170.0, "c12": 120.0, "c44": 75.0}
 
@@ -18,7 +14,7 @@ def youngs_modulus(name, direction):
     """In GPa, for a pull along the sample's z."""
     along = np.array(direction) / np.linalg.norm(direction)
     frame = np.linalg.svd(along[None])[2][::-1]
-    matrix = stress_per_strain(stiffness_of(BUILT_IN[name], {}).matrix, frame, True)
+    matrix = stress_per_strain(stiffness_of(BUILT_IN[name], {}).matrix, frame)
     return 1e-3 / np.linalg.pinv(matrix)[8, 8]
 
 
@@ -42,14 +38,16 @@ def test_every_built_in_phase_is_stable_and_names_its_source():
         assert source.startswith(f"{name}: ")
 
 
-@given(st.integers(0, 10**6), st.sampled_from(["Ni", "Zn", "quartz"]))
-def test_the_deviatoric_stress_has_no_mean_and_ignores_the_flight_path(seed, name):
-    stiffness, turn = stiffness_of(BUILT_IN[name], {}).matrix, random_rotation(seed)
-    whole, deviatoric = (stress_per_strain(stiffness, turn, one) for one in (True, False))
-    stress = np.random.default_rng(seed).normal(0, 100, (3, 3))
-    stress += stress.T - 2 * np.trace(stress) / 3 * np.eye(3)
-    strain = np.linalg.pinv(whole) @ stress.ravel() + 1e-3 * np.eye(3).ravel()
-    assert deviatoric @ strain == pytest.approx(stress.ravel(), abs=1e-6)
+def test_quartz_yields_most_across_the_rhombohedron_that_reflects_x_rays_most():
+    """That ties the sign of c14 to the atoms, whatever the axes are called."""
+    quartz, planes = BUILT_IN["quartz"], np.array([[1, 0, 1], [0, 1, 1]])
+    amplitudes = sum(
+        {"Si": 14, "O": 8}[site.element] * np.exp(2j * np.pi * quartz.orbit(site) @ planes.T).sum(0)
+        for site in quartz.sites
+    )
+    normals = planes[np.argsort(np.abs(amplitudes))] @ np.linalg.inv(quartz.basis)
+    minor, major = (youngs_modulus("quartz", normal) for normal in normals)
+    assert minor > 1.4 * major
 
 
 @pytest.mark.parametrize(
@@ -58,6 +56,8 @@ def test_the_deviatoric_stress_has_no_mean_and_ignores_the_flight_path(seed, nam
         ({"c11": 170, "c12": 120}, "Give c44 too"),
         (COPPER | {"c33": 200}, "lack the phase's symmetry"),
         (COPPER | {"c12": 190}, "no stable crystal"),
+        ({name: value * 1e9 for name, value in COPPER.items()}, "GPa"),
+        ({name: value / 100 for name, value in COPPER.items()}, "GPa"),
     ],
 )
 def test_impossible_constants_get_one_clear_error(crystal_scan, constants, words):
@@ -65,21 +65,28 @@ def test_impossible_constants_get_one_clear_error(crystal_scan, constants, words
         braggdip.process(crystal_scan[0], "Cu", settings=braggdip.Settings(stiffness=constants))
 
 
-@pytest.mark.parametrize("calibrated", [False, True])
-def test_a_grains_stress_is_hookes_and_has_a_mean_only_if_calibrated(analyse, calibrated):
-    settings = {"stiffness": {"cu": {"C11": 170, "c_21": 120, "c44": 75}}, "calibrated": calibrated}
-    result, (true,) = analyse(settings=settings, strain=1e-3, orientations=np.eye(3))
+@pytest.mark.parametrize("path_error", [0, 2e-3])
+def test_a_grains_stress_is_hookes_within_errors_that_hold_the_flight_path(analyse, path_error):
+    settings = {"stiffness": {"cu": {"C11": 170, "c_21": 120, "c44": 75}}}
+    result, (true,) = analyse(
+        settings=settings | {"calibrated": not path_error},
+        strain=1e-3,
+        orientations=np.eye(3),
+        flight_path_error=path_error,
+    )
     (grain,), dilation = result.grains, np.trace(true.strain) * np.eye(3)
     wanted = 1e3 * (true.strain * np.where(np.eye(3), 170 - 120, 2 * 75) + 120 * dilation)
     deviatoric = wanted - np.trace(wanted) / 3 * np.eye(3)
-    miss = grain.stress - (wanted if calibrated else deviatoric)
-    assert (np.abs(miss) < 4 * grain.stress_errors).all()
-    assert grain.stress_errors.max() < 0.2 * grain.von_mises_stress
-    assert grain.von_mises_stress == pytest.approx(np.sqrt(1.5 * (deviatoric**2).sum()), rel=0.03)
+    assert (np.abs(grain.stress - wanted) < 4 * grain.stress_errors).all()
+    assert grain.stress_errors[0, 0] == pytest.approx(410e3 * result.quality.scale_error, rel=0.1)
+    assert (np.abs(grain.deviatoric_stress - deviatoric) < 4 * grain.deviatoric_stress_errors).all()
+    assert grain.deviatoric_stress_errors.max() < 0.2 * grain.von_mises_stress
+    von_mises = np.sqrt(1.5 * (deviatoric**2).sum())
+    assert grain.von_mises_stress == pytest.approx(von_mises, abs=4 * grain.von_mises_stress_errors)
     assert grain.stiffness_source == "the settings"
 
 
 def test_a_stiffness_for_no_phase_of_the_scan_is_not_dropped_in_silence(analyse):
     result, _ = analyse(settings={"stiffness": {"brass": COPPER}})
     assert any("brass was not used" in warning for warning in result.warnings)
-    assert "CRC" in result.grains[0].stiffness_source
+    assert "Epstein" in result.grains[0].stiffness_source

@@ -13,9 +13,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 
 import braggdip
@@ -54,11 +56,8 @@ def ensure(scan, results, **changes):
     return ensure_result(scan, results, configure(COPPER.model_copy(update=changes)), Runner())[0]
 
 
-def scramble(path):
-    """Ruin a file in a way that only reading it could reveal."""
-    status = path.stat()
-    path.write_bytes(bytes(status.st_size))
-    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+def bytes_read():
+    return psutil.Process().io_counters().read_chars
 
 
 def test_simultaneous_runs_compute_once(scan, results):
@@ -99,11 +98,10 @@ def test_a_sweep_reads_no_unchanged_scan_and_retries_no_hopeless_one(scan, resul
     assert not results.exists()
     code, output = cli(*arguments)
     assert (code, "1 done, 0 skipped, 1 failed" in output) == (1, True)
-    scramble(scan)
-    assert [one.status for one in take_stock([scan.parent], results, COPPER)] == [
-        "failed",
-        "skipped",
-    ]
+    before = bytes_read()
+    stock = take_stock([scan.parent], results, COPPER)
+    assert bytes_read() - before < scan.stat().st_size
+    assert [one.status for one in stock] == ["failed", "skipped"]
     broken.write_text("mended")
     assert [one.status for one in take_stock([scan.parent], results, COPPER)] == ["due", "skipped"]
     assert "broken.nxs,failed" in (results / "summary.csv").read_text()
@@ -209,12 +207,8 @@ def test_a_read_only_folder_fails_clearly_and_is_no_fault_of_the_scan(scan, resu
 def test_the_cache_spares_the_raw_counts(scan, tmp_path, monkeypatch):
     monkeypatch.setenv("BRAGGDIP_CACHE", str(tmp_path / "cache"))
     first = braggdip.process(scan, "Ni")
-    status = scan.stat()
-    with h5py.File(scan, "r+") as file:
-        file["entry/data/data"][...] = 0
-    os.truncate(scan, status.st_size)
-    os.utime(scan, ns=(status.st_atime_ns, status.st_mtime_ns))
-    second = braggdip.process(scan, "Cu")
+    with mock.patch.object(cache, "reduce_closely", side_effect=AssertionError):
+        second = braggdip.process(scan, "Cu")
     assert (len(first.grains), len(second.grains)) == (0, 1)
     assert second.provenance.inputs == first.provenance.inputs
 

@@ -26,6 +26,7 @@ from prefect_api import FINAL
 from serving import Site, variant
 
 pytestmark = pytest.mark.slow
+MEASURED_COPPER = ROOT.parent / "shared/outside/exfor/copper.csv"
 
 
 @pytest.fixture(scope="module")
@@ -279,6 +280,20 @@ def test_the_ui_shows_the_runs_pictures(site, browser, tmp_path):
         "&& image.naturalWidth > 500).length == 2"
     )
     assert page.get_by_text("<b>bold</b> **x**").count()
+
+
+@pytest.mark.skipif(not MEASURED_COPPER.exists(), reason="the measured spectrum is not at hand")
+def test_measured_copper_goes_through_the_flow_and_gives_its_direction(site, tmp_path):
+    transmission_file(tmp_path / "s.nxs", *np.loadtxt(MEASURED_COPPER, delimiter=",", skiprows=1).T)
+    site.api.announce(scan := site.add("measured.nxs", source=tmp_path / "s.nxs"))
+    result = result_of(site, scan)
+    flow_run = site.api.finished_runs(scan.name)[0]
+    assert site.api.request("GET", f"/flows/{flow_run['flow_id']}")["name"] == "process-scan"
+    assert result.provenance.flow_run_id == flow_run["id"]
+    true, found = np.array([0.9993, 0.0325, 0.0181]), result.regions.beam_direction[0]
+    degrees = spectrum_samples.degrees_between(found, true / np.linalg.norm(true), result.phases[0])
+    print(f"{degrees:.3f}° off")
+    assert degrees < 0.3
 
 
 def test_a_single_spectrum_goes_through_both_flows_and_shows_its_profile(site, tmp_path):

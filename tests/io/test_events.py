@@ -58,13 +58,8 @@ def test_skipped_pulses_give_the_whole_band(tmp_path, stride, phase, frames, giv
     assert any("frames were joined" in warning for warning in scan.warnings) == (stride > 1)
 
 
-def test_a_motor_log_on_another_clock_is_refused_or_warned_of(events):
-    with h5py.File(events, "r+") as file:
-        file[MOTOR]["time"][...] += 10
-    doubt, missed, _ = opened(events).warnings
-    assert "It was taken to stand" in doubt
-    assert "No pulse falls in 2 of the stops" in missed
-    for seconds in (3600, -7200):
+def test_a_motor_log_on_another_clock_is_refused(events):
+    for seconds in (10, 3600, -7200):
         with h5py.File(events, "r+") as file:
             file[MOTOR]["time"][...] += seconds
         with pytest.raises(InputError, match="a motor log that misses the pulses"):

@@ -100,10 +100,12 @@ def with_empty_log(file, component, kind, vector):
     file[component]["depends_on"] = empty.name
 
 
-def test_a_lift_that_never_reported_gets_a_warning(events):
+def test_a_lift_that_never_reported_is_in_the_errors_of_the_places(events):
     with h5py.File(events, "r+") as file:
         with_empty_log(file, "entry/sample", "translation", (0, 1, 0))
-    assert opened(events).instrument.angles_deg == pytest.approx(DATA.angles)
+    instrument = opened(events).instrument
+    assert instrument.angles_deg == pytest.approx(DATA.angles)
+    assert instrument.origin_errors == pytest.approx([0, 10, 0], abs=1e-9)
     assert "quiet/value never reported" in told(events)
 
 

@@ -76,7 +76,8 @@ def test_regions_one_below_the_other(tmp_path):
     spectra, warnings = read(tmp_path, "roi,wavelength,value", *columns)
     assert (list(spectra), warnings) == (["7", "8"], [])
     assert spectra["8"].transmission == pytest.approx(PASSED / 2)
-    assert "300 rows repeat a wavelength" in read(tmp_path, "wavelength,value", *columns[1:])[1][0]
+    with pytest.raises(InputError, match="several spectra, one below the other"):
+        read(tmp_path, "wavelength,value", *columns[1:])
 
 
 def test_each_region_has_its_own_errors(tmp_path):

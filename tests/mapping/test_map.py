@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import braggdip
+from braggdip.mapping.neighbours import contacts
 from braggdip.pipeline import stages
 from braggdip.search.rebuilding import with_occupancy
 from braggdip.simulation import beamline
@@ -158,3 +161,20 @@ def test_small_grains_within_a_large_one_are_found(analyse, monkeypatch):
     result, truth = analyse(**sample)
     places = [grain.position for grain in assert_found(result, truth, 0.1)[1:]]
     assert np.array(places) == pytest.approx(centres, abs=0.2)
+
+
+@given(st.integers(0, 10**6).map(lambda seed: random_rotation(seed)[0]) | st.just([1, 0, 0]))
+def test_a_boundary_has_the_area_of_its_plane_at_any_tilt(normal):
+    places = np.moveaxis(np.indices((50, 50, 50)), 0, -1) - 24.5
+    labels = np.where(np.linalg.norm(places, axis=-1) < 24, (places @ normal > 0).astype(int), -1)
+    pairs, areas = contacts(labels)
+    assert pairs.tolist() == [[0, 1]]
+    assert areas[0] == pytest.approx(np.pi * 24**2, rel=0.075)  # with its ragged rim
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("phase", "counts", "pixels"), [("Al", 5, 24), ("Ti-alpha", 30, 40)])
+def test_the_error_of_a_volume_holds_where_noise_blurs_the_surface(analyse, phase, counts, pixels):
+    result, (true,) = analyse(phases=[phase], counts=counts, pixels=pixels)
+    (grain,) = result.grains
+    assert abs(grain.volume - true.volume) < 2.5 * grain.volume_errors < 0.5 * true.volume

@@ -9,6 +9,7 @@ import braggdip
 import braggdip.plots
 from braggdip.crystal.orientation import orientation_of
 from braggdip.results.report.markdown import result_markdown
+from braggdip.results.strain import deviator
 from braggdip.schemas import Summary
 from braggdip.simulation.specimen import make_specimen
 
@@ -139,13 +140,14 @@ def test_the_vti_has_each_voxels_strain_and_stress(beam, folder):
     reader.SetFileName(str(folder / "map.vti"))
     reader.Update()
     cells, inside = reader.GetOutput().GetCellData(), result.grain_map.grain.ravel() >= 0
-    strain, stress, von_mises = (
+    whole, strain, stress, von_mises = (
         vtk_to_numpy(cells.GetArray(name))[inside]
-        for name in ("strain", "deviatoric_stress", "von_mises_stress")
+        for name in ("strain", "strain_about_mean", "deviatoric_stress", "von_mises_stress")
     )
     tensors = result.grain_map.strain[filled(result)[1]]
     order = ..., [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]
     assert strain == pytest.approx(tensors[order])
+    assert whole == pytest.approx((tensors + result.grains[0].strain)[order], abs=1e-8)
     # Hooke's law of a cubic crystal, written out in its own frame.
     turn, c = orientation_of(true.ub_matrix, true.phase), result.grains[0].stiffness
     own = turn.T @ (tensors + result.grains[0].deviatoric_strain) @ turn
@@ -193,3 +195,15 @@ def test_the_page_draws_each_component(beam, folder, browser):
     assert page.inner_text("#stress").count("±") == 9
     assert "uncalibrated" in page.inner_text("#why-deviatoric")
     assert not trouble
+
+
+@pytest.mark.slow
+def test_a_given_region_gets_its_field_and_an_error_that_holds_its_lopsided_dips(analyse, tmp_path):
+    (regions := tmp_path / "regions.csv").write_text("x,y,z,radius\n0,0,0,3.6\n")
+    result, (true,) = analyse(
+        settings={"regions": regions}, pixels=20, strain_field=3e-3, strain_profile="core"
+    )
+    (grain,) = result.grains
+    assert grain.strain_spread > 5e-4
+    miss = grain.deviatoric_strain - deviator(true.strain)
+    assert (np.abs(miss) < 3 * grain.deviatoric_strain_errors).all()

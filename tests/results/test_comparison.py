@@ -97,12 +97,23 @@ def test_a_like_orientation_in_another_place_is_another_grain(polycrystal):
     assert [one.match for one in braggdip.compare([first, later]).changes] == [-1, 1, 2, 3]
 
 
-def test_another_wavelength_scale_and_another_sample_are_warned_of(polycrystal):
+def test_a_change_is_free_of_the_calibration_only_if_both_scans_share_it(crystal_scan):
+    first, same, other = (
+        braggdip.process(crystal_scan[0], "Cu", settings=braggdip.Settings(flight_path_m=path))
+        for path in (40, 40, 40.08)
+    )
+    assert braggdip.compare([first, same]).changes[0].hydrostatic_strain_errors < 1e-4
+    compared = braggdip.compare([first, other])
+    (change,) = compared.changes
+    assert 1e-3 < abs(change.hydrostatic_strain) < change.hydrostatic_strain_errors
+    assert "another flight_path_m" in compared.warnings[0]
+
+
+def test_another_sample_is_warned_of(polycrystal):
     old, new = (ROOT / f"tests/data/result-v{n}.nxs" for n in (1, 2))
     assert all(np.isfinite(one.hydrostatic_strain) for one in braggdip.compare([old, old]).changes)
     warnings = " ".join(braggdip.compare([polycrystal[0], new]).warnings)
     assert "mounted anew" in warnings
-    assert "another time_offset_us" in warnings
 
 
 def test_what_cannot_be_compared_is_refused(polycrystal, tmp_path):

@@ -139,8 +139,27 @@ def test_a_result_of_format_version_3_opens_whole():
         assert 0 < grain.volume_errors < grain.volume
         assert (grain.position_errors > 0).all()
         assert (grain.deviatoric_strain_errors >= grain.deviatoric_strain_precision).all()
-        assert grain.von_mises_stress == pytest.approx(np.sqrt(1.5 * (grain.stress**2).sum()))
+        deviatoric = grain.deviatoric_stress
+        assert grain.von_mises_stress == pytest.approx(np.sqrt(1.5 * (deviatoric**2).sum()))
+        assert grain.hydrostatic_strain_errors > 0.004 > 10 * grain.hydrostatic_strain_precision
     assert not result.grain_map.strain[result.grain_map.grain >= 0].any()
+    with h5py.File(ROOT / "tests/data/result-v3.nxs") as file:
+        for name in ("ub_matrix", "strain", "stress", "volume"):
+            stored = file["entry/grains"][name]
+            assert np.array_equal([getattr(grain, name) for grain in result.grains], stored)
+
+
+def test_a_result_of_format_version_4_opens_whole():
+    result = braggdip.load_result(ROOT / "tests/data/result-v4.nxs")
+    assert result.quality.scale_error == 0.005
+    assert result.slips.spectrum.tolist() == [5]
+    assert np.linalg.norm(result.slips.rotation) == pytest.approx(0.5, abs=0.03)
+    assert len(result.grains) == 2
+    for grain in result.grains:
+        assert grain.deviatoric_stress + np.trace(grain.stress) / 3 * np.eye(3) == pytest.approx(
+            grain.stress, abs=0.1
+        )
+        assert (grain.stress_errors >= grain.stress_precision).all()
 
 
 def test_a_result_bears_its_own_name(polycrystal):

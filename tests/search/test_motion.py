@@ -166,6 +166,16 @@ def test_the_sweep_is_not_taken_for_mosaic(analyse):
 
 
 @pytest.mark.slow
+def test_the_curve_of_a_wide_sweep_feigns_no_strain(analyse):
+    settings = {"sweep_deg": 8, "scale_error": 0, "fixed": ["time_offset"]}
+    turning = MOVING | {"angles_deg": (360 * TIME).tolist(), "counts": 2000}
+    (grain,) = analyse(settings=settings, **turning)[0].grains
+    print(grain.strain, grain.strain_errors)
+    assert abs(grain.hydrostatic_strain) < 2e-4  # where the mean wavelength is 5e-4 short
+    assert (np.abs(grain.strain) < 4 * grain.strain_errors).all()
+
+
+@pytest.mark.slow
 def test_a_log_that_is_too_sparse_gets_a_warning_and_a_wider_error(analyse):
     angles = 120 * TIME + 3 * np.sin(np.pi * TIME) ** 6
     result, truth = analyse(angles_deg=angles.tolist(), log_seconds=300, **MOVING)
@@ -174,6 +184,16 @@ def test_a_log_that_is_too_sparse_gets_a_warning_and_a_wider_error(analyse):
     assert 0.1 < grain.orientation_errors < 2
     assert degrees < 2 * grain.orientation_errors
     assert np.diag(grain.orientation_covariance).argmax() == 1
+
+
+def test_a_lag_that_nobody_stated_is_in_the_error(analyse):
+    def delay(entry):
+        entry["sample/transformations/rotation_angle/time"][...] += 0.1
+
+    fast = MOVING | {"angles_deg": list(200 * TIME), "step_seconds": 2, "log_seconds": 0.1}
+    result, (true,) = analyse(**fast, edit=delay)
+    grain, degrees = closest_found(true, result.grains)
+    assert 0.1 < degrees < 2 * grain.orientation_errors
 
 
 def test_the_commands_know_these_scans(tmp_path):

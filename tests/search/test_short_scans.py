@@ -21,6 +21,7 @@ from braggdip.pipeline import stages
 from braggdip.search.bodies import Seed, with_body
 from braggdip.search.examining import shows_in_a_disc
 from braggdip.search.sight import sight_of
+from braggdip.simulation.write import closest_found
 
 from helpers import LAUE_CLASSES, assert_found, laue_phase, random_rotation, right_and_false, small
 
@@ -131,14 +132,29 @@ def test_a_wrong_phase_gives_no_grain(analyse, angles, phase):
     assert "phase" in result.verdict
 
 
-def test_a_rocking_curve_states_its_weak_turn_and_what_it_takes_on_trust(analyse):
-    result, truth = analyse(angles_deg=ROCKING, tilt_deg=0)
+def test_a_rocking_curve_states_its_weak_turn(analyse):
+    result, truth = analyse(angles_deg=ROCKING, tilt_deg=0, settings={"fixed": ["tilt"]})
     (grain,) = assert_found(result, truth, 0.05)
     variances, axes = np.linalg.eigh(grain.orientation_covariance)
     assert abs(axes[2, 2]) > 0.99  # the middle beam
     assert variances.sum() == pytest.approx(grain.orientation_errors**2)
     assert "That is the turn about [" in result.verdict
-    assert any("check the tilt of the axis only to" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"angles_deg": ROCKING, "tilt_error_deg": 0.3},
+        {"angles_deg": THREE, "pose_error_deg": 0.02},
+        {"angles_deg": [0, 70], "pose_error_deg": 0.02},
+    ],
+    ids=["tilt", "three poses", "two poses"],
+)
+def test_what_a_short_scan_cannot_check_is_in_its_errors(analyse, fault, seed):
+    result, (true,) = analyse(**fault, tilt_deg=0, seed=seed)
+    grain, degrees = closest_found(true, result.grains)
+    assert degrees < 3.5 * grain.orientation_errors
 
 
 @pytest.mark.slow

@@ -14,7 +14,8 @@ from braggdip.model.lattice import DISTORTIONS, tensors_of
 
 # A field's mean rests on the grain's shape. It is off by its gradient times the error of the
 # grain's centre, and by a share of what no gradient gives, as measured on simulated grains.
-_CURVED_SHARE = 0.02
+# That is far more where the pattern stayed as measured, with its lopsided dips.
+_CURVED_SHARE, _LOPSIDED_SHARE = 0.02, 0.5
 _CUT_SHARE = 0.1  # of its extent, for the error of a centre that has left the view
 _FEIGNED_STRAIN = 0.004  # of the spread of its turns, which no ray's dips are wholly rid of
 
@@ -34,7 +35,7 @@ class LocalFields:
 
 
 def map_fields(
-    grains: Sequence[Grain], shapes: GrainShapes, sampling: Sampling
+    grains: Sequence[Grain], shapes: GrainShapes, sampling: Sampling, as_measured: bool
 ) -> tuple[list[Grain], LocalFields]:
     """Also the grains, each with its lattice at the mean by the map's volume."""
     labels, centred = shapes.labels, list(grains)
@@ -44,6 +45,7 @@ def map_fields(
     if any(grain.field and grain.field.strain for grain in grains):
         strains, strain_errors = strains.copy(), strains.copy()
     spreads, strain_spreads = np.zeros((2, len(grains)))
+    share = _LOPSIDED_SHARE if as_measured else _CURVED_SHARE
     for n, grain in enumerate(grains):
         if (field := grain.field) and len(cells := np.argwhere(labels == n)):
             points, at = shapes.origin + cells * shapes.voxel, tuple(cells.T)
@@ -52,7 +54,7 @@ def map_fields(
             if field.strain:
                 values[:, 3:] = field.sampled(field.strain.values, points)
                 strain_errors[at] = tensors_of(field.sampled(field.strain.errors, points))
-            centred[n] = _at_mean(grain, values, points, shapes.position_errors[n], sampling)
+            centred[n] = _at_mean(grain, values, points, shapes.position_errors[n], sampling, share)
             values -= values.mean(axis=0)
             turns[at], errors[at] = np.degrees(values[:, :3]), np.degrees(error)
             spreads[n] = np.linalg.norm(turns[at], axis=1).mean()
@@ -69,7 +71,12 @@ def map_fields(
 
 
 def _at_mean(
-    grain: Grain, values: Array, points: Array, centre_errors: Array, sampling: Sampling
+    grain: Grain,
+    values: Array,
+    points: Array,
+    centre_errors: Array,
+    sampling: Sampling,
+    share: float,
 ) -> Grain:
     """From its field's values [voxel, 9] at points [voxel, 3]."""
     mean, offsets = values.mean(axis=0), points - points.mean(axis=0)
@@ -80,7 +87,7 @@ def _at_mean(
     gradient = np.linalg.lstsq(offsets, values - mean)[0]
     curved = values - mean - offsets @ gradient
     shifts = np.where(np.isnan(centre_errors), _CUT_SHARE * offsets.std(axis=0), centre_errors)
-    added = gradient.T * shifts**2 @ gradient + _CURVED_SHARE**2 * curved.T @ curved / len(curved)
+    added = gradient.T * shifts**2 @ gradient + share**2 * curved.T @ curved / len(curved)
     added[3:, 3:] += _FEIGNED_STRAIN**2 * values[:, :3].var(axis=0).sum() * np.eye(6)
     moved = replace(grain, ub=ub, alternatives=others)
     return moved.less_sure_by(DISTORTIONS.T @ added @ DISTORTIONS)

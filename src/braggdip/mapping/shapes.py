@@ -29,6 +29,8 @@ _TRACE = 0.1  # of a grain, below which a place in the solid sample is not its o
 _CUT_OFF = 0.5  # of its share of the sample's volume: a grain with less inside was misplaced
 _SPECK_PIXELS = 27  # a hollow of less volume is noise, as one pixel's own gives at the centre
 _FILLED, _LEAST_FILLED = 0.5, 0.25  # a blurred edge lies at half; and the lowest cut of a small one
+# Noise leaves voxels about half full. On simulated crystals, a volume errs by this share of those.
+_GREY_ERROR = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,7 @@ def map_shapes(
         inside = (solid >= _level_of_volume(solid)) & (total >= _TRACE)
         # The body's volume is surer than its place along the beams, so it cuts no grain off.
         empty = ~_with_cores(inside, np.where(empty, -1, labels), strongest, min(shrink, 1))
+    grey = np.bincount(labels[np.abs(total - _FILLED) < _LEAST_FILLED], minlength=len(grains))
     labels[_without_specks(empty, _SPECK_PIXELS * split**3)] = -1
 
     # Cropped to the sample and one empty voxel around it, so that its middle is the sample's.
@@ -113,7 +116,7 @@ def map_shapes(
             centre, errors = moments.centre_beside(positions[n] / pitch)
             positions[n], position_errors[n] = centre * pitch, errors * pitch
             error = math.hypot(moments.error_of(volumes[n] / pitch**3), body.error if body else 0)
-            volume_errors[n] = volumes[n] * error
+            volume_errors[n] = np.maximum(volumes[n] * error, _GREY_ERROR * grey[n] * voxel**3)
     whole = [_wander(instrument, one) for n, one in placed.items() if not cut[n]]
     wander = float(np.median(whole or [0]))
     return GrainShapes(labels, origin, voxel, *measures, cut, wander, body)

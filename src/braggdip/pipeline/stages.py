@@ -194,7 +194,9 @@ def map_grains(grains: IndexedGrains) -> MappedGrains:
     shade = grains.reduction.shade()
     shapes = map_shapes(grains.grains, shade, grains.instrument, grains.settings)
     shapes, unclaimed = with_unclaimed(shapes, shade, grains.instrument)
-    centred, fields = map_fields(grains.grains, shapes, grains.instrument.sampling)
+    centred, fields = map_fields(
+        grains.grains, shapes, grains.instrument.sampling, as_measured=bool(grains.scan.regions)
+    )
     profiles = [crystal for match in grains.matches for crystal in match.crystals]
     beams = map_beams(grains.overview, profiles, grains.phases, grains.settings.threads)
     return MappedGrains(grains, centred, shapes, fields, unclaimed, beams)

@@ -56,7 +56,10 @@ def _seed_of(place: GivenRegion, reduction: Reduction) -> Seed:
 
 def _grain_in(flattened: FlattenedPattern, seed: Seed, peeler: Peeler) -> Grain:
     found = peeler.examiner().examine_in(flattened.with_pulse(peeler.instrument.pulse), seed)
-    grain = peeler.peeled[found] if isinstance(found, int) else peeler.adopt([found])[0]
-    if not grain:
+    if isinstance(found, int):
+        grain = peeler.peeled[found]
+    elif peeler.adopt([found])[0]:
+        grain = peeler.with_any_field(len(peeler.peeled) - 1)
+    else:
         return NO_GRAIN
     return fit(flattened.with_pulse(peeler.instrument.pulse), grain, Free.LATTICE, 2).grain

@@ -175,6 +175,12 @@ class Peeler:
         self._settle(range(first, len(self.peeled)))
         return adopted
 
+    def with_any_field(self, index: int) -> Grain:
+        """One that will not be revisited."""
+        if self._is_uneven(index):
+            self._refit_uneven(index)
+        return self.peeled[index]
+
     def keep(self, kept: Sequence[bool]) -> None:
         """The others go back into the signal, where the search may find them again."""
         self._exchange([one for one, stays in zip(self.peeled, kept, strict=True) if not stays], [])

@@ -115,14 +115,14 @@ def _check_totals(frames: list[Frame], shutters: Shutters) -> None:
 
 
 def _is_raw(folder: Path, image: np.ndarray, shutters: Shutters, frame: int) -> bool:
-    """Raw frames hold whole counts that add up to the detector's totals. Else the name may tell."""
+    """Raw frames hold whole counts, no more than the detector's totals, and no name denies it."""
     image = np.nan_to_num(image)
     if image.dtype.kind == "f" and (image != image.round()).any():
         return False
     excess = (
         math.nan if shutters.totals is None else image.sum(dtype=float) - shutters.totals[frame]
     )
-    if abs(excess) < 0.5 and image.any():
-        return True
-    is_named = "correct" in _UNCORRECTED.sub("", folder.name).lower()
+    # Totals that agree leave it to a name that is beyond doubt, since they may have been remade.
+    word = "corrected" if abs(excess) < 0.5 and image.any() else "correct"
+    is_named = word in _UNCORRECTED.sub("", folder.name).lower()
     return not (is_named or excess > _RAW_TOLERANCE * image.sum(dtype=float))

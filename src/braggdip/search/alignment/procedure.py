@@ -68,7 +68,9 @@ def align(
         best = _converge(overview, proposed, proposed.instrument, witnesses, search, settings)
     if slipped := _slip_in_probes(overview, phases, best[0], settings):
         mended = _converge(overview, proposed, *slipped, search, settings, must_search=True)
-        if len(mended[0].instrument.slips) and not mended[0].explained < best[0].explained:
+        # Two crystals in place of each explain as much.
+        enough = np.fmin(best[0].explained, tuning.WELL_EXPLAINED)
+        if len(mended[0].instrument.slips) and not mended[0].explained < enough:
             return mended
     # A few crystals may show even on a wrong instrument, but they explain little.
     if witnesses and not best[0].explained < tuning.WELL_EXPLAINED:
