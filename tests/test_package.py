@@ -128,13 +128,12 @@ def test_no_two_classes_share_a_name():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
-def test_output_without_our_symbols_gets_plain_spellings(crystal_scan, tmp_path, encoding):
+def test_output_without_our_symbols_escapes_them(crystal_scan, tmp_path, encoding):
     options = {"env": {"PYTHONIOENCODING": encoding}, "encoding": encoding}
     flags = "--phase", "Cu", "--direct", "--out", tmp_path / "Prüfung-試料.nxs"
     done = run("braggdip", "process", crystal_scan[0], *flags, **options)
     assert (done.returncode, done.stderr) == (0, "")
-    _, head, _, row, *_ = done.stdout.splitlines()
-    assert ("phi1" in head, "?" in head, len(head)) == (True, False, len(row))
+    assert ("Found 1 grain" in done.stdout, r"\u8a66\u6599.nxs" in done.stdout) == (True, True)
     options["errors"] = "replace"  # click writes UTF-8 to a stream that claims to be ASCII
     assert run("braggdip", "plan", "--help", **options).returncode == 0
     assert run("braggdip", "inspect", "試料", **options).stderr.startswith("Error: ")

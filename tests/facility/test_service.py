@@ -292,7 +292,6 @@ def test_measured_copper_goes_through_the_flow_and_gives_its_direction(site, tmp
     assert result.provenance.flow_run_id == flow_run["id"]
     true, found = np.array([0.9993, 0.0325, 0.0181]), result.regions.beam_direction[0]
     degrees = spectrum_samples.degrees_between(found, true / np.linalg.norm(true), result.phases[0])
-    print(f"{degrees:.3f}° off")
     assert degrees < 0.3
 
 

@@ -160,7 +160,7 @@ def test_a_strain_that_the_angles_cannot_fix_is_not_given(crystal_scan):
 @pytest.mark.parametrize("is_known", [True, False])
 def test_stated_uncertainties_match_the_scatter_of_100_draws(analyse, is_known):
     """They include what the instrument leaves open, so it is either held or really a little off."""
-    settings = {"cache_gb": 0, "fixed": ["time_offset", "tilt"] * is_known}
+    settings = {"cache_gb": 0, "scale_error": 0, "fixed": ["time_offset", "tilt"] * is_known}
     orientation, strain = [], []
     for seed in range(100):
         offset, tilt = np.random.default_rng(seed).normal(0, [10, 0.02]) * (not is_known)

@@ -80,7 +80,7 @@ def test_an_angle_in_its_name_does_not_make_an_open_beam_a_projection(name, key)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-@pytest.mark.parametrize("text", ["angle (°)\n0\n30\n", "# Å, µs\n"])
+@pytest.mark.parametrize("text", ["angle (°)\n0\n30\n", "# “Å”, µs – 20 €\n"])
 def test_text_is_the_same_however_it_was_saved(tmp_path, encoding, text):
     (tmp_path / "saved.txt").write_text(text, encoding, newline="\r\n")
     assert read_text(tmp_path / "saved.txt") == text

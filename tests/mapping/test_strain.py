@@ -193,7 +193,8 @@ def test_the_page_draws_each_component(beam, folder, browser):
     assert len(pictures) == 2
     assert "10⁻⁶" in page.inner_text("#key")
     assert page.inner_text("#stress").count("±") == 9
-    assert "uncalibrated" in page.inner_text("#why-deviatoric")
+    assert page.inner_text("#deviatoric-stress").count("±") == 9
+    assert "include 0.5%" in page.inner_text("#scale-error")
     assert not trouble
 
 

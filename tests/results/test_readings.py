@@ -42,6 +42,12 @@ def test_a_twin_is_flagged_whichever_reading_comes_first(upright):
     assert upright[0].neighbours.sigma3.tolist() == [True]
 
 
+def test_what_both_readings_share_keeps_its_precision(analyse):
+    (grain,) = analyse(tilt_deg=0, strain=1e-3)[0].grains
+    assert grain.deviatoric_stress_errors[0, 1] > abs(grain.deviatoric_stress[0, 1])
+    assert grain.von_mises_stress_errors < 0.1 * grain.von_mises_stress
+
+
 def test_the_table_has_every_orientation(upright, tmp_path):
     braggdip.export(upright[0], tmp_path / "g.csv")
     rows = csv.DictReader((tmp_path / "g.csv").read_text("utf-8-sig").splitlines())

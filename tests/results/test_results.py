@@ -141,6 +141,7 @@ def test_a_result_of_format_version_3_opens_whole():
         assert (grain.deviatoric_strain_errors >= grain.deviatoric_strain_precision).all()
         deviatoric = grain.deviatoric_stress
         assert grain.von_mises_stress == pytest.approx(np.sqrt(1.5 * (deviatoric**2).sum()))
+        assert grain.von_mises_stress_errors > 0
         assert grain.hydrostatic_strain_errors > 0.004 > 10 * grain.hydrostatic_strain_precision
     assert not result.grain_map.strain[result.grain_map.grain >= 0].any()
     with h5py.File(ROOT / "tests/data/result-v3.nxs") as file:

@@ -296,7 +296,10 @@ def test_calibration_gives_settings_that_remove_the_errors(tmp_path):
     assert values["time_offset_us"] == pytest.approx(90, abs=5)
     assert values["tilt_deg"] == pytest.approx(35.264, abs=0.01)
 
-    result = braggdip.process(scan, "Fe-alpha", settings=out)
+    assert "transpose" not in values  # since the motor may be at fault instead
+    result = braggdip.process(
+        scan, "Fe-alpha", settings=braggdip.Settings(**values, transpose=True)
+    )
     assert_placed(result, truth)
     assert not result.warnings + result.notes
     assert all(grain.hydrostatic_calibrated for grain in result.grains)

@@ -170,7 +170,6 @@ def test_the_curve_of_a_wide_sweep_feigns_no_strain(analyse):
     settings = {"sweep_deg": 8, "scale_error": 0, "fixed": ["time_offset"]}
     turning = MOVING | {"angles_deg": (360 * TIME).tolist(), "counts": 2000}
     (grain,) = analyse(settings=settings, **turning)[0].grains
-    print(grain.strain, grain.strain_errors)
     assert abs(grain.hydrostatic_strain) < 2e-4  # where the mean wavelength is 5e-4 short
     assert (np.abs(grain.strain) < 4 * grain.strain_errors).all()
 

@@ -160,9 +160,9 @@ def test_what_a_short_scan_cannot_check_is_in_its_errors(analyse, fault, seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("angles", [THREE, ROCKING], ids=len)
 def test_a_short_scan_s_errors_hold_both_ways_about_every_axis(analyse, angles):
-    pulls = []
+    pulls, exact = [], {"fixed": ["tilt", "poses"]}
     for seed in range(12):
-        result, (true,) = analyse(**POINT, angles_deg=angles, tilt_deg=0, seed=seed)
+        result, (true,) = analyse(**POINT, settings=exact, angles_deg=angles, tilt_deg=0, seed=seed)
         (grain,), wanted = result.grains, orientation_of(true.ub_matrix, true.phase)
         options = orientation_of(grain.ub_matrices, grain.phase)
         reading = misorientation(options, wanted, grain.phase).argmin()

@@ -14,7 +14,7 @@ from braggdip._helpers.errors import InputError
 
 MAX_TEXT_BYTES = 64 * 2**20  # a larger file is data, given by mistake
 # Code pages differ only in names and comments, never in a number or a key.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "latin_1"]
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "cp1252", "latin_1"]
 
 
 class Remark(NamedTuple):

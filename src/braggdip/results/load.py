@@ -24,7 +24,7 @@ from braggdip.results.model import (
     Result,
 )
 from braggdip.results.scale import scale_error_of, with_scale_error
-from braggdip.results.strain import deviator
+from braggdip.results.strain import deviator, von_mises_error
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import InputFile, Provenance, StageRun, Value
 
@@ -62,6 +62,9 @@ def read_result(path: Path, with_patterns: bool) -> Result:
         if version < 4:
             columns["deviatoric_stress"] = deviator(columns["stress"])
             columns["deviatoric_stress_errors"] = columns["stress_errors"]
+            columns["von_mises_stress_errors"] = np.array(
+                [von_mises_error(errors) for errors in columns["stress_errors"]]
+            )
         grains = tuple(
             _grain(phases[phase], columns, n) for n, phase in enumerate(columns["phase"])
         )

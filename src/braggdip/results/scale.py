@@ -3,6 +3,7 @@
 A wrong flight path, or a pulse whose delay grows with the wavelength, looks like a dilation.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from braggdip.crystal.stiffness import stress_per_strain
 from braggdip.model.lattice import MAX_STRAIN
 from braggdip.results.model import ReportedGrain, Result
-from braggdip.results.strain import deviator
+from braggdip.results.strain import deviator, von_mises_error
 from braggdip.schemas import Settings
 
 _UNCALIBRATED = MAX_STRAIN / 3  # so that any scale at which grains are found lies within 3σ
@@ -50,7 +51,7 @@ def _widened(grain: ReportedGrain, error: float) -> ReportedGrain:
     stress = stress_per_strain(grain.stiffness, grain.orientation) @ dilation.ravel()
     stress = stress.reshape(3, 3)
     # Only in a cubic crystal does a dilation give nothing but a pressure.
-    deviatoric_errors = np.hypot(grain.deviatoric_stress_errors, deviator(stress))
+    feigned = deviator(stress)
     return replace(
         grain,
         cell_lengths_errors=np.hypot(grain.cell_lengths_errors, error * grain.cell_lengths),
@@ -59,7 +60,6 @@ def _widened(grain: ReportedGrain, error: float) -> ReportedGrain:
         hydrostatic_strain_precision=grain.hydrostatic_strain_errors,
         stress_errors=np.hypot(grain.stress_errors, stress),
         stress_precision=grain.stress_errors,
-        deviatoric_stress_errors=deviatoric_errors,
-        # It is a norm, and so errs by no more than the norm of the errors.
-        von_mises_stress_errors=float(np.sqrt(1.5) * np.linalg.norm(deviatoric_errors)),
+        deviatoric_stress_errors=np.hypot(grain.deviatoric_stress_errors, feigned),
+        von_mises_stress_errors=math.hypot(grain.von_mises_stress_errors, von_mises_error(feigned)),
     )

@@ -34,6 +34,11 @@ def von_mises_stress(stress: Array) -> Array:
     return np.sqrt(1.5 * np.maximum(squares, 0))
 
 
+def von_mises_error(deviatoric_errors: Array) -> float:
+    """It is a norm, and so errs by no more than the norm of the errors [3, 3]."""
+    return float(np.sqrt(1.5) * np.linalg.norm(deviatoric_errors))
+
+
 def of_voxels(result: Result, name: str) -> Array:
     """[z, y, x, 3, 3] a tensor of each voxel's grain."""
     # Label −1 picks the last row.

@@ -1,5 +1,6 @@
 """The rows of the grains: orientation, cell, strain and stress, with their errors."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from braggdip.model.grain import Grain
 from braggdip.model.lattice import DEVIATORIC_PART, LARGEST_STRAIN_ERROR, tensors_of
 from braggdip.pipeline.outputs import MappedGrains
 from braggdip.results import model
-from braggdip.results.strain import deviator, von_mises_stress
+from braggdip.results.strain import deviator, von_mises_error, von_mises_stress
 from braggdip.schemas import Settings
 from braggdip.search.alignment.mounting import mirror_planes
 
@@ -110,21 +111,24 @@ def _with_stress(
     matrices = np.array([stress_per_strain(stiffness.matrix, one) for one in turns])
     strains = np.array([strain_of(ub, grain.phase) for ub in grain.ub_matrices])
 
-    def stress_by(matrices: Array, stated: Array) -> tuple[Array, Array]:
+    def stresses_by(matrices: Array, stated: Array) -> tuple[Array, Array]:
+        """Those of all readings, and the errors of the first if it is the true one."""
         stresses = (matrices @ strains.reshape(-1, 9, 1)).reshape(-1, 3, 3)
         stresses += 0 * stated.sum()  # each component of a stress rests on all of the strain's
         variances = np.diag(matrices[0] @ indexed.fit.covariance @ matrices[0].T).reshape(3, 3)
-        return stresses[0], np.sqrt(variances.clip(0) + _doubt(stresses) ** 2)
+        return stresses, np.sqrt(variances.clip(0))
 
-    stress, errors = stress_by(matrices, grain.strain)
-    deviatoric, deviatoric_errors = stress_by(DEVIATORIC_PART @ matrices, grain.deviatoric_strain)
+    wholes, errors = stresses_by(matrices, grain.strain)
+    deviators, deviator_errors = stresses_by(DEVIATORIC_PART @ matrices, grain.deviatoric_strain)
+    equivalents = von_mises_stress(deviators)
     return replace(
         grain,
-        stress=stress,
-        stress_errors=errors,
-        deviatoric_stress=deviatoric,
-        deviatoric_stress_errors=deviatoric_errors,
-        von_mises_stress=float(von_mises_stress(deviatoric)),
+        stress=wholes[0],
+        stress_errors=np.hypot(errors, _doubt(wholes)),
+        deviatoric_stress=deviators[0],
+        deviatoric_stress_errors=np.hypot(deviator_errors, _doubt(deviators)),
+        von_mises_stress=float(equivalents[0]),
+        von_mises_stress_errors=math.hypot(von_mises_error(deviator_errors), _doubt(equivalents)),
         stiffness=stiffness.matrix,
         stiffness_source=stiffness.source,
     )

@@ -143,12 +143,12 @@ def find_first_grain(
 
 
 def _slip_in_probes(
-    overview: Overview, phases: Sequence[Reflections], found: Proposal, settings: Settings
+    overview: Overview, phases: Sequence[Reflections], proposed: Proposal, settings: Settings
 ) -> Slipped | None:
     """A large slip leaves no crystal, or two in place of each. The plain patterns show it best."""
     if not phases or "poses" in settings.fixed or overview.instrument.sampling.is_short:
         return None
-    if found.with_grains and not any_vanishes(found.instrument, found.with_grains):
+    if proposed.with_grains and not any_vanishes(proposed.instrument, proposed.with_grains):
         return None
     for probe in _probes(overview):
         flattened = probe.flattened()
