@@ -62,7 +62,10 @@ def test_the_report_and_the_artifact_have_every_orientation(upright, tmp_path, b
     summary = Summary(scan=upright[0].scan, status="done", verdict="")
     for text in (page.inner_text("body"), result_markdown(upright[0], summary)):
         for grain in upright[0].grains:
-            assert all(f"{angle:.2f}" in text for angle in all_euler_angles(grain).ravel())
+            assert all(
+                f"{angle:.3f}" in text.replace("\\", "")
+                for angle in all_euler_angles(grain).ravel()
+            )
     assert not trouble
 
 
