@@ -72,6 +72,15 @@ def test_every_orientation_that_fits_is_given(analyse, tmp_path, angles, tilt, c
     assert np.array_equal(stored.ub_matrices, grain.ub_matrices)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_reading_that_the_stage_s_error_would_explain_is_given_too(analyse, seed):
+    """By chance, another equivalent of this crystal's second beam is as far from its first."""
+    chance = Rotation.from_euler("ZXZ", [106.8225, 83.0952, 24.5604], degrees=True).as_matrix()
+    loose = {"angles_deg": [0, 70], "pose_error_deg": 0.02, "counts": 1000, "seed": seed}
+    (grain,) = assert_found(*analyse(phases=["Fe-alpha"], orientations=chance, **loose), 0.1)
+    assert len(grain.ub_matrices) == 4
+
+
 @pytest.mark.slow
 def test_two_angles_pair_no_grain_s_spectrum_with_another_s(analyse):
     """This sample has five false pairs that the judge alone would pass."""

@@ -12,6 +12,7 @@ from braggdip.fitting.dips.comparison import compare
 from braggdip.fitting.dips.profiles import Free
 from braggdip.fitting.fit import fit
 from braggdip.fitting.spectra.orientation import orientations_along
+from braggdip.instrument.goniometer import STEP_ERROR_DEG
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.grain import Grain
 from braggdip.model.lattice import USUAL_STRAIN
@@ -39,8 +40,11 @@ def best_readings(flattened: FlattenedPattern, crystal: Grain) -> list[Grain]:
 
 
 def rivals_of(crystal: Grain, ubs: Sequence[Array], sampling: Sampling) -> tuple[Array, ...]:
-    """Each of those UB matrices that is new, with the half turns that the beams leave open."""
+    """Each of those UB matrices that is new, with the turns that the beams leave open."""
     kept = [crystal]
+    if sampling.is_short:  # whose dips cannot rule out what the stage's own error would explain
+        turns = _turns_within(crystal, sampling.beams, np.radians(2 * STEP_ERROR_DEG))
+        ubs = [*ubs, *(turns @ crystal.ub)]
     if sampling.is_ambiguous:  # the first rival, even if the crystal's symmetry has that turn
         kept.append(replace(crystal, ub=sampling.half_turn @ crystal.ub))
         ubs = [*ubs, *(sampling.half_turn @ ub for ub in ubs)]
@@ -56,13 +60,15 @@ def _other_readings(crystal: Grain, sampling: Sampling) -> list[Grain]:
     """
     turns = [sampling.half_turn] if _EXACTLY_FLAT < sampling.flatness < NEARLY_FLAT else []
     if sampling.is_short:
-        beams = sampling.beams[sampling.spaced]
-        found, misses = orientations_along(
-            beams @ crystal.orientation, beams, crystal.phase, NEARLY_FLAT
-        )
-        turns += list(found[np.argsort(misses)] @ crystal.orientation.T)
+        turns += list(_turns_within(crystal, sampling.beams[sampling.spaced], NEARLY_FLAT))
     turned = [replace(crystal, ub=turn @ crystal.ub) for turn in turns]
     return _new(turned, [crystal], sampling)
+
+
+def _turns_within(crystal: Grain, beams: Array, tolerance: float) -> Array:
+    """[turn, 3, 3] that keep each beam so near an equivalent direction, the nearest first."""
+    found, misses = orientations_along(beams @ crystal.orientation, beams, crystal.phase, tolerance)
+    return np.asarray(found[np.argsort(misses)] @ crystal.orientation.T)
 
 
 def _new(crystals: Sequence[Grain], known: list[Grain], sampling: Sampling) -> list[Grain]:
