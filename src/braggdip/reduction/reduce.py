@@ -31,9 +31,8 @@ class Reducer:
     """All that the exposures of a scan share."""
 
     def __init__(self, scan: Scan, settings: Settings) -> None:
-        if (
-            needed := _BYTES_PER_PIXEL * math.prod(scan.instrument.detector.shape) / 1e9
-        ) > settings.memory_gb:
+        needed = _BYTES_PER_PIXEL * math.prod(scan.instrument.detector.shape) / 1e9
+        if needed > settings.memory_gb:
             cause = f"its detector's images alone do not fit in memory_gb = {settings.memory_gb:g}"
             raise InputError(
                 scan.path, cause, f"Raise memory_gb to over {needed:.2g} in the settings"

@@ -41,10 +41,8 @@ def pairing_odds(fitted: Fit, body: Body, reduction: Reduction, is_first: bool) 
     odds = _angle_odds(fitted)
     if reduction.instrument.is_image:
         differences = _shadow_differences(body, reduction)
-        shadows = (
-            _TWO_GRAINS / _ONE_GRAIN * np.exp(differences * (1 / _TWO_GRAINS - 1 / _ONE_GRAIN))
-        )
-        odds *= float(shadows.prod())
+        rates = 1 / _TWO_GRAINS - 1 / _ONE_GRAIN
+        odds *= float(np.prod(_TWO_GRAINS / _ONE_GRAIN * np.exp(differences * rates)))
     return odds
 
 

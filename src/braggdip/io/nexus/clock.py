@@ -23,12 +23,7 @@ class Clock(NamedTuple):
 
 def clock_of(entry: h5py.Group) -> Clock:
     """By the entry's own start and end. Frames or pulses may have better times."""
-    start, end = (
-        None
-        if (item := hdf5.field(entry, name)) is None
-        else _date(hdf5.text_field(entry, name), item)
-        for name in ("start_time", "end_time")
-    )
+    start, end = (_date_in(entry, name) for name in ("start_time", "end_time"))
     lasted, duration = end - start if start and end else 0.0, hdf5.field(entry, "duration")
     if duration is not None and duration.size == 1 and duration.dtype.kind in "iuf":
         seconds = hdf5.factor_to(duration, "time", hdf5.units_of(duration) or "s") / 1e6
@@ -58,6 +53,11 @@ def _parsed(text: str) -> datetime | None:
     with contextlib.suppress(ValueError):
         return datetime.fromisoformat(text)
     return None
+
+
+def _date_in(entry: h5py.Group, name: str) -> float | None:
+    item = hdf5.field(entry, name)
+    return None if item is None else _date(hdf5.text_field(entry, name), item)
 
 
 def _date(text: str, item: h5py.HLObject) -> float | None:

@@ -90,10 +90,8 @@ def describe_detector_moves(
     recording: Recording, detector: h5py.Group | None, positions: Mapping[str, Array], clock: Clock
 ) -> None:
     """From those [exposure] of its `moving_steps`, by path. It is as if the sample moved back."""
-    if (
-        positions
-        and (rest := resting_pose(steps := chain_while_counting(detector, clock))) is not None
-    ):
+    steps = chain_while_counting(detector, clock) if positions else []
+    if (rest := resting_pose(steps)) is not None:
         usual = zip(steps, at_rest(steps), strict=True)
         at = np.broadcast_arrays(*(positions.get(one.path, place) for one, place in usual))
         recording.shifts_mm = (rest - Chain(steps, np.array(at)).poses())[:, :3, 3] * [1, 1, 0]

@@ -52,10 +52,8 @@ class GrainEquations:
         self.misses = dips.wavelength - predicted
         # A beam that already leans stays a unit vector, or a tilt would seem to dilate the cell.
         across = invert(g) - predicted[:, None] * beams
-        self.views, self.by_lean = (
-            views,
-            np.vecdot(instrument.poses[views, :2, :3], across[:, None]),
-        )
+        self.views = views
+        self.by_lean = np.vecdot(instrument.poses[views, :2, :3], across[:, None])
         curve = (dips.wavelength - REFERENCE_WAVELENGTH) ** 2
         by_tilt = self.by_lean @ tilt_lean(instrument.stage)
         # Each dip feels the common unknowns, and only its own exposure's slip and leans.
