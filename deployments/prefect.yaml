@@ -17,7 +17,6 @@ deployments:
     tags: *tags
     parameters:
       beamline: default
-      wait_seconds: 900
     triggers:
       - name: "braggdip: process each finished scan of default"
         type: event
@@ -27,6 +26,7 @@ deployments:
         parameters:
           scan: "{{ (event.payload.get('path') or '(no path)') | string }}"
           results: "{{ (event.payload.get('results') or '.') | string }}"
+          wait_seconds: 900
 
   - name: default
     entrypoint: braggdip.flows.follow.follow_scan

@@ -1,34 +1,35 @@
 """The flow that calibrates a beamline."""
 
-from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from prefect import flow, get_run_logger
+from prefect import get_run_logger
 
 from braggdip._helpers.errors import InputError
-from braggdip.flows.request import Request
+from braggdip.flows.definition import our_flow
+from braggdip.flows.parameters import BeamlineName, RunSettings, Scan, SettingsFile, titled
+from braggdip.flows.request import Request, beamline_of
 from braggdip.flows.scan import named_after_scan
 from braggdip.flows.states import failed
-from braggdip.flows.watching import watched
 from braggdip.schemas import Settings
 
 
-@flow(name="calibrate", flow_run_name=named_after_scan, persist_result=False)
-@watched
+@our_flow("calibrate", flow_run_name=named_after_scan)
 def calibrate(
-    scan: Path,
-    settings: Settings | None = None,
-    settings_file: Path | None = None,
-    beamline: str | None = None,
-    save: bool = False,
+    scan: Scan,
+    settings: RunSettings = None,
+    settings_file: SettingsFile = None,
+    beamline: BeamlineName = None,
+    save: Annotated[bool, titled("Save in the block")] = False,
 ) -> Any:
-    """Measure the beamline on a known crystal. Returns a `Calibration`.
+    """Measure the beamline on a known crystal.
+
+    Returns a `Calibration`.
 
     Args:
-        scan: A rotation scan of unstrained crystals whose cell is known exactly.
+        scan: A rotation scan of unstrained crystals whose cell is known exactly, such as “ni.nxs”.
         settings: Settings that beat those of the file and of the beamline. They name the phase.
-        settings_file: A TOML, YAML or JSON file of settings.
-        beamline: The name of a Beamline block, which also confines the paths.
+        settings_file: A TOML, YAML or JSON file of settings, such as “steel.toml”.
+        beamline: A Beamline block's name, such as “default”. Its folders confine the paths.
         save: Store the values in that block. The next sweep then reprocesses its archive.
 
     Example:
@@ -39,6 +40,7 @@ def calibrate(
     from braggdip.pipeline.order import calibrate_file
     from braggdip.tasks.runner import TaskRunner
 
+    beamline = beamline_of(beamline)
     try:
         request, run = Request.of(settings, settings_file, beamline), TaskRunner(beamline)
         if save and not beamline:

@@ -1,23 +1,29 @@
-"""Start a Dask cluster of any class, and keep it at one worker for each scan under way."""
+"""Start a Dask cluster of any class. Whoever reaches one can run code on it, so unless the block
+or the site's own configuration says otherwise, it has keys of its own and serves no page."""
 
-import asyncio
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
-from distributed.deploy.adaptive import Adaptive
+import dask
+from distributed import LocalCluster, Security
 from distributed.deploy.cluster import Cluster
 from prefect.utilities.importtools import from_qualified_name
 
 from braggdip._helpers.errors import InputError
+from braggdip.facility.access import LOOPBACK
 
-_LOOPBACK = "127.0.0.1"
-_ROUNDS = 3  # of jobs that all come to nothing, after which no more are asked for
-# The queue is asked after this share of the time so far, so that a long wait does not burden it.
-_ASKING_SHARE, _LONGEST_SILENCE = 0.1, 60.0
+# Dask always opens a port for its pages, also without a dashboard, and asks for no key there.
+_UNUSED_PORT = f"{LOOPBACK}:0"
+_NO_PAGES: dict[str, Any] = {
+    f"distributed.{role}.http.routes": [] for role in ("scheduler", "worker")
+}
 
 
-def new_cluster(name: str, arguments: dict[str, Any]) -> Any:
+@contextmanager
+def running_cluster(name: str, arguments: dict[str, Any], shared: Path) -> Iterator[Any]:
+    """`shared` is a folder that all its nodes see, where jobs can fetch their keys."""
     try:
         kind = from_qualified_name(name)
     except (ImportError, AttributeError, ValueError) as error:
@@ -26,88 +32,68 @@ def new_cluster(name: str, arguments: dict[str, Any]) -> Any:
     if not (isinstance(kind, type) and issubclass(kind, Cluster)):
         cure = "Give one such as dask_jobqueue.SLURMCluster as cluster_class"
         raise InputError(name, "this is no class of Dask cluster", cure)
-    try:
-        return kind(**(_for_jobs(arguments) if hasattr(kind, "job_script") else arguments))
-    except Exception as error:
-        cause = f"it did not start ({str(error).partition(chr(10))[0].rstrip('.:')})"
-        raise InputError(name, cause, "Correct cluster_kwargs in the Beamline block") from error
+    with ExitStack() as stack:
+        try:
+            has_dashboard = True
+            if hasattr(kind, "job_script"):
+                arguments, has_dashboard = _for_jobs(kind, arguments, shared)
+            elif issubclass(kind, LocalCluster):
+                arguments, has_dashboard = _for_one_machine(arguments)
+            stack.enter_context(dask.config.set({} if has_dashboard else _NO_PAGES))
+            cluster = stack.enter_context(kind(**arguments))
+        except Exception as error:
+            cause = f"it did not start ({str(error).partition(chr(10))[0].rstrip('.:')})"
+            raise InputError(name, cause, "Correct cluster_kwargs in the Beamline block") from error
+        yield cluster
 
 
-def _for_jobs(given: dict[str, Any]) -> dict[str, Any]:
-    """Each job takes one scan at a time, with all its cores. Nothing listens widely unasked."""
+def _security(given: dict[str, Any]) -> Any:
+    """The site's certificates if it has any, or else temporary ones."""
+    if "security" in given or not str(given.get("protocol") or "tls").startswith("tls"):
+        return given.get("security") or None
+    return Security() if dask.config.get("distributed.comm.tls.ca-file") else True
+
+
+def _for_one_machine(given: dict[str, Any]) -> tuple[dict[str, Any], bool]:
+    has_dashboard = bool(given.get("dashboard_address"))
+    scheduler = {} if has_dashboard else {"dashboard": False, "dashboard_address": _UNUSED_PORT}
+    ours = {
+        "security": _security(given),
+        "scheduler_kwargs": scheduler | given.get("scheduler_kwargs", {}),
+    }
+    return given | ours, has_dashboard
+
+
+def _for_jobs(kind: Any, given: dict[str, Any], shared: Path) -> tuple[dict[str, Any], bool]:
+    """Each job takes one scan at a time, with all its cores."""
     if given.get("processes", 1) != 1:
         raise ValueError("processes must be 1, since each job takes one scan at a time")
-    scheduler = given.get("scheduler_options", {})
-    quiet = {"dashboard": "dashboard_address" in scheduler, "dashboard_address": f"{_LOOPBACK}:0"}
-    if not {"interface", "host"} & {*given, *scheduler}:
-        quiet["host"] = _LOOPBACK
-    # A nanny would have the allocator give back all freed memory at once, which is slow.
-    return {"nanny": False, **given} | {
+    section = given.get("config_name") or kind.job_cls.default_config_name()
+
+    def chosen(name: str) -> Any:
+        """An argument would replace the whole of what the site's `jobqueue.yaml` has for it."""
+        return given.get(name) or dask.config.get(f"jobqueue.{section}.{name}", None)
+
+    scheduler = chosen("scheduler_options") or {}
+    has_dashboard = bool(scheduler.get("dashboard_address"))
+    quiet = {"dashboard": has_dashboard, "dashboard_address": _UNUSED_PORT}
+    if not (chosen("interface") or {"interface", "host"} & {*scheduler}):
+        quiet["host"] = LOOPBACK
+    shared.mkdir(parents=True, exist_ok=True)
+    ours = {
         "processes": 1,
-        "scheduler_options": quiet | scheduler,
+        "security": _security(scheduler | given),
+        "shared_temp_directory": chosen("shared_temp_directory") or str(shared),
+        "scheduler_options": quiet
+        | {key: one for key, one in scheduler.items() if one is not None},
+        "job_script_prologue": [
+            "export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES='[]'",
+            *(chosen("job_script_prologue") or []),
+        ],
         "worker_extra_args": [
-            "--nthreads",
-            "1",
-            "--no-dashboard",
-            *given.get("worker_extra_args", []),
+            *("--nthreads", "1", "--no-dashboard", "--dashboard-address", _UNUSED_PORT),
+            *(chosen("worker_extra_args") or []),
         ],
     }
-
-
-class Keeper(Adaptive):
-    """Dask replaces a worker that it loses, but would wait for ever for one that never came."""
-
-    def __init__(self, cluster: Any, wanted: Callable[[], int], **options: Any) -> None:
-        super().__init__(cluster, **options)
-        self.hopeless = ""  # why, once it is
-        self._wanted, self._failures, self._refusal = wanted, 0, ""
-        self._began = self._next_asking = time.monotonic()
-
-    async def target(self) -> int:
-        if self.hopeless:
-            return 0
-        cluster: Any = self.cluster
-        if ended := await self._ended_jobs():
-            await cluster.scale_down(ended)
-        self._failures = 0 if self.observed else self._failures + len(ended)
-        if self._failures > _ROUNDS * max(self._wanted(), 1):
-            self.hopeless = self._refusal or "its jobs end before their workers connect"
-        return self._wanted()
-
-    async def scale_up(self, n: Any) -> None:
-        try:
-            await super().scale_up(n)  # type: ignore[no-untyped-call]
-            await self.cluster
-        except (RuntimeError, OSError) as error:
-            said = " ".join(str(error).rpartition("stderr:")[2].split())
-            self._refusal = f"its jobs are refused ({said})"
-
-    async def _ended_jobs(self) -> list[str]:
-        """Of those without a worker: any that was refused, and any that SLURM no longer lists."""
-        jobs = getattr(self.cluster, "workers", {})
-        absent = {
-            name: job
-            for name, job in jobs.items()
-            if hasattr(job, "job_id") and name not in self.observed
-        }
-        ended = [name for name, job in absent.items() if job.job_id is None]
-        asked = {
-            name: job.job_id
-            for name, job in absent.items()
-            if job.job_id and job.submit_command == "sbatch"
-        }
-        if asked and (now := time.monotonic()) >= self._next_asking:
-            self._next_asking = now + min(_ASKING_SHARE * (now - self._began), _LONGEST_SILENCE)
-            if (listed := await _slurm_jobs()) is not None:
-                ended += [name for name, number in asked.items() if number not in listed]
-        return ended
-
-
-async def _slurm_jobs() -> list[str] | None:
-    """None if it does not answer."""
-    pipe = asyncio.subprocess.PIPE
-    asking = await asyncio.create_subprocess_exec(
-        "squeue", "--me", "--all", "--noheader", "--format=%A", stdout=pipe, stderr=pipe
-    )
-    listed, _ = await asking.communicate()
-    return None if asking.returncode else listed.decode().split()
+    # A nanny would have the allocator give back all freed memory at once, which is slow.
+    return {"nanny": False} | given | ours, has_dashboard

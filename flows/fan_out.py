@@ -9,7 +9,7 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from prefect import get_client, get_run_logger, tags, task
+from prefect import get_client, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.futures import PrefectFuture
 from prefect.settings import PREFECT_API_URL, temporary_settings
@@ -17,9 +17,9 @@ from prefect.task_runners import TaskRunner
 
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.threads import map_in_threads
-from braggdip.facility.events import OUR_TAG
+from braggdip.facility.events import path_as_text
 from braggdip.flows.recovery import MOST_ATTEMPTS, UNDER_WAY, died_too_often, mark_dead, runs_in
-from braggdip.flows.request import as_part_of_batch
+from braggdip.flows.request import Whole, as_part_of
 from braggdip.flows.scan import process_scan
 from braggdip.flows.workers import Workers
 from braggdip.schemas import Summary
@@ -32,13 +32,15 @@ _CHECKING_SECONDS = 2.0
 
 
 @task(name="scan-of-batch", cache_policy=NO_CACHE, persist_result=False)
-def scan_of_batch(scan: Path, shared: Mapping[str, Any], ticket: str = "") -> Summary:
+def scan_of_batch(
+    scan: Path, shared: Mapping[str, Any], whole: Whole = "batch", ticket: str = ""
+) -> Summary:
     from braggdip.pipeline.compiling import compile_ahead
 
     with _only_once(ticket) if ticket else nullcontext():
         try:
             compile_ahead()  # one worker does it, and the others wait
-            with as_part_of_batch(), tags(OUR_TAG):  # by which the crash automation knows our runs
+            with as_part_of(whole):
                 return process_scan(scan, **shared)
         except Exception as error:
             return Summary.of_failure(scan, error)
@@ -50,6 +52,7 @@ def fan_out(
     lanes: int,
     workers: Workers,
     announcer: "Announcer",
+    whole: Whole,
 ) -> dict[Path, Summary]:
     """Each lane has a task runner of its own, so a process that dies takes only its own scan.
 
@@ -67,7 +70,12 @@ def fan_out(
                 return
             ticket = uuid.uuid4().hex if workers.repeats_tasks else ""
             try:
-                given = {"scan": scan, "shared": parameters(outcomes.values()), "ticket": ticket}
+                given = {
+                    "scan": scan,
+                    "shared": parameters(outcomes.values()),
+                    "whole": whole,
+                    "ticket": ticket,
+                }
                 outcomes[scan] = _result(runner.submit(scan_of_batch, given), workers)
             except InputError:
                 raise
@@ -100,7 +108,7 @@ def fan_out(
 
 def _settle_run_of(scan: Path) -> None:
     inner = runs_in(UNDER_WAY, parent_flow_run_id={"any_": [current_run().id]})
-    mark_dead(run for run in inner if run.parameters.get("scan") == str(scan))
+    mark_dead(run for run in inner if run.parameters.get("scan") == path_as_text(scan))
 
 
 def _result(future: PrefectFuture[Summary], workers: Workers) -> Summary:

@@ -6,16 +6,21 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from prefect import flow, get_client
+from prefect import get_client
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter, TaskRunFilter
 from prefect.client.schemas.objects import FlowRun, State
 from prefect.states import Cancelled, Crashed, Failed, Scheduled
+from pydantic import TypeAdapter
 
 from braggdip._helpers.errors import InputError
-from braggdip.facility.events import DEFAULT_BEAMLINE, OUR_TAG, deployment_tags
-from braggdip.flows.request import Request
-from braggdip.flows.watching import watched
+from braggdip.facility.events import DEFAULT_BEAMLINE, OUR_TAG, SWEEP_FAILED, deployment_tags
+from braggdip.flows.definition import our_flow
+from braggdip.flows.parameters import (
+    BeamlineName,
+    RunSettings,
+)
+from braggdip.flows.request import Request, beamline_of
 from braggdip.schemas import Settings, Summary
 
 MOST_ATTEMPTS = 4  # a scan that kills its process must not do so for ever
@@ -27,15 +32,14 @@ _OLDEST = timedelta(days=7)  # older crashes are history, and the sweeps have ma
 _PAGE = 100  # within the server's limit of 200
 
 
-@flow(name="recover", persist_result=False)
-@watched
-def recover(beamline: str = DEFAULT_BEAMLINE) -> None:
+@our_flow("recover")
+def recover(beamline: BeamlineName = None) -> None:
     """Resubmit a beamline's crashed runs. `braggdip serve` does this by itself.
 
     Args:
-        beamline: The name of the Beamline block whose deployments to look after.
+        beamline: The Beamline block, such as “default”, whose deployments to look after.
     """
-    resubmit_crashed(beamline)
+    resubmit_crashed(beamline_of(beamline) or DEFAULT_BEAMLINE)
 
 
 def resubmit_crashed(beamline: str) -> None:
@@ -96,6 +100,15 @@ def died_too_often(scan: Path, deaths: int) -> Summary:
     )
 
 
+def announce_failed_sweep(run: FlowRun, why: str | None) -> None:
+    from braggdip.tasks.announce import Announcer
+
+    given = run.parameters
+    if not (given.get("dry_run") or given.get("repeat")):
+        failure = Summary(scan=Path("(sweep)"), status="failed", verdict=why or "")
+        Announcer(beamline_of(given.get("beamline"), run)).emit(SWEEP_FAILED, failure, run.id)
+
+
 def _recent(state: str, beamline: str) -> list[FlowRun]:
     return runs_in([state], beamline, expected_start_time={"after_": datetime.now(UTC) - _OLDEST})
 
@@ -134,14 +147,19 @@ def _give_up(run: FlowRun, deaths: int) -> str:
 
     given = run.parameters
     if "scan" not in given:
-        return f"Its process died {deaths} times."
-    scan, announcer = Path(given["scan"]), Announcer(given.get("beamline"))
+        why = f"Its process died {deaths} times."
+        if "scans" not in given:
+            announce_failed_sweep(run, why)
+        return why
+    beamline = beamline_of(given.get("beamline"), run)
+    scan, announcer = Path(given["scan"]), Announcer(beamline)
     try:
-        settings = Settings.model_validate(given.get("settings") or {})
-        request = Request.of(settings, _path(given.get("settings_file")), given.get("beamline"))
+        settings = TypeAdapter[Settings | None](RunSettings).validate_python(given.get("settings"))
+        request = Request.of(settings, _path(given.get("settings_file")), beamline, run)
         scan = request.scan(scan)
         if not given.get("out"):
-            announcer = request.announcer(request.output(_path(given.get("results"))))
+            results = request.output(_path(given.get("results")))
+            announcer = request.into(results).announcer(results)
     except (InputError, ValueError):
         pass  # it is announced all the same, with no folder to record it in
     failure = died_too_often(scan, deaths)

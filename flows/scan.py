@@ -2,17 +2,26 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from prefect import flow
 from prefect.runtime import flow_run
 
-from braggdip._helpers.errors import NotReadyError
+from braggdip._helpers.errors import NotReadyError, encodable
 from braggdip.facility.archive.retry import with_retries
+from braggdip.facility.events import path_meant
 from braggdip.flows import states
-from braggdip.flows.request import Request, is_of_batch
-from braggdip.flows.watching import watched
-from braggdip.schemas import Settings, Summary
+from braggdip.flows.definition import our_flow
+from braggdip.flows.parameters import (
+    BeamlineName,
+    Out,
+    Results,
+    RunSettings,
+    Scan,
+    SettingsFile,
+    titled,
+)
+from braggdip.flows.request import Request, beamline_of, part_of
+from braggdip.schemas import Summary
 
 if TYPE_CHECKING:
     from braggdip.results.model import Result
@@ -21,30 +30,31 @@ _LOCK_SECONDS = 3.0  # how long a run that holds a slot waits for another on the
 
 
 def named_after_scan() -> str:
-    return Path(flow_run.parameters["scan"]).name[:200] or "scan"
+    return encodable(path_meant(Path(flow_run.parameters["scan"])).name)[:200] or "scan"
 
 
-@flow(name="process-scan", flow_run_name=named_after_scan, persist_result=False)
-@watched
+@our_flow("process-scan", flow_run_name=named_after_scan)
 def process_scan(
-    scan: Path,
-    out: Path | None = None,
-    results: Path | None = None,
-    settings: Settings | None = None,
-    settings_file: Path | None = None,
-    beamline: str | None = None,
-    wait_seconds: float = 0,
+    scan: Scan,
+    out: Out = None,
+    results: Results = None,
+    settings: RunSettings = None,
+    settings_file: SettingsFile = None,
+    beamline: BeamlineName = None,
+    wait_seconds: Annotated[float, titled("Wait (s)")] = 0,
 ) -> Any:
-    """Find the grains of one rotation scan and write them as NeXus. Returns a `Summary`.
+    """Find the grains of one rotation scan and write them as NeXus.
+
+    Returns a `Summary`.
 
     Args:
-        scan: A NeXus file, or a folder that holds one scan.
-        out: The result file. Leave it empty to use the results folder.
-        results: A folder that keeps one result for each identity. Default: the beamline's.
+        scan: A NeXus file, or a folder that holds one scan, such as “run42.nxs”.
+        out: The result file, such as “trial.nxs”. Leave it empty to use the results folder.
+        results: A folder for all results, such as “cycle-2”. Default: the beamline's.
         settings: Settings that beat those of the file and of the beamline.
-        settings_file: A TOML, YAML or JSON file of settings.
-        beamline: The name of a Beamline block, which also confines the paths.
-        wait_seconds: How long to keep trying a scan that is late, locked or still growing.
+        settings_file: A TOML, YAML or JSON file of settings, such as “steel.toml”.
+        beamline: A Beamline block's name, such as “default”. Its folders confine the paths.
+        wait_seconds: How long to keep trying a scan that is late or still growing, such as “900”.
 
     Example:
 
@@ -53,13 +63,17 @@ def process_scan(
     """
     from braggdip.tasks.announce import Announcer
 
-    announcer = Announcer(beamline)
+    beamline = beamline_of(beamline)
+    announcer, is_trial = Announcer(beamline), bool(settings or settings_file)
     try:
         request = Request.of(settings, settings_file, beamline)
         scan, target = request.scan(scan), request.output(out or results)
-        if not out:
-            announcer = request.announcer(target)
-        if is_of_batch() and _is_followed(scan, target):
+        request = request if out else request.into(target)
+        announcer = request.announcer(None if out else target)
+        is_trial = is_trial or not os.path.lexists(scan)
+        # Asking for one scan says that it is finished. A batch says no such thing, since its list
+        # may be older than a follower's claim.
+        if part_of() and _is_followed(scan, target):
             return states.superfluous(scan)
         summary, result = with_retries(
             lambda: _attempt(scan, target, out is not None, request),
@@ -69,7 +83,7 @@ def process_scan(
             states.seconds_since_first_start(),
         )
     except Exception as error:
-        return states.announced_failure(scan, error, announcer)
+        return states.scan_failed(scan, error, announcer, is_trial and not wait_seconds)
     announcer.result(summary, result)
     return states.completed(summary, summary)
 
@@ -97,7 +111,7 @@ def _attempt(
         outcome = write_to(scan, target, configuration, run)
     else:
         patience = _LOCK_SECONDS if states.can_step_aside() else -1
-        if not is_of_batch():
+        if not part_of():
             Claim(Ledger(target, patience), scan).declare_finished()
         outcome = ensure_result(scan, target, configuration, run, patience)
     run.finish()

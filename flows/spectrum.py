@@ -1,28 +1,33 @@
 """The flow that indexes a single spectrum."""
 
 from pathlib import Path
-from typing import Any
-
-from prefect import flow
+from typing import Annotated, Any
 
 from braggdip._helpers.errors import InputError
+from braggdip.flows.definition import our_flow
+from braggdip.flows.parameters import (
+    RunSettings,
+    SettingsFile,
+    titled,
+)
 from braggdip.flows.request import Request
 from braggdip.flows.states import failed
-from braggdip.flows.watching import watched
-from braggdip.schemas import Settings
 
 
-@flow(name="index-spectrum", persist_result=False)
-@watched
+@our_flow("index-spectrum")
 def index_spectrum(
-    file: Path, settings: Settings | None = None, settings_file: Path | None = None
+    file: Annotated[Path, titled("Spectrum")],
+    settings: RunSettings = None,
+    settings_file: SettingsFile = None,
 ) -> Any:
-    """Find the beam's direction in a crystal. Returns what `braggdip spectrum --json` prints.
+    """Find the beam's direction in a crystal.
+
+    Returns what `braggdip spectrum --json` prints.
 
     Args:
-        file: One spectrum or a list of dips, as text or NeXus.
+        file: One spectrum or a list of dips, as text or NeXus, such as “dips.txt”.
         settings: Settings that beat those of the file. They name the phase.
-        settings_file: A TOML, YAML or JSON file of settings.
+        settings_file: A TOML, YAML or JSON file of settings, such as “steel.toml”.
 
     Example:
 

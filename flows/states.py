@@ -10,8 +10,8 @@ from prefect.client.schemas.objects import State
 from prefect.exceptions import Pause
 from prefect.states import Completed, Failed, Scheduled
 
-from braggdip._helpers.errors import InputError
-from braggdip.schemas import Summary
+from braggdip._helpers.errors import InputError, encodable
+from braggdip.schemas import BatchSummary, Summary
 from braggdip.tasks.labels import add_tags, current_run
 
 if TYPE_CHECKING:
@@ -20,9 +20,26 @@ if TYPE_CHECKING:
 _NAMES = {"good": "Completed", "poor": "Poor", "no-grain": "NoGrain", "provisional": "Provisional"}
 
 
+class NoScanSucceededError(Exception):
+    def __init__(self, batch: BatchSummary) -> None:
+        super().__init__(batch)
+        self.batch = batch
+
+
 def completed(summary: Summary, returned: object) -> State[Any]:
     add_tags(f"outcome:{summary.quality}", replacing="outcome:")
-    return Completed(name=_NAMES[summary.outcome], message=summary.verdict, data=returned)
+    return Completed(
+        name=_NAMES[summary.outcome], message=encodable(summary.verdict), data=returned
+    )
+
+
+def batch_ended(batch: BatchSummary, new_failures: bool) -> State[Any]:
+    if batch.scans and batch.count("failed") == len(batch.scans):
+        return Failed(
+            message=str(batch), data=None if can_step_aside() else NoScanSucceededError(batch)
+        )
+    name = "SomeFailed" if new_failures else _NAMES["good"]
+    return Completed(name=name, message=str(batch), data=batch)
 
 
 def superfluous(scan: Path) -> State[Any]:
@@ -41,11 +58,18 @@ def pass_through_completed(ending: object) -> None:
             client.set_flow_run_state(current_run().id, Completed(message=ending.message))
 
 
-def announced_failure(scan: Path, error: Exception, announcer: "Announcer") -> State[InputError]:
-    """Any error but one of the input is raised again, for its traceback."""
-    failure = Summary.of_failure(scan, error)
+def scan_failed(
+    scan: Path, error: Exception, announcer: "Announcer", is_trial: bool
+) -> State[InputError]:
+    """Any error but one of the input is raised again, for its traceback.
+
+    A trial's failure may lie in what was typed. If it was started by hand, it goes no further.
+    """
+    failure, run = Summary.of_failure(scan, error), current_run()
     get_run_logger().error("%s", failure.verdict)
-    announcer.failures([failure])
+    is_by_hand = run.deployment_id and not (run.created_by and run.created_by.type == "AUTOMATION")
+    if not (is_trial and is_by_hand):
+        announcer.failures([failure])
     if not isinstance(error, InputError):
         raise error
     return failed(error)

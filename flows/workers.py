@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from prefect.task_runners import ProcessPoolTaskRunner, TaskRunner
@@ -11,7 +12,8 @@ from prefect.task_runners import ProcessPoolTaskRunner, TaskRunner
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.orphans import die_with_parent
 from braggdip._helpers.threads import thread_count
-from braggdip.flows.beamline import Beamline
+from braggdip.facility.beamline import Beamline
+from braggdip.results.listing import LEDGER_FOLDER
 
 
 class Workers:
@@ -70,9 +72,9 @@ class RunningCluster(Workers):
 class OwnCluster(RunningCluster):
     """Started for one batch, and given back worker by worker as the scans run out."""
 
-    def __init__(self, name: str, arguments: dict[str, Any]) -> None:
+    def __init__(self, name: str, arguments: dict[str, Any], shared: Path) -> None:
         super().__init__(name)
-        self._arguments = arguments
+        self._arguments, self._shared = arguments, shared
 
     def threads(self, lanes: int) -> int | None:
         """A queue need not hide the node's other cores from a job."""
@@ -81,9 +83,10 @@ class OwnCluster(RunningCluster):
 
     @contextmanager
     def started(self, wanted: Callable[[], int]) -> Iterator[None]:
-        from braggdip.flows.cluster import Keeper, new_cluster
+        from braggdip.flows.cluster import running_cluster
+        from braggdip.flows.keeper import Keeper
 
-        with new_cluster(self._name, self._arguments) as cluster:
+        with running_cluster(self._name, self._arguments, self._shared) as cluster:
             self._connection = {"cluster": cluster}
             self._keeper = cluster.adapt(Adaptive=Keeper, wanted=wanted)
             yield
@@ -94,9 +97,9 @@ class OwnCluster(RunningCluster):
             raise InputError(self._name, cause, cure)
 
 
-def workers_of(block: Beamline | None, dask_address: str | None) -> Workers:
+def workers_of(block: Beamline | None, dask_address: str | None, results: Path) -> Workers:
     if address := dask_address or (block and block.dask_address):
         return RunningCluster(address)
     if block and block.cluster_class:
-        return OwnCluster(block.cluster_class, block.cluster_kwargs)
+        return OwnCluster(block.cluster_class, block.cluster_kwargs, results / LEDGER_FOLDER)
     return Workers()

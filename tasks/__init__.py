@@ -7,6 +7,7 @@ Each takes the output of the one before, which it does not change. Of those outp
 from typing import TYPE_CHECKING
 
 from braggdip._helpers.lazy import lazy_names
+from braggdip.facility.prefect_defaults import prepare_for_prefect
 
 if TYPE_CHECKING:
     from braggdip.tasks.stages import align_instrument as align_instrument
@@ -31,3 +32,4 @@ __all__ = [
     "write_result",
 ]
 __getattr__ = lazy_names(__name__, dict.fromkeys(__all__, "stages"))
+prepare_for_prefect()

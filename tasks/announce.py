@@ -1,9 +1,11 @@
 """Tell people and automations what became of a scan: logs, artifacts, events and the overview."""
 
 import contextlib
+import itertools
+import json
 import logging
 import uuid
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,13 +19,14 @@ from prefect.client.schemas.sorting import ArtifactSort
 from prefect.events import emit_event
 from prefect.utilities.annotations import quote
 
-from braggdip._helpers.errors import OutputError
+from braggdip._helpers.errors import OutputError, encodable
+from braggdip.configuration import Configuration
 from braggdip.facility.archive.ledger import Ledger
-from braggdip.facility.archive.overview import INDEX_NAME, write_overview
+from braggdip.facility.archive.overview import write_overview
 from braggdip.facility.events import POOR_QUALITY, RESULT_WRITTEN, SCAN_FAILED, resource_of
 from braggdip.results.listing import ListedScan
 from braggdip.results.report import markdown
-from braggdip.schemas import BatchSummary, Settings, Summary
+from braggdip.schemas import BatchSummary, Summary
 from braggdip.schemas.progress import Progress
 from braggdip.tasks.labels import current_run
 
@@ -31,13 +34,14 @@ if TYPE_CHECKING:
     from braggdip.results.model import Result
     from braggdip.results.spectrum import IndexedFile
 
+_MOST_LOGGED = 1000  # changes of outcome in one batch
 _logger = logging.getLogger("prefect.braggdip")
 
 
 @task(name="publish-summary", cache_policy=NO_CACHE, persist_result=False)
-def publish_summary(summary: Summary, result: "Result") -> None:
+def publish_summary(summary: Summary, result: "Result", links: markdown.Links) -> None:
     """One artifact with the verdict, the warnings, the grains and their pictures."""
-    create_markdown_artifact(markdown.result_markdown(result, summary), description="Grains")
+    create_markdown_artifact(markdown.result_markdown(result, summary, links), description="Grains")
 
 
 @dataclass(frozen=True)
@@ -47,14 +51,15 @@ class Announcer:
     beamline: str | None
     results: Path | None = None
     overview_key: str = ""
-    settings: Settings = field(default_factory=Settings)
+    configuration: Configuration = field(default_factory=Configuration)
+    links: markdown.Links = field(default_factory=markdown.Links)
+    in_batch: bool = False  # whose end brings the overview up to date
 
     def result(self, summary: Summary, result: "Result | None") -> None:
         """`result` is None if another run made it."""
         logger = get_run_logger()
         if result is None:
             logger.info("Already processed, as %s", summary.result)
-            create_markdown_artifact(markdown.found_markdown(summary), description="Earlier result")
         else:
             logger.info("%s %s", summary.verdict, summary.movement)
             for note in result.notes:
@@ -63,25 +68,40 @@ class Announcer:
                 logger.warning("%s", warning)
             for event in [RESULT_WRITTEN] + [POOR_QUALITY] * summary.poor:
                 self.emit(event, summary, current_run().id)
-        self.refresh_overview()
-        if result is not None:
+        self.refresh_overview([summary.scan])
+        if result is None:
+            text = markdown.found_markdown(summary, self.links)
+            create_markdown_artifact(text, description="Earlier result")
+        else:
             # The result is safe by now, so a picture that fails must not fail the run.
-            publish_summary(summary, quote(result), return_state=True)
+            publish_summary(summary, quote(result), self.links, return_state=True)
 
-    def failures(self, failures: Iterable[Summary]) -> None:
+    def failures(self, failures: Collection[Summary]) -> None:
         for failure in failures:
             if not self._announce_once(failure):
                 self.emit(SCAN_FAILED, failure, uuid.uuid4())
-        self.refresh_overview()
+        self.refresh_overview([failure.scan for failure in failures])
+
+    def batch(self, batch: BatchSummary) -> None:
+        logger = get_run_logger()
+        for one in itertools.islice((one for one in batch.scans if one.has_changed), _MOST_LOGGED):
+            logger.info(
+                "%s went from %s to %s. %s", one.scan, one.earlier_outcome, one.outcome, one.reason
+            )
+        logger.info("%s", batch)
+        create_markdown_artifact(
+            markdown.batch_markdown(batch, self.results, self.links), description="Scans"
+        )
 
     def has_result(self, scan: Path) -> bool:
-        known = Ledger(self.results).settled(scan, self.settings) if self.results else None
+        known = Ledger(self.results).settled(scan, self.configuration) if self.results else None
         return bool(known and known.result)
 
-    def refresh_overview(self) -> None:
+    def refresh_overview(self, changed: Collection[Path] | None = None) -> None:
+        """The rows of those scans or, by default, all."""
         if self.results:
             try:
-                write_overview(self.results, self._publish_overview)
+                write_overview(self.results, changed, self._publish_overview, self.in_batch)
             except OutputError as error:
                 _logger.warning("The overview is out of date. %s", error)
 
@@ -91,7 +111,7 @@ class Announcer:
             return False
         ledger = Ledger(self.results)
         with contextlib.suppress(OutputError), ledger.lock(failure.scan):
-            if entry := ledger.note_failure(failure, self.settings):
+            if entry := ledger.note_failure(failure, self.configuration):
                 if not entry.announced:
                     self.emit(SCAN_FAILED, failure, entry.time)
                     ledger.save(entry.model_copy(update={"announced": True}))
@@ -100,21 +120,23 @@ class Announcer:
 
     def emit(self, event: str, summary: Summary | Progress, occasion: object) -> None:
         """An attempt that repeats a killed one's event gives it the same id."""
+        # pydantic's own JSON has no way to write a name that is not UTF-8.
+        payload = encodable(json.dumps(summary.model_dump(), default=str, ensure_ascii=False))
         emit_event(
             event,
             resource_of(self.beamline),
-            payload=summary.model_dump(mode="json"),
+            payload=json.loads(payload),
             id=uuid.uuid5(uuid.NAMESPACE_URL, ascii((event, summary.scan, str(occasion)))),
         )
 
-    def _publish_overview(self, scans: list[ListedScan]) -> None:
+    def _publish_overview(self, tally: str, newest: list[ListedScan]) -> None:
         """In place, since a new version for each scan would fill the database."""
         assert self.results
-        text = markdown.listing_markdown(scans, self.results / INDEX_NAME)
+        text = markdown.listing_markdown(tally, newest, self.results, self.links)
         with get_client(sync_client=True) as client:
             keyed = ArtifactFilter(key=ArtifactFilterKey(any_=[self.overview_key]))
-            newest = ArtifactSort.CREATED_DESC
-            if found := client.read_artifacts(artifact_filter=keyed, sort=newest, limit=1):
+            order = ArtifactSort.CREATED_DESC
+            if found := client.read_artifacts(artifact_filter=keyed, sort=order, limit=1):
                 client.update_artifact(found[0].id, ArtifactUpdate(data=text))
             else:
                 about = f"The scans in {markdown.escaped(self.results)}"
@@ -128,8 +150,3 @@ class Announcer:
 def announce_spectrum(found: "IndexedFile") -> None:
     get_run_logger().info("%s", " ".join(found.in_words()))
     create_markdown_artifact(markdown.spectrum_markdown(found), description="Spectrum")
-
-
-def announce_batch(batch: BatchSummary) -> None:
-    get_run_logger().info("%s", batch)
-    create_markdown_artifact(markdown.batch_markdown(batch), description="Scans")

@@ -1,4 +1,4 @@
-"""The tags of the current flow run."""
+"""The current flow run, and its tags."""
 
 from prefect import get_client
 from prefect.client.schemas.objects import FlowRun

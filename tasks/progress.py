@@ -32,7 +32,7 @@ class ProgressPublisher:
             self._audience.updated(progress, result)
         try:
             self._show(progress_markdown(progress, result))
-            self._announcer.refresh_overview()
+            self._announcer.refresh_overview([progress.scan])
         except httpx.HTTPError as error:  # the scan goes on, and the server may come back
             _logger.warning("The UI is out of date: %r", error)
 

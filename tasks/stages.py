@@ -12,7 +12,6 @@ from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run, task_run
 
 from braggdip._helpers.errors import InputError
-from braggdip.facility.prefect_defaults import set_prefect_defaults
 from braggdip.pipeline import stages, writing
 from braggdip.pipeline.running import STAGE_NAMES, Arguments, Outcome, called_by, caller
 
@@ -24,7 +23,6 @@ def _without_traceback(record: logging.LogRecord) -> bool:
     return True
 
 
-set_prefect_defaults()
 logging.getLogger("prefect.task_runs").addFilter(_without_traceback)
 
 

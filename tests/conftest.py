@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+import tempfile
 from pathlib import Path
 
 import certifi
@@ -22,14 +23,20 @@ settings.load_profile("seeded")
 gc.set_threshold(200_000, 50, 100)  # as the command does
 
 
+def pytest_configure(config):
+    """Before any test's module imports a flow, which makes a password in Prefect's home."""
+    for name in [name for name in os.environ if name.startswith("PREFECT_")]:
+        del os.environ[name]
+    home = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    config.add_cleanup(home.cleanup)
+    os.environ["PREFECT_HOME"] = home.name
+
+
 @pytest.fixture(scope="session", autouse=True)
 def own_environment(tmp_path_factory):
     """Nothing of the user's is touched, and no server of theirs is reached."""
     with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith("PREFECT_")]:
-            patch.delenv(name)
         patch.setenv("BRAGGDIP_CACHE", str(tmp_path_factory.mktemp("cache")))
-        patch.setenv("PREFECT_HOME", str(tmp_path_factory.mktemp("prefect")))
         patch.setenv("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
         patch.setenv("DO_NOT_TRACK", "1")
         # Each of Prefect's many clients would parse every certificate, and none uses TLS.

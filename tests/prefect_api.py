@@ -93,3 +93,40 @@ class Api:
 
     def deployment(self, name):
         return self.http.get(f"/deployments/name/{name}").raise_for_status().json()
+
+    def start_run(self, flow, **parameters):
+        address = f"/deployments/{self.deployment(f'{flow}/default')['id']}/create_flow_run"
+        return self.post(address, {"parameters": parameters})
+
+    def ended(self, run):
+        def state():
+            now = self.request("GET", f"/flow_runs/{run['id']}")
+            return now["state_type"] in FINAL and now
+
+        return eventually(state)
+
+    def markdown_of(self, run):
+        (text,) = (
+            one["data"] for one in self.of_run("artifacts", run) if one["type"] == "markdown"
+        )
+        return text
+
+    def block(self, name="default"):
+        wanted = {"block_documents": {"name": {"any_": [name]}}}
+        (block,) = self.post("/block_documents/filter", wanted)
+        return block
+
+    def edit_block(self, name="default", /, **data):
+        self.request("PATCH", f"/block_documents/{self.block(name)['id']}", {"data": data})
+
+    def automation(self, words):
+        (found,) = (one for one in self.post("/automations/filter") if words in one["name"])
+        return found
+
+    def heartbeats(self, run):
+        wanted = {
+            "event": {"name": ["prefect.flow-run.heartbeat"]},
+            "resource": {"id": [f"prefect.flow-run.{run['id']}"]},
+            "related": {"id": ["prefect.tag.braggdip"]},
+        }
+        return self.post("/events/filter", {"filter": wanted})["total"]

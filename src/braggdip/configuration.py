@@ -3,7 +3,7 @@
 import json
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,6 +16,8 @@ from braggdip.schemas import Settings
 GIVEN_DIRECTLY = "flag or parameter"
 # They change how a result is made, but none of its numbers.
 _NO_EFFECT = {"threads", "cache_gb", "report"}
+# Nobody gives all of these one by one.
+_IN_EVERY_DUMP = {"calibrated", "cache_gb", "min_completeness", "spectra_times", "transpose"}
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -23,29 +25,62 @@ Model = TypeVar("Model", bound=BaseModel)
 class Configuration:
     settings: Settings = field(default_factory=Settings)
     origins: Mapping[str, str] = field(default_factory=dict)  # of the settings that were given
+    # That of the results folder, for a run that may depart from it on purpose. A sweep does not.
+    usual: "Configuration | None" = None
 
     def overridden(self, values: Mapping[str, Any], origin: str, folder: Path) -> "Configuration":
         """With these values on top. Relative paths among them start from `folder`."""
         given = validate(Settings, values, origin)
         changes = {name: _anchored(name, getattr(given, name), folder) for name in values}
-        return Configuration(
-            self.settings.model_copy(update=changes),
-            {**self.origins, **dict.fromkeys(changes, origin)},
+        return replace(
+            self,
+            settings=self.settings.model_copy(update=changes),
+            origins={**self.origins, **dict.fromkeys(changes, origin)},
         )
+
+    @property
+    def direct(self) -> Settings:
+        """Only those that were given directly, for a flow that is told the rest by their source."""
+        names = {name for name, origin in self.origins.items() if origin == GIVEN_DIRECTLY}
+        return Settings(**self.settings.model_dump(include=names))
+
+    @property
+    def departures(self) -> dict[str, Any] | None:
+        """The values that were given and are not the usual ones. None if none was given."""
+        if (usual := self.usual) is None:
+            return None
+        given = {name for name, source in self.origins.items() if source != usual.origins.get(name)}
+        ours, theirs = (
+            one.settings.model_dump(mode="json", include=given - _NO_EFFECT)
+            for one in (self, usual)
+        )
+        return {name: ours[name] for name in ours if ours[name] != theirs[name]} if ours else None
 
 
 def configure(
-    settings: Settings | None = None, file: Path | None = None, base: Configuration | None = None
+    settings: Settings | None = None,
+    file: Path | None = None,
+    base: Configuration | None = None,
+    folder: Path | None = None,
 ) -> Configuration:
-    """The file's settings on top of `base`, and those given directly on top of both."""
+    """The file's settings on top of `base`, and those given directly on top of both.
+
+    Relative paths among the latter start from `folder`, by default the working directory.
+    """
     configuration = base or Configuration()
     if file is not None:
         file = file.absolute()
         configuration = configuration.overridden(
             read_keys(file), f"settings file {file}", file.parent
         )
-    given = settings.model_dump(exclude_defaults=True) if settings else {}
-    return configuration.overridden(given, GIVEN_DIRECTLY, Path.cwd())
+    given = given_in(settings) if settings else {}
+    return configuration.overridden(given, GIVEN_DIRECTLY, folder or Path.cwd())
+
+
+def given_in(settings: Settings) -> dict[str, Any]:
+    """Prefect stores a model with all its defaults. Of such a dump, only the others count."""
+    is_dump = settings.model_fields_set >= _IN_EVERY_DUMP
+    return settings.model_dump(exclude_unset=True, exclude_none=True, exclude_defaults=is_dump)
 
 
 def files_named_in(settings: Settings) -> list[Path]:

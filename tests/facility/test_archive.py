@@ -1,6 +1,5 @@
 """Identities, locks, sweeps and the watcher, without Prefect."""
 
-import csv
 import json
 import os
 import resource
@@ -37,6 +36,7 @@ from braggdip.schemas import Summary
 
 from helpers import ROOT, cli, held_open, run
 from layouts import counts, write_frames, write_histogram, write_run
+from serving import listed
 
 COPPER = Settings(phases=["Cu"])
 
@@ -84,11 +84,11 @@ def test_a_changed_cif_or_a_deleted_result_is_due_again(scan, results, tmp_path)
     (cif := tmp_path / "cu.cif").write_text(braggdip.load_phase("Cu").as_cif())
     settings = Settings(phases=[str(cif)])
     ensure(scan, results, phases=settings.phases).result.unlink()
-    assert take_stock([scan], results, settings)[0].status == "due"
+    assert take_stock([scan], results, configure(settings))[0].status == "due"
     ensure(scan, results, phases=settings.phases)
-    assert take_stock([scan], results, settings)[0].status == "skipped"
+    assert take_stock([scan], results, configure(settings))[0].status == "skipped"
     cif.write_text(cif.read_text().replace("3.6149", "3.615"))
-    assert take_stock([scan], results, settings)[0].status == "due"
+    assert take_stock([scan], results, configure(settings))[0].status == "due"
 
 
 def test_a_sweep_reads_no_unchanged_scan_and_retries_no_hopeless_one(scan, results):
@@ -99,11 +99,14 @@ def test_a_sweep_reads_no_unchanged_scan_and_retries_no_hopeless_one(scan, resul
     code, output = cli(*arguments)
     assert (code, "1 done, 0 skipped, 1 failed" in output) == (1, True)
     before = bytes_read()
-    stock = take_stock([scan.parent], results, COPPER)
+    stock = take_stock([scan.parent], results, configure(COPPER))
     assert bytes_read() - before < scan.stat().st_size
     assert [one.status for one in stock] == ["failed", "skipped"]
     broken.write_text("mended")
-    assert [one.status for one in take_stock([scan.parent], results, COPPER)] == ["due", "skipped"]
+    assert [one.status for one in take_stock([scan.parent], results, configure(COPPER))] == [
+        "due",
+        "skipped",
+    ]
     assert "broken.nxs,failed" in (results / "summary.csv").read_text()
 
 
@@ -201,7 +204,7 @@ def test_a_read_only_folder_fails_clearly_and_is_no_fault_of_the_scan(scan, resu
         results.chmod(0o755)
     assert (done.returncode, "cannot be written (Permission denied)" in done.stderr) == (1, True)
     assert list(results.glob("*.nxs")) == [earlier]
-    assert take_stock([scan], results, Settings(phases=["Ni"]))[0].status == "due"
+    assert take_stock([scan], results, configure(Settings(phases=["Ni"])))[0].status == "due"
 
 
 def test_the_cache_spares_the_raw_counts(scan, tmp_path, monkeypatch):
@@ -292,11 +295,6 @@ def test_announcing_the_data_folder_itself_hides_no_scan(scan, results):
     assert Finder(results, COPPER).find([scan.parent]) == [scan]
 
 
-def listed(results):
-    with (results / "summary.csv").open() as file:
-        return {Path(row["scan"]).name: row for row in csv.DictReader(file)}
-
-
 @pytest.mark.slow
 def test_the_overview_keeps_each_scan_once_with_its_current_result(scan, results):
     other = shutil.copy(scan, scan.with_name("=1+1 <b>.nxs"))
@@ -341,5 +339,5 @@ def test_a_results_folder_of_the_first_release_is_listed(scan, results):
 
 def test_a_failure_does_not_replace_a_result_that_another_run_made_meanwhile(scan, results):
     done, ledger = ensure(scan, results), Ledger(results)
-    assert ledger.note_failure(Summary.of_failure(scan, MemoryError()), COPPER) is None
-    assert ledger.settled(scan, COPPER) == done
+    assert ledger.note_failure(Summary.of_failure(scan, MemoryError()), configure(COPPER)) is None
+    assert ledger.settled(scan, configure(COPPER)) == done

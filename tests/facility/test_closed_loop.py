@@ -75,7 +75,7 @@ def test_an_acquisition_takes_the_advised_angles_and_stops_on_enough(site):
 
 
 def test_the_blocks_setting_gives_a_folder_one_run_and_one_result_across_a_restart(site):
-    (block,) = site.api.post("/block_documents/filter")
+    block = site.api.block()
     edited = block["data"] | {"follow": True}
     site.api.request("PATCH", f"/block_documents/{block['id']}", {"data": edited})
     site.stop()

@@ -1,16 +1,22 @@
 """Batches on workers that a real SLURM starts."""
 
+import os
 import sys
+from pathlib import Path
 
 import dask
+import httpx
+import psutil
 import pytest
+from distributed import Client, Security
+from distributed.comm.core import FatalCommClosedError
 from pydantic import ValidationError
 
 import braggdip
 from braggdip._helpers.errors import InputError
 from braggdip.facility.archive.ledger import Ledger
 from braggdip.flows import Beamline
-from braggdip.flows.cluster import new_cluster
+from braggdip.flows.cluster import running_cluster
 from braggdip.flows.workers import workers_of
 
 from helpers import assert_found, eventually, small
@@ -74,6 +80,11 @@ def test_twenty_scans_each_get_one_result_though_jobs_are_cancelled(site, slurm,
         running, (waiting,) = slurm.jobs("running"), slurm.jobs("pending")
         pids = slurm.call("scontrol", "listpids")[5::5]
         assert listening([batch.pid, *slurm.daemons, *map(int, pids)]) <= {"127.0.0.1", "127.0.1.1"}
+        for worker in (
+            one for one in map(psutil.Process, map(int, pids)) if "--nthreads" in one.cmdline()
+        ):
+            assert "--tls-key" in worker.cmdline()
+            assert worker.environ()["DASK_DISTRIBUTED__WORKER__HTTP__ROUTES"] == "[]"
         slurm.call("scancel", waiting)
         slurm.call("scancel", running[0])
         eventually(lambda: len({*slurm.jobs()} - {waiting, *running}) == 2)
@@ -129,13 +140,57 @@ def test_jobs_that_bring_no_worker_end_the_batch(slurm, sweep, tmp_path, name, j
         (SLURM, JOB | {"processes": 2}, "processes must be 1"),
     ],
 )
-def test_a_cluster_that_cannot_start_says_why(name, arguments, cause):
-    with pytest.raises(InputError, match=cause):
-        new_cluster(name, arguments)
+def test_a_cluster_that_cannot_start_says_why(name, arguments, cause, tmp_path):
+    with pytest.raises(InputError, match=cause), running_cluster(name, arguments, tmp_path):
+        pass
+
+
+def assert_closed(address, port):
+    """To a client without the key, or with one of its own, and to a browser."""
+    assert address.startswith("tls://")
+    for target, key in ((address.replace("tls:", "tcp:"), None), (address, Security.temporary())):
+        with pytest.raises((OSError, FatalCommClosedError)):
+            Client(target, security=key, timeout=1, set_as_default=False)
+    for page in ("status", "json/identity.json", "info/main/logs.html", "metrics", "health"):
+        assert httpx.get(f"http://127.0.0.1:{port}/{page}", trust_env=False).status_code == 404
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "arguments"), [("distributed.LocalCluster", {"n_workers": 1}), (SLURM, JOB)]
+)
+def test_a_scheduler_admits_only_its_own_and_shows_nothing(name, arguments, tmp_path):
+    with running_cluster(name, arguments, tmp_path) as cluster:
+        assert_closed(cluster.scheduler_address, cluster.scheduler.http_server.port)
+        assert listening([os.getpid()]) <= {"127.0.0.1", "127.0.1.1"}
+        with Client(cluster, set_as_default=False) as client:
+            workers = client.scheduler_info()["workers"]
+        assert len(workers) == arguments.get("n_workers", 0)
+        for address, worker in workers.items():
+            assert_closed(address, worker["services"]["dashboard"])
+        assert all(key.stat().st_mode & 0o077 == 0 for key in tmp_path.iterdir())
+
+
+def test_the_sites_own_configuration_reaches_scheduler_and_workers(tmp_path):
+    site = {
+        "interface": "lo",
+        "scheduler-options": {"idle_timeout": "7h"},
+        "worker-extra-args": ["--lifetime", "5h"],
+        "job-script-prologue": ["module load braggdip"],
+        "shared-temp-directory": str(tmp_path),
+    }
+    with (
+        dask.config.set({f"jobqueue.slurm.{key}": value for key, value in site.items()}),
+        running_cluster(SLURM, JOB, tmp_path / "other") as cluster,
+    ):
+        options, script = cluster.scheduler_spec["options"], cluster.job_script()
+    assert (options["interface"], options["idle_timeout"], "host" in options) == ("lo", "7h", False)
+    for part in ("--interface lo", "--lifetime 5h", "module load", f"--tls-key {tmp_path}/."):
+        assert part in script
 
 
 def test_a_scheduler_that_is_not_there_is_named():
-    workers = workers_of(None, f"tcp://127.0.0.1:{free_port()}")
+    workers = workers_of(None, f"tcp://127.0.0.1:{free_port()}", Path())
     with (
         dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
         pytest.raises(InputError, match="no Dask scheduler answers"),

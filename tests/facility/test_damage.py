@@ -58,7 +58,7 @@ def test_a_damaged_cache_only_costs_time(scan, crystal_scan, damage, pattern):
 @DAMAGES
 def test_a_damaged_result_is_due_and_is_made_again(scan, crystal_scan, damage):
     damage(result := ensure(scan).result)
-    assert take_stock([scan], result.parent, COPPER)[0].status == "due"
+    assert take_stock([scan], result.parent, configure(COPPER))[0].status == "due"
     assert ensure(scan).status == "done"
     assert_found(braggdip.load_result(result), crystal_scan[1])
 

@@ -320,9 +320,9 @@ def test_sweeps_and_the_watcher_leave_a_followed_scan_alone_until_it_ends(tmp_pa
     (scan / "run_0006.nxs").unlink()
     claim = Claim(Ledger(results), scan)
     assert watcher.look() == ([], [])
-    assert [one.status for one in take_stock([tmp_path], results, COPPER)] == ["skipped"]
+    assert [one.status for one in take_stock([tmp_path], results, configure(COPPER))] == ["skipped"]
     assert braggdip.load_result(claim.provisional).provisional
-    assert Ledger(results).settled(scan, COPPER) is None
+    assert Ledger(results).settled(scan, configure(COPPER)) is None
 
     claim.declare_finished()
     (final,) = results.glob("*.nxs")
@@ -338,7 +338,7 @@ def test_a_sweep_replaces_the_provisional_result_of_a_follower_that_is_gone(tmp_
     claim.stake(600)
     follow_steps(lambda notes: [None], scan, claim.provisional, phases=["Cu"])
     os.utime(Ledger(results).note_of(scan, "following"), (0, 0))
-    assert [one.status for one in take_stock([scan], results, COPPER)] == ["due"]
+    assert [one.status for one in take_stock([scan], results, configure(COPPER))] == ["due"]
     summary, _ = ensure_result(scan, results, configure(COPPER), Runner())
     assert (summary.status, list(results.glob("*.nxs"))) == ("done", [summary.result])
 

@@ -36,7 +36,7 @@ asyncio.run(act())
 """
 # One request fails. The next is still giving its connection back when the server is stopped.
 STOP = """
-import asyncio, contextlib, os, signal, sys, threading, time
+import asyncio, contextlib, os, signal, socket, sys, threading, time
 import httpx, sqlalchemy
 from sqlalchemy.ext.asyncio import create_async_engine
 from braggdip.facility.service.own_server import main, patient_server
@@ -71,7 +71,7 @@ def ask():
             time.sleep(0.1)
 
 threading.Thread(target=ask, daemon=True).start()
-main(*sys.argv[1:])
+main(str(socket.create_server(("127.0.0.1", int(sys.argv[1]))).detach()), *sys.argv[2:])
 """
 
 

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import uuid
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,7 +19,7 @@ import yaml
 
 import braggdip
 from braggdip.facility.archive.ledger import Ledger
-from braggdip.facility.archive.overview import SUMMARY_NAME
+from braggdip.results.listing import SUMMARY_NAME
 
 from helpers import BIN, ROOT, assert_found, eventually, run
 from prefect_api import Api, free_port
@@ -111,6 +112,17 @@ def test_the_ui_is_served_from_outside_the_installation_and_the_api_needs_the_pa
     assert (site.folder / "state/ui/v2/index.html").exists()
     assert httpx.post(f"{site.api.ui}/api/flows/filter", trust_env=False).status_code == 401
     assert not list(site.folder.rglob("prefect.db"))
+    foreign = site.api.http.get("/health", headers={"Origin": "https://elsewhere.invalid"})
+    assert "access-control-allow-origin" not in foreign.headers
+
+
+def test_the_forms_are_titled_and_the_alert_is_there(site):
+    deployment = site.api.deployment("process-scan/default")
+    assert "Args" not in deployment["description"]
+    assert (
+        deployment["parameter_openapi_schema"]["properties"]["wait_seconds"]["title"] == "Wait (s)"
+    )
+    assert not site.api.automation("alert")["enabled"]
 
 
 def test_a_wrong_or_missing_password_is_named(site):
@@ -133,6 +145,9 @@ def test_a_worker_waits_for_a_scan_and_its_killed_run_is_resubmitted(site, cryst
     with Ledger(site.results).lock(SUMMARY_NAME):  # which keeps the run from finishing
         variant(crystal_scan[0], scan)
         (result,) = eventually(lambda: list(site.results.glob("worked.*.nxs")))
+        # Within the crash automation's 90 s, where Prefect's own pace would take 180.
+        beats = site.api.heartbeats(flow_run)
+        eventually(lambda: site.api.heartbeats(flow_run) > beats, 85)
         for process in processes_with("PREFECT__FLOW_RUN_ID", flow_run["id"], worker):
             process.kill()
     (flow_run,) = site.api.finished_runs(scan.name, types=["COMPLETED", "FAILED"])
@@ -149,14 +164,19 @@ def test_an_event_without_a_path_fails_there_too(site):
 
 
 def test_the_deployments_are_those_of_the_service():
-    from braggdip.facility.service.deployments import deployments_of
+    from braggdip.facility.events import SWEEP_CRON, deployment_tags
+    from braggdip.facility.service.automations import trigger_of
+    from braggdip.facility.service.deployments import FLOWS
 
     shipped = yaml.safe_load((ROOT / "deployments/prefect.yaml").read_text())["deployments"]
     by_entrypoint = {one["entrypoint"]: one for one in shipped}
-    for served in deployments_of("default", "0 3 * * *", 900):
-        written = by_entrypoint.pop(served.entrypoint)
-        assert (written["parameters"], written["tags"]) == (served.parameters, served.tags)
-        assert [one["parameters"] for one in written.get("triggers", [])] == [
-            one.parameters for one in served.triggers
-        ]
+    assert by_entrypoint["braggdip.flows.batch.reprocess"]["schedules"] == [{"cron": SWEEP_CRON}]
+    for flow in FLOWS:
+        written = by_entrypoint.pop(f"{flow.fn.__module__}.{flow.fn.__name__}")
+        assert written["parameters"] == {"beamline": "default"}
+        assert written["tags"] == deployment_tags("default")
+        served = trigger_of(flow.name, "default", uuid.uuid4())
+        assert [(one["name"], one["parameters"]) for one in written.get("triggers", [])] == (
+            [(served.name, served.actions[0].parameters)] if served else []
+        )
     assert list(by_entrypoint) == ["braggdip.flows.recovery.recover"]

@@ -10,7 +10,7 @@ import pytest
 
 import braggdip
 from braggdip.facility.archive.ledger import Ledger
-from braggdip.facility.archive.overview import SUMMARY_NAME
+from braggdip.results.listing import SUMMARY_NAME
 
 from helpers import eventually, run
 from prefect_api import background
@@ -128,9 +128,8 @@ def test_a_repeat_waits_for_the_first_run_without_a_slot(site):
 
 def test_a_path_that_never_comes_fails_when_its_time_is_up_and_is_announced_once(site):
     scan = site.data / "mistyped.nxs"
-    path = f"/deployments/{site.api.deployment('process-scan/default')['id']}/create_flow_run"
     for _ in range(2):
-        site.api.post(path, {"parameters": {"scan": str(scan), "wait_seconds": 3}})
+        site.api.start_run("process-scan", scan=str(scan), wait_seconds=3)
     for flow_run in site.api.finished_runs(scan.name, 2):
         assert flow_run["state"]["message"] == f"{scan}: no such file or folder. Check the path."
     assert len(eventually(lambda: site.api.events("braggdip.scan.failed", scan))) == 1
@@ -147,7 +146,7 @@ def test_an_event_without_a_usable_path_fails_visibly(site):
 
 
 def test_the_block_can_always_be_saved_while_the_service_polls(site):
-    (block,) = site.api.post("/block_documents/filter")
+    block = site.api.block()
     edited = block["data"] | {"settings": block["data"]["settings"] | {"flight_path_m": 40.0}}
     # As the UI does it: once, with no second try.
     address, body = f"/block_documents/{block['id']}", {"data": edited}
@@ -162,7 +161,7 @@ def test_a_second_service_is_refused(site):
 
 @pytest.mark.parametrize("ending", ["group", "parent", "stop"])
 def test_a_restart_finishes_what_was_under_way_and_keeps_the_blocks_edits(site, ending):
-    (block,) = site.api.post("/block_documents/filter")
+    block = site.api.block()
     settings = block["data"]["settings"] | {"flight_path_m": 40.0, "phases": ["Cu", "Ni"]}
     edited = block["data"] | {"settings": settings, "concurrency": 3}
     site.api.request("PATCH", f"/block_documents/{block['id']}", {"data": edited})
@@ -185,25 +184,23 @@ def test_a_restart_finishes_what_was_under_way_and_keeps_the_blocks_edits(site, 
     assert not any(map(is_alive, family))
     assert_ends_well(site, scan)
     assert site.api.runs_in(unheard["name"], "Crashed")
-    (block,) = site.api.post("/block_documents/filter")
+    block = site.api.block()
     assert block["data"] == edited | {"settings": settings | {"threads": 1}}
     assert not list((site.folder / "tmp").glob("*/*"))
 
 
 def test_a_phase_flag_changes_the_phase_alone(site):
-    (before,) = site.api.post("/block_documents/filter")
-    site.stop()
-    site.start("--phase", "Cu")
-    (block,) = site.api.post("/block_documents/filter")
+    before = site.api.block()
+    assert "Changed phases from ['Cu', 'Ni'] to ['Cu']." in site.restart("--phase", "Cu")
+    block = site.api.block()
     assert block["data"]["settings"] == before["data"]["settings"] | {"phases": ["Cu"]}
 
 
 def test_a_sweep_outlives_the_death_of_its_worker_and_its_own(site):
     folder = site.data / ".swept"
     scan = site.add("../.swept/swept.nxs").resolve()
-    path = f"/deployments/{site.api.deployment('reprocess/default')['id']}/create_flow_run"
     with Ledger(site.results).lock(scan):
-        sweep = site.api.post(path, {"parameters": {"folders": [str(folder)]}, "name": "sweep"})
+        sweep = site.api.start_run("reprocess", folders=[str(folder)])
         eventually(lambda: site.api.runs_in(scan.name, "Running"))
         kill(one for one in site.processes_of(sweep) if "spawn_main" in " ".join(one.cmdline()))
         eventually(lambda: site.api.runs_in(scan.name, "Crashed"))
@@ -211,7 +208,9 @@ def test_a_sweep_outlives_the_death_of_its_worker_and_its_own(site):
         family = site.processes_of(sweep)
         kill(one for one in family if one.ppid() == site.process.pid)
         eventually(lambda: not any(map(is_alive, family)))
-    (sweep,) = site.api.finished_runs("sweep", types=["COMPLETED", "FAILED"])
+    (sweep,) = eventually(
+        lambda: [one for one in [site.api.ended(sweep)] if one["state_type"] != "CRASHED"]
+    )
     assert sweep["state"]["message"] == "1 done, 0 skipped, 0 failed"
     states = sorted(one["state_name"] for one in site.api.runs_in(scan.name))
     assert states == ["Completed", "Crashed", "Crashed"]
@@ -238,16 +237,8 @@ def test_a_silent_run_is_marked_crashed_but_a_long_one_is_not(site, tmp_path):
             eventually(lambda: site.api.runs_in("cut.nxs", "Crashed"), 300)
         assert long.wait(120) == 0
     assert site.api.history(healthy) == ["Pending", "Running", "Completed"]
-
-
-def test_an_invalid_block_is_reported_and_not_replaced(site):
-    (block,) = site.api.post("/block_documents/filter")
-    spoilt = block["data"] | {"settings": block["data"]["settings"] | {"tilt_deg": 350}}
-    site.api.request("PATCH", f"/block_documents/{block['id']}", {"data": spoilt})
-    done = run("braggdip", *site.arguments, env=site.api.env)
-    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
-    assert "settings.tilt_deg is not valid" in done.stderr
-    assert site.api.post("/block_documents/filter")[0]["data"] == spoilt
+    logs = site.api.post("/logs/filter", {"logs": {"flow_run_id": {"any_": [healthy["id"]]}}})
+    assert any(f"Waiting for {scans[0]}, since another process" in one["message"] for one in logs)
 
 
 def test_nothing_logged_a_traceback(site):

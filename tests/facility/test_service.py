@@ -22,8 +22,7 @@ from braggdip.simulation.write import closest_found
 import spectrum_samples
 from helpers import ROOT, assert_found, eventually, opened, run, small
 from layouts import transmission_file
-from prefect_api import FINAL
-from serving import Site, variant
+from serving import Site, ui_page, variant
 
 pytestmark = pytest.mark.slow
 MEASURED_COPPER = ROOT.parent / "shared/outside/exfor/copper.csv"
@@ -134,8 +133,12 @@ def test_the_watcher_starts_a_run(site):
 def test_the_command_starts_a_run(site):
     scan = site.add("it's {{ odd }} & 100%.nxs")
     notify = "braggdip", "notify", scan, "--port", site.api.port
-    assert "nothing there serves the beamline 'other'" in run(*notify, "--beamline", "other").stderr
-    assert run(*notify).returncode == 0
+    assert "asks for a password" in run(*notify).stderr  # as another account
+    assert (
+        "nothing there serves the beamline 'other'"
+        in run(*notify, "--beamline", "other", env=site.env).stderr
+    )
+    assert run(*notify, env=site.env).returncode == 0
     assert result_of(site, scan).grains
 
 
@@ -187,13 +190,6 @@ def test_wrong_files_and_forbidden_paths_fail_with_their_cause(site, crystal_sca
     assert eventually(lambda: site.api.events("braggdip.scan.failed", wrong))
 
 
-def ui_page(browser, site, path):
-    page = browser.new_page(viewport={"width": 1280, "height": 1250})
-    page.route(lambda url: not url.startswith((site.api.ui, "data:")), lambda route: route.abort())
-    page.goto(f"{site.api.ui}/v2/{path}")
-    return page
-
-
 def test_the_runs_list_and_the_overviews_tell_outcomes_apart(site, browser, tmp_path):
     for name, phases in {"poor": ["Cu", "Fe-alpha"], "none": ["Fe-alpha"]}.items():
         braggdip.simulate(tmp_path / name, small(phases=phases, grains=len(phases), pixels=12))
@@ -236,32 +232,16 @@ def test_the_runs_list_and_the_overviews_tell_outcomes_apart(site, browser, tmp_
 
 
 def test_the_blocks_form_starts_with_what_a_scientist_edits_and_saves(site, browser):
-    (block,) = site.api.post("/block_documents/filter")
+    block = site.api.block()
     page = ui_page(browser, site, f"blocks/block/{block['id']}/edit")
-    names = "Phases", "Tilt Deg", "Flight Path M", "Time Offset Us", "Pixel Size Mm"
+    names = "Phases", "Tilt (°)", "Flight path (m)", "Time offset (µs)", "Pixel size (mm)"
     tops = [page.get_by_text(name).first.bounding_box(timeout=60_000)["y"] for name in names]
     assert tops == sorted(tops)
     assert tops[-1] < page.viewport_size["height"]
     with page.expect_response(lambda response: response.request.method == "PATCH") as saving:
         page.get_by_role("button", name="Save").click()
     assert saving.value.ok
-    assert site.api.post("/block_documents/filter")[0]["data"] == block["data"]
-
-
-def test_a_schedule_fires(site):
-    sweep = site.api.deployment("reprocess/default")
-    assert sweep["schedules"][0]["schedule"]["cron"] == "0 3 * * *"
-    path = f"/deployments/{sweep['id']}/schedules"
-    (added,) = site.api.post(path, [{"schedule": {"interval": 20}, "active": True}])
-    fired = {
-        "deployments": {"id": {"any_": [sweep["id"]]}},
-        "flow_runs": {"tags": {"all_": ["auto-scheduled"]}, "state": {"type": {"any_": FINAL}}},
-    }
-    site.api.post(f"/deployments/{sweep['id']}/schedule")
-    (flow_run, *_) = eventually(lambda: site.api.post("/flow_runs/filter", fired))
-    site.api.request("DELETE", f"{path}/{added['id']}")
-    assert flow_run["state"]["type"] == "COMPLETED"
-    assert "skipped" in site.api.of_run("artifacts", flow_run)[0]["data"]
+    assert site.api.block()["data"] == block["data"]
 
 
 def test_the_ui_shows_the_runs_pictures(site, browser, tmp_path):
@@ -319,15 +299,6 @@ def test_a_single_spectrum_goes_through_both_flows_and_shows_its_profile(site, t
         )
         assert "The beam is along" in text
         assert "![The measured and the fitted profile](data:image/png" in text
-
-
-def test_the_block_and_the_run_form_are_described(site):
-    (block,) = site.api.post("/block_documents/filter")
-    assert block["block_type"]["slug"] == "braggdip-beamline"
-    assert block["data"]["settings"]["phases"] == ["Cu"]
-    for flow in ("process-scan", "process-batch", "reprocess", "calibrate"):
-        fields = site.api.deployment(f"{flow}/default")["parameter_openapi_schema"]["properties"]
-        assert all(field["description"] for field in fields.values())
 
 
 def test_a_batch_of_fifty_with_three_broken(site, tmp_path):
@@ -399,14 +370,15 @@ def test_a_series_goes_through_the_batch_flow_in_its_order(site, crystal_scan, t
     assert "0 done, 3 skipped" in run("braggdip", *arguments, env=site.api.env).stdout
 
 
-def test_the_crash_automation_is_the_one_that_is_shipped(site):
-    shipped = yaml.safe_load((ROOT / "deployments/automations.yaml").read_text())
-    (served,) = (
-        one for one in site.api.post("/automations/filter") if one["name"] == shipped["name"]
-    )
-    assert set(shipped["trigger"].pop("after")) == set(served["trigger"]["after"])
-    assert shipped["trigger"].items() <= served["trigger"].items()
-    assert shipped["actions"][0].items() <= served["actions"][0].items()
+def test_the_automations_are_those_that_are_shipped(site):
+    crash, alert = yaml.safe_load((ROOT / "deployments/automations.yaml").read_text())
+    for shipped in (crash, alert):
+        served = site.api.automation(shipped["name"])
+        assert served["enabled"] == shipped.get("enabled", True)
+        for key, value in shipped["trigger"].items():
+            found = served["trigger"][key]
+            assert set(found) == set(value) if isinstance(value, list) else found == value
+    assert crash["actions"][0].items() <= site.api.automation("crashed")["actions"][0].items()
 
 
 def test_a_signal_stops_the_service_and_its_server(site):

@@ -50,7 +50,9 @@ def test_a_linked_file_is_an_input(tmp_path):
     assert angles_served(scan, tmp_path / "results")[0] == 20
     with h5py.File(tmp_path / "motors.h5", "r+") as motors:
         motors["angles"][...] = DATA.angles
-    assert [one.status for one in take_stock([scan], tmp_path / "results", SETTINGS)] == ["due"]
+    assert [
+        one.status for one in take_stock([scan], tmp_path / "results", configure(SETTINGS))
+    ] == ["due"]
     assert angles_served(scan, tmp_path / "results")[0] == 0
 
 
@@ -72,7 +74,9 @@ def test_a_failure_of_the_system_is_not_remembered(tmp_path, monkeypatch, number
     with monkeypatch.context() as patch, pytest.raises(InputError):  # noqa: PT012
         patch.setattr(h5py, "File", failing)
         angles_served(scan, tmp_path / "results")
-    assert [one.status for one in take_stock([scan], tmp_path / "results", SETTINGS)] == ["due"]
+    assert [
+        one.status for one in take_stock([scan], tmp_path / "results", configure(SETTINGS))
+    ] == ["due"]
 
 
 def test_a_repeat_says_what_differs(tmp_path):

@@ -6,6 +6,11 @@ from pathlib import Path
 _OF_THE_PATH = errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.EINVAL
 
 
+def encodable(text: object) -> str:
+    """With `?` for each byte of a file's name that is not UTF-8, which no server would take."""
+    return str(text).encode(errors="replace").decode()
+
+
 class InputError(Exception):
     """Input that cannot be used. The message names the source, the cause and the cure."""
 
@@ -14,7 +19,7 @@ class InputError(Exception):
         self.source, self.cause, self.cure = str(source), cause, cure
 
     def __str__(self) -> str:
-        return f"{self.source}: {self.cause}. {self.cure}."
+        return encodable(f"{self.source}: {self.cause}. {self.cure}.")
 
     @property
     def is_hopeless(self) -> bool:

@@ -32,11 +32,15 @@ _ANY_BUT_DATA = Kind("earlier output of this kind, but a scan or a result", _is_
 
 
 @contextlib.contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """A hidden file beside `path` to write to, which takes its name once it is complete."""
-    temporary = _partial(path, uuid.uuid4().hex)
+def atomic_path(path: Path, is_locked: bool = False) -> Iterator[Path]:
+    """A hidden file beside `path` to write to, which takes its name once it is complete.
+
+    Writers that hold a lock share one such file, so each replaces what a killed one left.
+    """
+    temporary = _partial(path, "locked" if is_locked else uuid.uuid4().hex)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        temporary.unlink(missing_ok=True)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
@@ -56,8 +60,8 @@ def check_space(path: Path, size: int) -> None:
     path.unlink()
 
 
-def write_text(path: Path, text: str) -> None:
-    with atomic_path(path) as temporary:
+def write_text(path: Path, text: str, is_locked: bool = False) -> None:
+    with atomic_path(path, is_locked) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 

@@ -9,7 +9,13 @@ from typer import Argument, Option
 
 from braggdip._helpers.errors import InputError
 from braggdip.cli import options as o
-from braggdip.facility.events import DEFAULT_BEAMLINE, SCAN_FINISHED, SCAN_STARTED
+from braggdip.facility.events import (
+    DEFAULT_BEAMLINE,
+    SCAN_FINISHED,
+    SCAN_STARTED,
+    SWEEP_CRON,
+    WAIT_SECONDS,
+)
 from braggdip.facility.prefect_defaults import set_prefect_defaults
 
 _PORT = 4200  # Prefect's own default
@@ -23,17 +29,26 @@ def serve(
     port: o.Port = _PORT,
     beamline: o.BeamlineName = DEFAULT_BEAMLINE,
     sweep: Annotated[
-        str, Option(metavar="CRON", help="When to sweep the archive, in UTC.")
-    ] = "0 3 * * *",
+        str | None, Option(metavar="CRON", help=f"When to sweep, in UTC. At first '{SWEEP_CRON}'.")
+    ] = None,
     settle: Annotated[
         float, Option(metavar="SECONDS", min=0, help="How long a scan must stay unchanged.")
     ] = 5.0,
     wait: Annotated[
-        float, Option(metavar="SECONDS", min=0, help="How long an announced scan may be late.")
-    ] = 900.0,
+        float | None,
+        Option(
+            metavar="SECONDS",
+            min=0,
+            help=f"How long an announced scan may be late. At first {WAIT_SECONDS:g}.",
+        ),
+    ] = None,
 ) -> None:
-    """Process each scan that appears or is announced, until stopped."""
+    """Process each scan that appears or is announced, until stopped.
+
+    A flag acts when it differs from that of the last start. Otherwise the UI's value stands.
+    """
     from braggdip._helpers.files import check_output
+    from braggdip.configuration import validate
     from braggdip.crystal.loading import load_phase
 
     if not watch.is_dir():
@@ -45,11 +60,22 @@ def serve(
     for phase in chosen.settings.phases:
         load_phase(phase)
     set_prefect_defaults()
+    from prefect.client.schemas.schedules import CronSchedule
+
     from braggdip.facility.service import serve as service
 
-    named = {name: getattr(chosen.settings, name) for name in chosen.origins}
-    folders = watch.resolve(), results.resolve()
-    service.serve(service.Service(beamline, *folders, named, port, sweep, settle, wait), typer.echo)
+    if sweep is not None:
+        validate(CronSchedule, {"cron": sweep}, "--sweep")
+
+    flags: dict[str, object] = {
+        "--watch": str(watch.resolve()),
+        "--results": str(results.resolve()),
+    }
+    flags |= chosen.settings.model_dump(mode="json", include=set(chosen.origins))
+    flags |= {
+        name: one for name, one in {"--sweep": sweep, "--wait": wait}.items() if one is not None
+    }
+    service.serve(service.Service(beamline, flags, port, settle), typer.echo)
 
 
 def compile_kernels() -> None:
@@ -112,7 +138,7 @@ def reprocess(
     elif not folders or not results:
         raise InputError("reprocess", "nothing to do", "Give a folder and --results, or --repeat")
     elif dry_run:
-        chosen = o.configuration_of(settings, phases=phases).settings
+        chosen = o.configuration_of(settings, phases=phases)
         terminal.show_batch(BatchSummary(scans=take_stock(folders, results.absolute(), chosen)))
     else:
         configuration = o.configuration_of(settings, phases=phases)

@@ -69,12 +69,7 @@ def configuration_of_command(context: Context) -> "Configuration":
 
 def flow_parameters(configuration: "Configuration", file: Path | None) -> dict[str, Any]:
     """The flags and the file apart again, so that the flow records where each value came from."""
-    from braggdip.configuration import GIVEN_DIRECTLY
-    from braggdip.schemas import Settings
-
-    flags = {name for name, origin in configuration.origins.items() if origin == GIVEN_DIRECTLY}
-    settings = Settings(**configuration.settings.model_dump(include=flags))
-    return {"settings": settings, "settings_file": file and file.absolute()}
+    return {"settings": configuration.direct, "settings_file": file and file.absolute()}
 
 
 def parse_angles(text: str) -> list[float]:

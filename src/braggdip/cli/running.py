@@ -10,13 +10,14 @@ from braggdip._helpers.errors import InputError
 from braggdip._helpers.files import check_output
 from braggdip.cli import terminal
 from braggdip.cli.options import flow_parameters
-from braggdip.configuration import Configuration
+from braggdip.configuration import GIVEN_DIRECTLY, Configuration
 from braggdip.facility.archive.ledger import Ledger
 from braggdip.facility.archive.once import ensure_result, write_to
-from braggdip.facility.archive.overview import SUMMARY_NAME, write_overview
-from braggdip.facility.archive.sweep import following_on, take_stock
+from braggdip.facility.archive.overview import write_overview
+from braggdip.facility.archive.sweep import begin_sweep, following_on, take_stock
 from braggdip.io.assemble import read_scan
 from braggdip.pipeline.running import Runner
+from braggdip.results.listing import SUMMARY_NAME
 from braggdip.results.load import read_result
 from braggdip.results.model import Result
 from braggdip.results.replacing import check_result_path
@@ -54,12 +55,7 @@ def run_many(
     results = results.absolute()
     check_output(results / SUMMARY_NAME, [])
     if direct:
-        settled: list[Summary] = []
-        for summary in take_stock(places, results, configuration.settings, series):
-            settings = following_on(settled if series else [], configuration.settings)
-            settled.append(_settle(summary, results, replace(configuration, settings=settings)))
-        batch = BatchSummary(scans=settled)
-        write_overview(results)
+        batch = _run_directly(places, results, configuration, as_sweep, series)
     else:
         with terminal.through_prefect():
             from braggdip.flows.batch import process_batch, reprocess
@@ -75,6 +71,23 @@ def run_many(
         raise typer.Exit(1)
 
 
+def _run_directly(
+    places: Sequence[Path], results: Path, configuration: Configuration, sweep: bool, series: bool
+) -> BatchSummary:
+    if not sweep:
+        configuration = replace(configuration, usual=Ledger(results).usual())
+    stock, settled = take_stock(places, results, configuration, series), list[Summary]()
+    if sweep:
+        begin_sweep(results, configuration.settings)
+    for summary in stock:
+        chain = following_on(settled) if series else {}
+        settled.append(
+            _settle(summary, results, configuration.overridden(chain, GIVEN_DIRECTLY, Path()))
+        )
+    write_overview(results, None if sweep else [])
+    return BatchSummary.of(stock, {one.scan: one for one in settled})
+
+
 def _settle(summary: Summary, results: Path, configuration: Configuration) -> Summary:
     if summary.status != "due":
         return summary
@@ -84,6 +97,6 @@ def _settle(summary: Summary, results: Path, configuration: Configuration) -> Su
     except Exception as error:  # one bad scan never stops the rest
         summary, ledger = Summary.of_failure(summary.scan, error), Ledger(results)
         with ledger.lock(summary.scan):
-            ledger.note_failure(summary, configuration.settings)
-    write_overview(results)
+            ledger.note_failure(summary, configuration)
+    write_overview(results, [summary.scan], in_batch=True)
     return summary

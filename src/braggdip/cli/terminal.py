@@ -1,6 +1,7 @@
 """What the commands show. Text from users' files is never read as markup."""
 
 import contextlib
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 
 from rich import box
@@ -12,7 +13,7 @@ from rich.text import Text
 
 from braggdip._helpers import progress
 from braggdip._helpers.text import printable
-from braggdip.facility.prefect_defaults import set_prefect_defaults
+from braggdip.facility.prefect_defaults import prepare_for_prefect
 from braggdip.results.model import Result
 from braggdip.results.report.tables import (
     DIRECTION_HEADINGS,
@@ -81,7 +82,8 @@ def show_batch(batch: BatchSummary) -> None:
         [
             one.scan.name,
             one.status,
-            f"{one.verdict} {one.movement}".strip(),
+            f"{one.verdict} {one.movement}".strip()
+            + f" It was {one.earlier_outcome}. {one.reason}" * one.has_changed,
             one.result.name if one.result else "",
         ]
         for one in batch.scans
@@ -113,9 +115,10 @@ def progress_bar(activity: str) -> Iterator[progress.Progress]:
 @contextlib.contextmanager
 def through_prefect() -> Iterator[None]:
     """Around a flow that a command runs. Its logs go to the UI, and the command says the rest."""
-    set_prefect_defaults(PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL="CRITICAL")
+    logging.getLogger("braggdip").addHandler(logging.StreamHandler())  # a wait must show
     with progress_bar("Starting Prefect"):
-        from braggdip.facility.service.server import check_reachable
+        prepare_for_prefect(PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL="CRITICAL")
+        from braggdip.facility.service.server import prefect_server
 
-        check_reachable()
-        yield
+        with prefect_server():
+            yield

@@ -1,4 +1,4 @@
-"""Environment defaults to set before Prefect is imported. The user's own values win."""
+"""What must be set before Prefect is imported or used. The user's own values win."""
 
 import os
 
@@ -13,3 +13,11 @@ _DEFAULTS = {
 def set_prefect_defaults(**more: str) -> None:
     for name, value in (_DEFAULTS | more).items():
         os.environ.setdefault(name, value)
+
+
+def prepare_for_prefect(**more: str) -> None:
+    """Those defaults, and only then Prefect itself, with its password."""
+    set_prefect_defaults(**more)
+    from braggdip.facility.access import adopt_settings
+
+    adopt_settings()

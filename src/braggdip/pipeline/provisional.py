@@ -41,7 +41,8 @@ class ProvisionalAnalysis:
         found = map_scan(opened, self._run)
         self._start.learn(found.proposal, set(found.region_of_grain.tolist()))
         result = _marked(writing.result_of(found, stage_run("write-result")), len(scan.exposures))
-        remove_partials(out)
+        if known is None:  # an earlier follower may have been killed
+            remove_partials(out)
         write.write_result(result, out)
         self._known = scan
         return result

@@ -8,9 +8,9 @@ from pathlib import Path
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.files import Kind, check_output
 from braggdip.io.nexus.opening import open_hdf5
-from braggdip.results.listing import report_beside
+from braggdip.results.listing import LEDGER_FOLDER, report_beside
 
-IDENTITY_DIGITS, LEDGER_FOLDER = 12, ".braggdip"
+IDENTITY_DIGITS = 12
 RESULT_NAME = re.compile(rf".*\.(?:([0-9a-f]{{{IDENTITY_DIGITS}}})|provisional)\.nxs")
 
 

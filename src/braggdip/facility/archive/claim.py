@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from braggdip._helpers.files import remove_partials, write_text
+from braggdip._helpers.files import write_text
 from braggdip.facility.archive.ledger import Ledger
 from braggdip.io.checksums import digest
 
@@ -60,5 +60,4 @@ class Claim:
 
     def give_up(self) -> None:
         for file in (self._file, self._ended):
-            remove_partials(file)
             file.unlink(missing_ok=True)

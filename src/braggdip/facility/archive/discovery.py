@@ -9,6 +9,7 @@ from pathlib import Path
 
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.files import fingerprint
+from braggdip.configuration import Configuration
 from braggdip.facility.archive.claim import Claim
 from braggdip.facility.archive.ledger import Ledger
 from braggdip.io.frames.folders import angle_table, frame_folders
@@ -64,7 +65,7 @@ class Finder:
         return not (hidden or RESULT_NAME.fullmatch(path.name) or path == self.settings.open_beam)
 
     def _is_one_scan(self, folder: Path, files: list[Path], is_top: bool) -> bool:
-        known = None if is_top else self.ledger.settled(folder, self.settings)
+        known = None if is_top else self.ledger.settled(folder, Configuration(self.settings))
         if (known and known.result) or _is_claimed(folder) or Claim(self.ledger, folder).stands():
             return True
         if files and not is_of_frames(folder, self.settings):

@@ -46,9 +46,10 @@ def follow_in(
     ledger, claim = Ledger(results), Claim(Ledger(results, _PATIENCE_SECONDS), scan)
     with claim.held():
         claim.stake(idle_seconds)
+        configuration = ledger.configuration_of(scan, configuration)
         try:
             follower = Follower(scan, claim.provisional, configuration, goal, run.without_tasks())
-            follower.follow(idle_seconds, _Recording(listener, ledger), claim.renew)
+            follower.follow(idle_seconds, _Recording(listener, ledger, configuration), claim.renew)
             final = follower.recalling(run)
             ending = _finish(follower, lambda: ensure_result(scan, results, configuration, final))
         except InputError:
@@ -75,11 +76,12 @@ def _finish(follower: Follower, analyse: Callable[[], Ending]) -> Ending:
 class _Recording:
     """Lists each provisional result in the ledger, where it never counts as settled."""
 
-    def __init__(self, listener: Listener, ledger: Ledger) -> None:
-        self._listener, self._ledger = listener, ledger
+    def __init__(self, listener: Listener, ledger: Ledger, configuration: Configuration) -> None:
+        self._listener, self._ledger, self._configuration = listener, ledger, configuration
         self.reached, self.waiting = listener.reached, listener.waiting
 
     def updated(self, progress: Progress, result: Result) -> None:
         with self._ledger.lock(progress.scan):
-            self._ledger.record(summarise(result, progress.result), [], UNSETTLED)
+            summary = summarise(result, progress.result)
+            self._ledger.record(summary, [], UNSETTLED, self._configuration)
         self._listener.updated(progress, result)

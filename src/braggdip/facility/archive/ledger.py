@@ -1,25 +1,33 @@
 """What became of each scan, kept beside the results so that a sweep need open no scan.
 
-It is only a memo. Without it, every scan is checksummed once more and no result is made twice.
+Without it, every scan is checksummed once more, and no result is made twice. Only the settings
+that single scans were given are then forgotten. No step for one scan lists a folder.
 """
 
 import contextlib
 import json
+import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 from pydantic import BaseModel
 
 from braggdip._helpers.errors import BusyError
-from braggdip._helpers.files import fingerprint, remove_partials, tree_of, unwritable, write_text
-from braggdip.configuration import effective_settings
+from braggdip._helpers.files import fingerprint, tree_of, unwritable, write_text
+from braggdip.configuration import Configuration, effective_settings
+from braggdip.facility.archive.locks import locked
 from braggdip.io.checksums import digest
-from braggdip.results.replacing import LEDGER_FOLDER
+from braggdip.results.listing import LEDGER_FOLDER
+from braggdip.results.replacing import RESULT_NAME
 from braggdip.schemas import Settings, Summary
 from braggdip.version import __version__
 
+_EARLIER_RUN = "an earlier run of this scan"
+_USUAL_SETTINGS, _INDEXED = "usual.settings", "all.indexed"
 UNSETTLED = ""  # the state of an outcome that the next sweep must not rely on
 
 
@@ -28,9 +36,12 @@ class Entry(BaseModel):
     last_result: Path | None  # kept through a failure, to compare the next result with
     others: list[Path]  # inputs outside the scan's own file or folder
     state: str
-    time: datetime | None = None  # of the outcome. `entries` fills it in for those of 0.1.0
+    time: datetime  # of the outcome
     announced: bool = True  # whether a failure's event has been sent
     result_state: str = ""  # which shows that the result's file is still the one that was read
+    version: str = ""  # with `settings`, to say why it is stale. Both are empty before 0.4.0
+    settings: dict[str, Any] = {}
+    own: dict[str, Any] = {}  # the settings that this scan was given on purpose, and keeps
 
 
 class Ledger:
@@ -44,71 +55,147 @@ class Ledger:
         return self._read(self._file(scan))
 
     def entries(self) -> list[Entry]:
-        files = self._folder.glob("*.json")
-        found = {file: entry for file in files if (entry := self._read(file))}
-        for file, entry in found.items():
-            entry.time = entry.time or _modified(file)
-        return list(found.values())
+        return list(filter(None, map(self._read, self._folder.glob("*.json"))))
 
     def knows(self, scan: Path) -> bool:
         return self._file(scan).exists()
 
-    def settled(self, scan: Path, settings: Settings) -> Summary | None:
-        """The last outcome, if neither the inputs nor the settings have changed since."""
-        entry = self.entry(scan)
-        if entry is None or entry.state != state_of(scan, entry.others, settings):
-            return None
-        return entry.summary if entry.result_state == _state_of_result(entry.summary) else None
+    def forget(self, scan: Path) -> None:
+        for kind in ("json", "listed"):
+            self.note_of(scan, kind).unlink(missing_ok=True)
 
-    def record(self, summary: Summary, others: list[Path], state: str) -> Entry:
-        before, result_state = self.entry(summary.scan), _state_of_result(summary)
-        now = summary, others, state, result_state
-        if before and (before.summary, before.others, before.state, before.result_state) == now:
+    def configuration_of(self, scan: Path, configuration: Configuration) -> Configuration:
+        """With the scan's own settings, unless this run brings others."""
+        entry = self.entry(scan)
+        return _with_own(entry, configuration) if entry else configuration
+
+    def usual(self) -> Configuration | None:
+        """That of the last sweep, for a run that has no beamline to say what is usual here."""
+        with contextlib.suppress(OSError, ValueError):
+            stored = json.loads((self._folder / _USUAL_SETTINGS).read_bytes())
+            return Configuration(Settings.model_validate(stored))
+        return None
+
+    def note_usual(self, settings: Settings) -> None:
+        with self.lock(_USUAL_SETTINGS):
+            text = json.dumps(effective_settings(settings))
+            write_text(self._folder / _USUAL_SETTINGS, text, is_locked=True)
+
+    def settled(self, scan: Path, configuration: Configuration) -> Summary | None:
+        """The last outcome, if neither the inputs nor the settings have changed since."""
+        if (entry := self.entry(scan)) is None:
+            return None
+        state = state_of(scan, entry.others, _with_own(entry, configuration).settings)
+        return entry.summary if entry.state == state and is_intact(entry) else None
+
+    def record(
+        self, summary: Summary, others: list[Path], state: str, configuration: Configuration
+    ) -> Entry:
+        before, own = self.entry(summary.scan), configuration.departures
+        now: dict[str, Any] = {
+            "summary": summary,
+            "others": others,
+            "state": state,
+            "result_state": _state_of_result(summary),
+            "own": before.own if before and own is None else own or {},
+        }
+        if before and all(getattr(before, name) == value for name, value in now.items()):
             return before
         final = None if summary.provisional else summary.result
         entry = Entry(
-            summary=summary,
+            **now,
             last_result=final or (before.last_result if before else None),
-            others=others,
-            state=state,
-            result_state=result_state,
             time=_modified(summary.result) if summary.result else datetime.now(UTC),
             announced=summary.status != "failed",
+            version=__version__,
+            settings=effective_settings(configuration.settings),
         )
         self.save(entry)
         return entry
 
-    def note_failure(self, failure: Summary, settings: Settings) -> Entry | None:
-        """Its entry, or None if the scan has been given its result meanwhile."""
-        entry, known = self.entry(failure.scan), self.settled(failure.scan, settings)
+    def note_own(self, scan: Path, configuration: Configuration) -> None:
+        """For a run that asks for the very result that the scan has."""
+        entry, own = self.entry(scan), configuration.departures
+        if entry and own is not None and own != entry.own:
+            self.save(entry.model_copy(update={"own": own}))
+
+    def note_failure(self, failure: Summary, configuration: Configuration) -> Entry | None:
+        """Its entry. None if the scan has a result that this failure says nothing about: one that
+        was made meanwhile, or with other settings than this run tried."""
+        entry, known = self.entry(failure.scan), self.settled(failure.scan, configuration)
         if entry and entry.summary == failure:
             return entry
-        return None if known and known.result else self.record(failure, [], UNSETTLED)
+        if entry and entry.summary.result and (known or configuration.departures):
+            return None
+        return self.record(failure, [], UNSETTLED, replace(configuration, usual=None))
+
+    def follow_renaming(self, scan: Path) -> None:
+        """A scan that has only been renamed takes over the entry of its former name."""
+        try:
+            status = scan.stat()
+        except OSError:
+            return
+        note = self.note_of(f"{status.st_ino} {status.st_size} {status.st_mtime_ns}", "name")
+        former = Path(name) if (name := _read_note(note)) else None
+        if former and not os.path.lexists(former) and (entry := self.entry(former)):
+            entry.summary = entry.summary.model_copy(update={"scan": scan})
+            self.save(entry.model_copy(update={"state": UNSETTLED}))
+            if mark := self.listed_as(former):
+                self.note_listed(scan, mark)
+            self.forget(former)
+        if former != scan:
+            self._write_note(note, str(scan))
+
+    def result_named(self, mark: str) -> Path | None:
+        """The file that has, or was to have, the result of an identity. Its lock is held."""
+        if not (indexed := self._folder / _INDEXED).exists():
+            for file in self.results.iterdir():
+                if (found := RESULT_NAME.fullmatch(file.name)) and found[1]:
+                    self.name_result(found[1], file)
+            write_text(indexed, "")
+        name = _read_note(self.note_of(mark, "result"))
+        return self.results / name if name else None
+
+    def name_result(self, mark: str, result: Path) -> None:
+        self._write_note(self.note_of(mark, "result"), result.name)
+
+    def listed_as(self, scan: Path) -> str | None:
+        """What the overview noted of its row, when that left the newest."""
+        return _read_note(self.note_of(scan, "listed"))
+
+    def note_listed(self, scan: Path, mark: str) -> None:
+        if mark != self.listed_as(scan):
+            self._write_note(self.note_of(scan, "listed"), mark)
 
     def save(self, entry: Entry) -> None:
-        file = self._file(entry.summary.scan)
-        remove_partials(file)
         # pydantic's own JSON has no way to write a name that is not UTF-8.
-        write_text(file, json.dumps(entry.model_dump(), default=str))
+        text = json.dumps(entry.model_dump(), default=str)
+        write_text(self._file(entry.summary.scan), text, is_locked=True)
 
     @contextlib.contextmanager
     def lock(self, subject: str | Path) -> Iterator[None]:
-        """The operating system's lock, which dies with the process that holds it."""
-        lock = FileLock(self._folder / f"{digest(str(subject))[:32]}.lock", mode=0o666)
+        file = self.note_of(subject, "lock")
+        with contextlib.ExitStack() as stack:
+            try:
+                self._folder.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locked(file, subject, self._patience_seconds))
+            except Timeout:
+                cause = f"another run is making this result, and holds {file}"
+                raise BusyError(self.results, cause, "Wait") from None
+            except OSError as error:
+                raise unwritable(self.results, error) from error
+            yield
+
+    def note_of(self, subject: str | Path, kind: str) -> Path:
+        return self._folder / f"{digest(str(subject))[:32]}.{kind}"
+
+    def _write_note(self, note: Path, text: str) -> None:
+        """Without waiting for the disk, since the next sweep makes up for a lost one."""
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            lock.acquire(self._patience_seconds)
-        except Timeout:
-            raise BusyError(self.results, "another run is making this result", "Wait") from None
+            note.unlink(missing_ok=True)  # it may be another account's
+            note.write_bytes(os.fsencode(text))
         except OSError as error:
             raise unwritable(self.results, error) from error
-        try:
-            yield
-        finally:
-            lock.release()
-
-    def note_of(self, scan: Path, kind: str) -> Path:
-        return self._folder / f"{digest(str(scan))[:32]}.{kind}"
 
     def _file(self, scan: Path) -> Path:
         return self.note_of(scan, "json")
@@ -116,8 +203,10 @@ class Ledger:
     def _read(self, file: Path) -> Entry | None:
         """Its results are this folder's own, even if the folder is a copy."""
         try:
-            entry = Entry.model_validate(json.loads(file.read_bytes()))
-        except (OSError, ValueError):
+            stored = dict(json.loads(file.read_bytes()))
+            stored["time"] = stored.get("time") or _modified(file)  # 0.1.0 kept none
+            entry = Entry.model_validate(stored)
+        except (OSError, ValueError, TypeError):
             return None
         result, entry.last_result = (
             one and self.results / one.name for one in (entry.summary.result, entry.last_result)
@@ -132,8 +221,25 @@ def state_of(scan: Path, others: Iterable[Path], settings: Settings) -> str:
     return digest(__version__, effective_settings(settings), fingerprint(files))
 
 
+def is_intact(entry: Entry) -> bool:
+    """Whether its result, if any, is still the file that was recorded."""
+    return entry.result_state == _state_of_result(entry.summary)
+
+
+def _with_own(entry: Entry, configuration: Configuration) -> Configuration:
+    if not entry.own or configuration.departures is not None:
+        return configuration
+    return replace(configuration.overridden(entry.own, _EARLIER_RUN, Path()), usual=None)
+
+
 def _state_of_result(summary: Summary) -> str:
     return digest(fingerprint([summary.result])[0][1:]) if summary.result else ""
+
+
+def _read_note(note: Path) -> str | None:
+    with contextlib.suppress(OSError):
+        return os.fsdecode(note.read_bytes())
+    return None
 
 
 def _modified(file: Path) -> datetime:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from braggdip._helpers.errors import InputError
-from braggdip._helpers.files import remove_abandoned, remove_partials
+from braggdip._helpers.files import remove_partials
 from braggdip.configuration import Configuration, files_named_in
 from braggdip.facility.archive.claim import Claim
 from braggdip.facility.archive.ledger import UNSETTLED, Ledger, state_of
@@ -52,30 +52,34 @@ def ensure_result(
     patience_seconds: float = -1,
 ) -> tuple[Summary, Result | None]:
     """The summary, and the result if this run computed it, be it in an attempt that was killed."""
-    ledger, settings = Ledger(results, patience_seconds), configuration.settings
+    ledger = Ledger(results, patience_seconds)
     with ledger.lock(scan):
-        known = ledger.settled(scan, settings)
+        ledger.follow_renaming(scan)
+        configuration = ledger.configuration_of(scan, configuration)
+        known, settings = ledger.settled(scan, configuration), configuration.settings
         if known and known.result:
             with ledger.lock(known.result.stem[-IDENTITY_DIGITS:]):
                 if made := _made_before(scan, known.result, settings, run):
+                    ledger.note_own(scan, configuration)
                     return made
         named = files_named_in(settings)
         before = state_of(scan, named, settings)
         try:
             summary, result, files = _compute(scan, ledger, configuration, run)
         except InputError as error:
-            # Sweeps then leave it until something changes.
-            if error.is_hopeless and state_of(scan, named, settings) == before:
+            # Sweeps then leave it until something changes. Other settings say nothing of that.
+            is_final = error.is_hopeless and not configuration.departures
+            if is_final and state_of(scan, named, settings) == before:
                 blamed = [*named, *filter(Path.is_absolute, [Path(error.source)])]
                 failure = Summary.of_failure(scan, error)
-                ledger.record(failure, blamed, state_of(scan, blamed, settings))
+                ledger.record(failure, blamed, state_of(scan, blamed, settings), configuration)
             raise
         outside = {f for f in files if not any(f.is_relative_to(p) for p in (scan, *named))}
         others = [*named, *sorted(outside)]
         is_unchanged = state_of(scan, named, settings) == before
         state = state_of(scan, others, settings) if is_unchanged else UNSETTLED
         Claim(ledger, scan).provisional.unlink(missing_ok=True)
-        ledger.record(summary, others, state)
+        ledger.record(summary, others, state, configuration)
     return summary, result
 
 
@@ -110,12 +114,14 @@ def _compute(
     scan = opened.scan
     mark = identity_of(scan, opened.inputs, settings)[:IDENTITY_DIGITS]
     with ledger.lock(mark):
-        for existing in sorted(ledger.results.glob(f"*.{mark}.nxs")):
+        out = ledger.results / f"{_stem(path)}.{mark}.nxs"
+        earlier = ledger.result_named(mark)
+        for existing in filter(Path.exists, (earlier or out, out)):
             if made := _made_before(path, existing, settings, run):
                 return *made, scan.files
-        out = ledger.results / f"{_stem(path)}.{mark}.nxs"
-        remove_abandoned(ledger.results)
-        remove_partials(out)
+        if earlier:  # its writer may have been killed
+            remove_partials(earlier)
+        ledger.name_result(mark, out)
         result = process_scan(opened, out, run)
     entry = ledger.entry(path)
     movement = describe_movement(entry.last_result, result) if entry and entry.last_result else ""

@@ -27,10 +27,14 @@ class Watcher:
         idle_seconds: float | None = None,
     ) -> None:
         """Given `idle_seconds`, scans that can grow are claimed for a follower."""
-        self.folder, self.settle_seconds, self._idle_seconds = folder, settle_seconds, idle_seconds
-        self._finder = Finder(results, settings)
+        self.folder, self.settle_seconds = folder, settle_seconds
+        self.adopt(results, settings, idle_seconds)
         self._announced = self._states()
         self._last_change: dict[Path, tuple[str, float]] = {}
+
+    def adopt(self, results: Path, settings: Settings, idle_seconds: float | None) -> None:
+        """From now on. What it has seen so far stands."""
+        self._finder, self._idle_seconds = Finder(results, settings), idle_seconds
 
     def look(self) -> tuple[list[Path], list[Path]]:
         """Among new or changed scans, those to follow, and those that are still and closed."""

@@ -1,105 +1,108 @@
-"""The deployments and automations of a beamline. `deployments/` states the same as YAML."""
+"""The deployments of a beamline. `deployments/prefect.yaml` states the same for a work pool."""
 
-from datetime import timedelta
+from collections.abc import Callable
 from typing import Any, cast
+from uuid import uuid4
 
-from prefect import get_client
-from prefect.client.schemas.objects import StateType
+from prefect import Flow, get_client
+from prefect.client.schemas.actions import DeploymentScheduleCreate
+from prefect.client.schemas.objects import ConcurrencyLimitConfig
+from prefect.client.schemas.responses import DeploymentResponse
+from prefect.client.schemas.schedules import CronSchedule
 from prefect.deployments.runner import RunnerDeployment
-from prefect.events import DeploymentEventTrigger
-from prefect.events.actions import ChangeFlowRunState
-from prefect.events.schemas.automations import AutomationCore, EventTrigger, Posture
+from prefect.events.actions import RunDeployment
+from prefect.exceptions import ObjectNotFound
 from prefect.types.entrypoint import EntrypointType
 
-from braggdip.facility.events import (
-    HEARTBEAT,
-    HEARTBEAT_SECONDS,
-    NO_PATH,
-    SCAN_FINISHED,
-    SCAN_STARTED,
-    TAG_RESOURCE,
-    deployment_tags,
-    resource_of,
-)
+from braggdip.facility.events import SWEEP_CRON, WAIT_SECONDS, deployment_tags
+from braggdip.facility.service.automations import save_automation, stored_automation, trigger_of
+from braggdip.facility.service.flags import Flags
 from braggdip.flows.batch import process_batch, reprocess
 from braggdip.flows.calibration import calibrate
 from braggdip.flows.follow import follow_scan
 from braggdip.flows.scan import process_scan
 
-# A run that is killed before its first heartbeat has got no further than one of these.
-_STARTING = "Pending", "Submitting", "InfrastructurePending", "Running"
+FLOWS: tuple[Flow[..., Any], ...] = process_scan, follow_scan, process_batch, reprocess, calibrate
 
 
-def deployments_of(beamline: str, sweep_cron: str, wait_seconds: float) -> list[RunnerDeployment]:
-    # Whatever a payload holds, it must make a run, which can then say what is wrong.
-    places = {
-        "scan": f"{{{{ (event.payload.get('path') or '{NO_PATH}') | string }}}}",
-        "results": "{{ (event.payload.get('results') or '.') | string }}",
-    }
-    goals = ("idle_seconds", "precision_deg", "explained")
-    numbers = {name: f"{{{{ event.payload.get('{name}') | float(none) }}}}" for name in goals}
-
-    def on(event: str, action: str, parameters: dict[str, str]) -> dict[str, Any]:
-        trigger = DeploymentEventTrigger(
-            name=f"braggdip: {action} scan of {beamline}",
-            expect={event},
-            match=cast(Any, resource_of(beamline)),
-            parameters=parameters,
-        )
-        return {"triggers": [trigger]}
-
-    options: list[tuple[Any, dict[str, Any], dict[str, Any]]] = [
-        (
-            process_scan,
-            {"wait_seconds": wait_seconds},
-            on(SCAN_FINISHED, "process each finished", places),
-        ),
-        (follow_scan, {}, on(SCAN_STARTED, "follow each started", places | numbers)),
-        (process_batch, {}, {}),
-        (reprocess, {}, {"cron": sweep_cron, "concurrency_limit": 1}),
-        (calibrate, {}, {}),
+def deploy(
+    flow: Flow[..., Any], beamline: str, flags: Flags, apply: Callable[[RunnerDeployment], Any]
+) -> None:
+    """With its trigger. Applying a deployment deletes the triggers that belong to it, as those
+    of 0.3.0 did, so ours stand alone."""
+    stored, fresh = stored_deployment(flow, beamline), trigger_of(flow.name, beamline, uuid4())
+    trigger = fresh and (stored_automation(fresh.name) or fresh)
+    actions = [
+        one for one in (trigger.actions if trigger else []) if isinstance(one, RunDeployment)
     ]
-    return [
-        flow.to_deployment(
-            beamline,
-            parameters={"beamline": beamline, **parameters},
-            tags=deployment_tags(beamline),
-            entrypoint_type=EntrypointType.MODULE_PATH,
-            **more,
-        )
-        for flow, parameters, more in options
-    ]
+    if flow is process_scan and actions:
+        given = actions[0].parameters = actions[0].parameters or {}
+        if stored and "wait_seconds" not in given:  # 0.3.0 made runs by hand wait too
+            given["wait_seconds"] = stored.parameters.pop("wait_seconds", WAIT_SECONDS)
+        given["wait_seconds"] = flags.decide("--wait", given.get("wait_seconds"), WAIT_SECONDS)
+    deployment = apply(deployment_of(flow, beamline, stored, flags))
+    if not stored:
+        flags.say(f"Added the deployment {flow.name}/{beamline}.")
+    if trigger:
+        if actions and (trigger is fresh or not stored):
+            actions[0].deployment_id = deployment
+        save_automation(trigger)
 
 
-def crash_automation() -> AutomationCore:
-    """A killed worker says nothing, so its runs would stay Running for ever."""
-    return AutomationCore(
-        name="braggdip: mark runs of a dead worker as crashed",
-        trigger=EventTrigger(
-            after={HEARTBEAT, *(f"prefect.flow-run.{state}" for state in _STARTING)},
-            expect={"prefect.flow-run.*"},
-            match=cast(Any, {"prefect.resource.id": "prefect.flow-run.*"}),
-            match_related=cast(Any, TAG_RESOURCE),
-            for_each={"prefect.resource.id"},
-            posture=Posture.Proactive,
-            threshold=1,
-            within=timedelta(seconds=3 * HEARTBEAT_SECONDS),
-        ),
-        actions=[
-            ChangeFlowRunState.model_validate(
-                {"state": StateType.CRASHED, "message": "Its worker stopped answering."}
-            )
-        ],
-    )
-
-
-def register_crash_automation() -> None:
-    automation = crash_automation()
+def stored_deployment(flow: Flow[..., Any], beamline: str) -> DeploymentResponse | None:
     with get_client(sync_client=True) as client:
-        if known := client.read_automations_by_name(automation.name):
-            kept = automation.model_copy(
-                update={"enabled": known[0].enabled, "actions": known[0].actions}
-            )
-            client.update_automation(known[0].id, kept)
-        else:
-            client.create_automation(automation)
+        try:
+            return client.read_deployment_by_name(f"{flow.name}/{beamline}")
+        except ObjectNotFound:
+            return None
+
+
+def deployment_of(
+    flow: Flow[..., Any], beamline: str, stored: DeploymentResponse | None, flags: Flags
+) -> RunnerDeployment:
+    """With this release's code and form, and all else as it is stored."""
+    options: dict[str, Any] = {
+        "parameters": {"beamline": beamline},
+        "tags": deployment_tags(beamline),
+    }
+    if stored:
+        options = _as_stored(stored) | {
+            "tags": list(dict.fromkeys([*options["tags"], *stored.tags]))
+        }
+    elif flow is reprocess:
+        options |= {"cron": flags.given.get("--sweep", SWEEP_CRON), "concurrency_limit": 1}
+    if stored and flow is reprocess:
+        _reschedule(options["schedules"], flags)
+    made = flow.to_deployment(beamline, entrypoint_type=EntrypointType.MODULE_PATH, **options)
+    return cast(RunnerDeployment, made)
+
+
+def _as_stored(stored: DeploymentResponse) -> dict[str, Any]:
+    """Applying a deployment resets whatever it does not state."""
+    kept = "paused", "parameters", "enforce_parameter_schema", "work_pool_name", "job_variables"
+    options = {name: getattr(stored, name) for name in kept}
+    # Until 0.3.0 it was the whole docstring.
+    options["description"] = None if "\nArgs:" in (stored.description or "") else stored.description
+    options["schedules"] = [
+        DeploymentScheduleCreate(
+            schedule=one.schedule, **one.model_dump(include={"active", "parameters", "slug"})
+        )
+        for one in sorted(stored.schedules, key=lambda one: (one.created, one.id))
+    ]
+    if limit := stored.global_concurrency_limit:
+        strategy = stored.concurrency_options
+        more = strategy.model_dump(exclude_none=True) if strategy else {}
+        options["concurrency_limit"] = ConcurrencyLimitConfig(limit=limit.limit, **more)
+    return options
+
+
+def _reschedule(schedules: list[DeploymentScheduleCreate], flags: Flags) -> None:
+    """`--sweep` speaks for the first cron schedule, which stays paused if it is."""
+    first = next((one for one in schedules if isinstance(one.schedule, CronSchedule)), None)
+    current = cast(CronSchedule, first.schedule).cron if first else None
+    if (cron := flags.decide("--sweep", current, SWEEP_CRON)) == current:
+        return
+    if first:
+        first.schedule = CronSchedule(cron=cron)
+    else:
+        schedules.append(DeploymentScheduleCreate(schedule=CronSchedule(cron=cron)))

@@ -7,18 +7,17 @@ from pathlib import Path
 import httpx
 from prefect import get_client
 from prefect.exceptions import ObjectNotFound
-from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+from prefect.settings import get_current_settings
 
 from braggdip._helpers.errors import InputError
-from braggdip.facility.events import resource_of
-from braggdip.facility.service.server import check_reachable, loopback_api
+from braggdip.facility.events import path_as_text, resource_of
+from braggdip.facility.service.server import connected_to, loopback_api
 
 
 def notify_service(scan: Path, beamline: str, port: int, name: str) -> None:
     """On the configured server, or else on the one that `braggdip serve` started."""
     api = get_current_settings().api.url or loopback_api(port)
-    with temporary_settings({PREFECT_API_URL: api}):
-        check_reachable()
+    with connected_to(api):
         with get_client(sync_client=True) as client:
             try:
                 client.read_deployment_by_name(f"process-scan/{beamline}")
@@ -36,7 +35,7 @@ def notify(scan: Path, beamline: str, name: str) -> None:
         "occurred": datetime.now(UTC).isoformat(),
         "event": name,
         "resource": resource_of(beamline),
-        "payload": {"path": str(scan.absolute())},
+        "payload": {"path": path_as_text(scan.absolute())},
     }
     with get_client(sync_client=True) as client:
         try:

@@ -1,7 +1,14 @@
-"""The process of the Prefect server that `braggdip serve` starts: PORT PARENT_PID LOCK_FILE."""
+"""The process of a Prefect server that braggdip starts: SOCKET_FD PARENT_PID LOCK_FILE.
+
+With an empty name for the lock it is a temporary server.
+"""
 
 import asyncio
+import contextlib
 import logging
+import os
+import re
+import socket
 import sys
 import time
 
@@ -68,35 +75,52 @@ async def _is_refused(
     return refused
 
 
-def patient_server() -> ASGIApp:
+def patient_server(is_temporary: bool = False) -> ASGIApp:
     """Automations call the application itself, past any wrapper, so the patience goes inside."""
     from prefect.server.api.server import create_app
 
-    server = create_app(final=True)
+    server = create_app(ephemeral=is_temporary)
     server.add_middleware(patient)
     return server
+
+
+def terse(app: ASGIApp) -> ASGIApp:
+    """If it cannot start, it prints the cause for its parent and ends, with no traceback."""
+
+    async def handle(scope: Scope, receive: Receive, send: Send) -> None:
+        async def relay(message: Message) -> None:
+            if message["type"] == "lifespan.startup.failed":
+                print(*re.findall(r"(?m)^[\w.]+: (.+)", message["message"])[-1:], flush=True)
+                os._exit(1)
+            await send(message)
+
+        await app(scope, receive, relay if scope["type"] == "lifespan" else send)
+
+    return handle
 
 
 def _is_no_cancellation(record: logging.LogRecord) -> bool:
     return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
-def main(port: str, parent: str, lock: str) -> None:
+def main(listener: str, parent: str, lock: str) -> None:
     die_with_parent(int(parent), STOP_SECONDS)
     for name in _ALARMISTS:
         logging.getLogger(name).addFilter(_is_no_cancellation)
-    with FileLock(lock):
+    with FileLock(lock) if lock else contextlib.nullcontext():
         import uvicorn
         from prefect.settings import get_current_settings
 
-        uvicorn.run(
-            patient_server(),
-            host="127.0.0.1",
-            port=int(port),
+        from braggdip.facility.service.results_site import with_results
+
+        application = patient_server(is_temporary=not lock)
+        configuration = uvicorn.Config(
+            terse(with_results(application) if lock else application),
             log_level="error",
             timeout_keep_alive=get_current_settings().server.api.keepalive_timeout,
             timeout_graceful_shutdown=_DRAIN_SECONDS,
         )
+        uvicorn.Server(configuration).run([socket.socket(fileno=int(listener))])
 
 
 if __name__ == "__main__":

@@ -21,17 +21,16 @@ from prefect.runner import Runner
 from prefect.settings import get_current_settings
 
 from braggdip._helpers.errors import InputError
-from braggdip.facility.archive.watcher import Watcher
+from braggdip.facility.access import given_password, kept_password, password_file, state_folder
+from braggdip.facility.service.automations import add_missing
 from braggdip.facility.service.block import update_beamline
-from braggdip.facility.service.deployments import deployments_of, register_crash_automation
-from braggdip.facility.service.server import loopback_api, prefect_server, state_folder
-from braggdip.facility.service.submitting import announce, catch_up
+from braggdip.facility.service.deployments import FLOWS, deploy
+from braggdip.facility.service.flags import Flags
+from braggdip.facility.service.server import loopback_api, prefect_server
+from braggdip.facility.service.submitting import Lookout, catch_up
+from braggdip.flows.definition import SERVICE_PID
 from braggdip.flows.follow import follow_scan
-from braggdip.flows.recovery import (
-    resubmit_cancelled,
-    resubmit_crashed,
-)
-from braggdip.flows.watching import SERVICE_PID
+from braggdip.flows.recovery import resubmit_cancelled, resubmit_crashed
 from braggdip.io.checksums import digest
 
 _POLL_SECONDS = 1.0  # at least; a slow folder is looked at less often
@@ -41,13 +40,9 @@ _logger = logging.getLogger("prefect.braggdip")
 @dataclass(frozen=True)
 class Service:
     beamline: str
-    watch: Path
-    results: Path
-    settings: Mapping[str, Any]  # those that a flag or a file named. The Block keeps the others
+    flags: Mapping[str, Any]  # as JSON: `--watch` and the like, and the settings that were named
     port: int
-    sweep_cron: str
     settle_seconds: float
-    wait_seconds: float
 
 
 def serve(service: Service, say: Callable[[str], None]) -> None:
@@ -63,24 +58,25 @@ def serve(service: Service, say: Callable[[str], None]) -> None:
     ):
         if compiler.wait():
             _logger.warning("Compiling ahead failed, so the first scan will take a minute longer")
-        block = update_beamline(beamline, service.watch, service.results, service.settings)
-        idle = block.idle_seconds if block.follow else None
-        watcher = Watcher(
-            service.watch, service.results, block.settings, service.settle_seconds, idle
-        )
+        flags = Flags(beamline, service.flags, say)
+        block = update_beamline(beamline, flags, serves_results=server is not None)
+        lookout = Lookout(beamline, block, Path(flags.given["--watch"]), service.settle_seconds)
         # One slot more, so that a long sweep holds up no fresh scan. Followers, which last for
         # hours, have slots of their own.
         runners = [
             _runner(beamline, block.concurrency + 1, 0.5),
             _runner(f"{beamline}-following", block.concurrency, 2),
         ]
-        for deployment in deployments_of(beamline, service.sweep_cron, service.wait_seconds):
-            runners[deployment.flow_name == follow_scan.name].add_deployment(deployment)
-        register_crash_automation()
+        for flow in FLOWS:
+            deploy(flow, beamline, flags, runners[flow is follow_scan].add_deployment)
+        add_missing(beamline, say)
+        flags.remember()
         catch_up(beamline, owns_server=server is not None)
         os.environ[SERVICE_PID] = str(os.getpid())
-        say(f"Watching {service.watch}. The Prefect UI is at {_ui_address()}")
-        asyncio.run(_run(runners, watcher, beamline, server))
+        if server and given_password() == kept_password():
+            say(f"To log in, give the whole line in {password_file()}")
+        say(f"Watching {lookout.folder}. The Prefect UI is at {_ui_address()}")
+        asyncio.run(_run(runners, lookout, beamline, server))
     say("Stopped.")
 
 
@@ -134,7 +130,7 @@ def _ui_address() -> str:
 
 
 async def _run(
-    runners: list[Runner], watcher: Watcher, beamline: str, server: "Popen[bytes] | None"
+    runners: list[Runner], lookout: Lookout, beamline: str, server: "Popen[bytes] | None"
 ) -> None:
     running = [asyncio.create_task(runner.start()) for runner in runners]
     while not all(one.started for one in runners) and not any(one.done() for one in running):
@@ -143,7 +139,7 @@ async def _run(
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     chores = asyncio.gather(
-        _repeat(lambda: announce(watcher, beamline), stop),
+        _repeat(lookout.announce, stop),
         _repeat(lambda: resubmit_crashed(beamline), stop),
     )
     try:

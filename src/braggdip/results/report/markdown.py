@@ -1,11 +1,15 @@
 """Markdown for Prefect's artifacts, which show `data:` pictures but must stay under 1 MB."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import quote
 
-from braggdip.results.listing import ListedScan, newest_first, tally
+from braggdip._helpers.errors import encodable
+from braggdip.results.listing import INDEX_NAME, ListedScan, link_to, report_beside
 from braggdip.schemas import BatchSummary, Summary
 
 if TYPE_CHECKING:  # a run that only waits or fails loads none of the science
@@ -17,12 +21,48 @@ _PROFILE = "The measured and the fitted profile"
 _URGENCY = "failed", "done", "due", "skipped"
 
 
+class Markup(str):
+    """Markdown of our own, which `escaped` leaves as it is."""
+
+
 def escaped(text: object) -> str:
     """Text that stays text, on one line."""
-    return re.sub(r"([\\`*_\[\]<>|#!~&$:@=+]|^-|(?<=www)\.)", r"\\\1", " ".join(str(text).split()))
+    if isinstance(text, Markup):
+        return text
+    return re.sub(
+        r"([\\`*_\[\]<>|#!~&$:@=+]|^-|(?<=www)\.)", r"\\\1", " ".join(encodable(text).split())
+    )
 
 
-def result_markdown(result: "Result", summary: Summary) -> str:
+@dataclass(frozen=True)
+class Links:
+    """From the files under a folder to the address at which it is served, if it is."""
+
+    folder: Path | None = None
+    address: str | None = None
+
+    def to(self, file: Path, label: str) -> Markup:
+        """Empty if it has no address."""
+        if not (self.folder and self.address and file.is_relative_to(self.folder)):
+            return Markup()
+        base = quote(self.address.rstrip("/"), safe="/:%@[]")
+        return Markup(f"[{escaped(label)}]({base}/{link_to(file.relative_to(self.folder))})")
+
+    def index(self, results: Path) -> Markup:
+        page = results / INDEX_NAME
+        return self.to(page, "all scans") or Markup(f"All scans: {escaped(page)}")
+
+    def of(self, summary: Summary, with_index: bool = False) -> Markup:
+        """To those of its files that exist."""
+        if not (result := summary.result):
+            return Markup()
+        files = {"report": report_beside(result), "result": result}
+        files |= {"all scans": result.with_name(INDEX_NAME)} if with_index else {}
+        links = (self.to(file, label) for label, file in files.items() if file.exists())
+        return Markup(" · ".join(filter(None, links)))
+
+
+def result_markdown(result: "Result", summary: Summary, links: Links) -> str:
     from braggdip.results.report.canvas import data_uri
     from braggdip.results.report.inside import has_local_orientation, local_orientation
     from braggdip.results.report.maps import grain_map
@@ -39,6 +79,7 @@ def result_markdown(result: "Result", summary: Summary) -> str:
 
     title = " · ".join(filter(None, (result.scan.name, result.sample)))
     parts = [f"# {escaped(title)}", f"**{escaped(result.verdict)}**", escaped(summary.movement)]
+    parts.append(links.of(summary, with_index=True))
     parts.append("\n".join(f"- ⚠ {escaped(warning)}" for warning in result.warnings))
     parts.append(escaped(" ".join(result.notes)))
     if (region := clearest_profile(result)) is None:
@@ -67,39 +108,52 @@ def spectrum_markdown(found: "IndexedFile") -> str:
     return "\n\n".join(parts)
 
 
-def batch_markdown(batch: BatchSummary) -> str:
+def batch_markdown(batch: BatchSummary, results: Path | None, links: Links) -> str:
+    """The scans whose outcome has changed come first."""
+    reasons = Counter(one.reason for one in batch.scans if one.reason)
+    scans = sorted(batch.scans, key=lambda one: (not one.has_changed, _URGENCY.index(one.status)))
     rows = [
         [
             one.scan,
             one.status,
+            f"{one.earlier_outcome} → " * one.has_changed + one.outcome,
             "" if one.grains is None else one.grains,
             f"{one.verdict} {one.movement}",
+            one.reason,
+            links.of(one) if n < _MOST_ROWS else "",
         ]
-        for one in sorted(batch.scans, key=lambda one: _URGENCY.index(one.status))
+        for n, one in enumerate(scans)
     ]
-    return f"# {batch}\n\n{table(['scan', 'status', 'grains', 'outcome'], rows)}"
+    parts = [
+        f"# {batch}",
+        links.index(results) if results else "",
+        table(["why they were due", "scans"], reasons.most_common()),
+        table(["scan", "status", "outcome", "grains", "verdict", "why it was due", "files"], rows),
+    ]
+    return "\n\n".join(filter(None, parts))
 
 
-def found_markdown(summary: Summary) -> str:
+def found_markdown(summary: Summary, links: Links) -> str:
     """For a run that found its result already made."""
     parts = [
         f"# {escaped(summary.scan.name)}",
         f"**{escaped(summary.verdict)}**",
+        links.of(summary, with_index=True),
         "\n".join(f"- ⚠ {escaped(warning)}" for warning in summary.warnings),
         f"The same data and settings were processed before. Result: {escaped(summary.result)}",
     ]
     return "\n\n".join(filter(None, parts))
 
 
-def listing_markdown(scans: Sequence[ListedScan], page: Path) -> str:
+def listing_markdown(tally: str, newest: Sequence[ListedScan], results: Path, links: Links) -> str:
     rows = []
-    for scan in newest_first(scans):
+    for scan in newest:
         one = scan.summary
         grains, time = "" if one.grains is None else one.grains, f"{scan.time:%Y-%m-%d %H:%M}"
-        detail = one.result.name if one.result else one.verdict[:_LONGEST_CELL]
+        detail = links.of(one) or (one.result.name if one.result else one.verdict[:_LONGEST_CELL])
         rows.append([one.scan.name, one.outcome, grains, scan.phase, time, detail])
     headings = "scan", "outcome", "grains", "phase", "processed, UTC", "result or cause"
-    return f"# {tally(scans)}\n\nWith links: {escaped(page)}\n\n{table(headings, rows)}"
+    return f"# {tally}\n\n{links.index(results)}\n\n{table(headings, rows)}"
 
 
 def table(headings: Sequence[str], rows: Sequence[Iterable[object]]) -> str:
