@@ -22,11 +22,9 @@ import numpy as np
 
 import braggdip
 from braggdip.configuration import configure
-from braggdip.facility.archive.ledger import Ledger, state_of
 from braggdip.io.assemble import read_scan
 from braggdip.io.counts import Binning
 from braggdip.io.events.exposure import EventExposure, EventSource
-from braggdip.schemas import Summary
 
 from peers import compare_with_peers
 
@@ -149,7 +147,7 @@ def prefect(folder):
         serve, env=os.environ | env, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as service:
         try:
-            service.stdout.readline()
+            next(line for line in service.stdout if line.startswith(b"Watching"))
             time.sleep(10)  # its first sweep
             env["PREFECT_API_URL"] = f"http://127.0.0.1:{port}/api"
             arguments = "process", scan, "--phase", "Fe-alpha", "--out", folder / "result.nxs"
@@ -158,9 +156,6 @@ def prefect(folder):
             )
             print(f"a live server adds {through - direct:.1f} s to {direct:.1f} s")
             print(f"from an event to its run's start: {event_latency(folder, scan, env):.1f} s")
-            archive, results = up_to_date_archive(folder, 5000)
-            sweep = timed("reprocess", archive, "--results", results, env=env)[0]
-            print(f"a sweep of 5,000 up-to-date scans: {sweep:.1f} s")
         finally:
             service.terminate()
 
@@ -168,7 +163,8 @@ def prefect(folder):
 def event_latency(folder, scan, env):
     """The median of three. The scans lie in a hidden folder, which the watcher leaves alone."""
     (folder / "empty/.hidden").mkdir()
-    api, delays = httpx.Client(base_url=env["PREFECT_API_URL"], trust_env=False), []
+    login = tuple((folder / "prefect/braggdip/password").read_text().strip().split(":"))
+    api, delays = httpx.Client(base_url=env["PREFECT_API_URL"], trust_env=False, auth=login), []
     for n in range(3):
         link = folder / f"empty/.hidden/event{n}.nxs"
         link.hardlink_to(scan)
@@ -183,19 +179,6 @@ def event_latency(folder, scan, env):
             datetime.fromisoformat(run["start_time"]) - datetime.fromisoformat(event["occurred"])
         )
     return sorted(delays)[1].total_seconds()
-
-
-def up_to_date_archive(folder, count):
-    """The ledger is real. The files are empty, which a sweep cannot notice since it opens none."""
-    ledger = Ledger(folder / "results")
-    for n in range(count):
-        scan, result = folder / f"archive/{n // 20}/{n}.nxs", ledger.results / f"{n}.{n:012x}.nxs"
-        for path in (scan, result):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.touch()
-        summary = Summary(scan=scan, status="done", result=result, verdict="Found 1 grain.")
-        ledger.record(summary, [], state_of(scan, [], braggdip.Settings()))
-    return folder / "archive", ledger.results
 
 
 PARTS = {
