@@ -157,10 +157,8 @@ def test_a_name_that_is_not_utf8_is_processed_and_holds_up_no_other(site):
     assert eventually(lambda: site.api.events("braggdip.scan.failed", site.data / "b caf?.nxs"))
     good.touch()
     swept = site.api.ended(site.api.start_run("reprocess", results="again"))
-    assert (swept["state_name"], swept["state"]["message"]) == (
-        "SomeFailed",
-        "2 done, 0 skipped, 1 failed",
-    )
+    assert swept["state"]["message"] == "2 done, 0 skipped, 1 failed"
+    assert eventually(lambda: site.api.history(swept)[-1] == "SomeFailed")
     assert "a caf?.nxs" in site.api.markdown_of(swept)
     assert "Traceback" not in site.log.read_text()
 

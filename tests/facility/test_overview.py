@@ -157,6 +157,15 @@ def test_only_those_who_may_write_results_can_hold_a_lock(tmp_path, folder, lock
         assert file.stat().st_mode & 0o777 == lock
 
 
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+def test_a_lock_that_root_made_is_the_folders_owners(tmp_path):
+    ledger = Ledger(tmp_path)
+    (file := ledger.note_of("scan", "lock")).parent.mkdir()
+    os.chown(file.parent, 4321, 4321)
+    with ledger.lock("scan"):
+        assert file.stat().st_uid == 4321
+
+
 def test_a_wait_for_a_lock_names_it(tmp_path, monkeypatch, caplog):
     def wait():
         with Ledger(tmp_path).lock("scan"):

@@ -188,7 +188,7 @@ def test_the_alert_calls_its_webhook_once_for_each_thing_that_went_wrong(site, u
 
 def test_an_edited_schedule_fires_after_a_restart_and_says_what_the_new_phase_changed(site, ui):
     scan = site.add("second.nxs", watched=True, source=site.folder / "iron.nxs", name="second")
-    assert site.api.finished_runs(scan.name)[0]["state_name"] == "NoGrain"
+    assert eventually(lambda: site.api.runs_in(scan.name, "NoGrain"))
     ui.open_block()
     ui.add_item("Phases", "Fe-alpha")
     ui.save()

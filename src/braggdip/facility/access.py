@@ -22,7 +22,8 @@ _NO_SITE = (
 def state_folder() -> Path:
     folder = get_current_settings().home / "braggdip"
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)  # as Prefect does
+        folder.mkdir(exist_ok=True)
         folder.chmod(0o700)
     except OSError as error:
         raise unwritable(folder, error) from error

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import stat
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +18,8 @@ _logger = logging.getLogger("braggdip")
 def locked(file: Path, subject: object, patience_seconds: float) -> Iterator[None]:
     """Raises `Timeout` after that long. If it is negative, this waits on, and says for what."""
     # Whoever can open the file can hold the lock, so only those may who can write beside it.
-    writers = file.parent.stat().st_mode & _WRITERS
+    folder = file.parent.stat()
+    writers = folder.st_mode & _WRITERS
     lock = FileLock(file, mode=(mode := writers | writers << 1))
     with contextlib.suppress(OSError):  # one that exists may be more open, and be another's
         file.chmod(mode)
@@ -31,6 +33,8 @@ def locked(file: Path, subject: object, patience_seconds: float) -> Iterator[Non
             _logger.warning("Waiting for %s, since another process holds %s", subject, file)
             seconds = _REMINDER_SECONDS
     try:
+        with contextlib.suppress(OSError):  # so that root locks nobody out
+            os.chown(file, folder.st_uid, folder.st_gid)
         yield
     finally:
         lock.release()

@@ -114,13 +114,9 @@ def batch_markdown(batch: BatchSummary, results: Path | None, links: Links) -> s
     scans = sorted(batch.scans, key=lambda one: (not one.has_changed, _URGENCY.index(one.status)))
     rows = [
         [
-            one.scan,
-            one.status,
+            Markup(f"{escaped(one.scan.name)} {links.of(one) if n < _MOST_ROWS else ''}"),
             f"{one.earlier_outcome} → " * one.has_changed + one.outcome,
-            "" if one.grains is None else one.grains,
-            f"{one.verdict} {one.movement}",
-            one.reason,
-            links.of(one) if n < _MOST_ROWS else "",
+            " ".join(dict.fromkeys([one.reason, one.verdict, one.movement])),
         ]
         for n, one in enumerate(scans)
     ]
@@ -128,7 +124,7 @@ def batch_markdown(batch: BatchSummary, results: Path | None, links: Links) -> s
         f"# {batch}",
         links.index(results) if results else "",
         table(["why they were due", "scans"], reasons.most_common()),
-        table(["scan", "status", "outcome", "grains", "verdict", "why it was due", "files"], rows),
+        table(["scan", "outcome", "why it was due, and what came of it"], rows),
     ]
     return "\n\n".join(filter(None, parts))
 
