@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from braggdip.configuration import Configuration
 from braggdip.facility.archive import locks, overview
 from braggdip.facility.archive.ledger import Ledger
+from braggdip.facility.archive.names import follow_renaming
 from braggdip.results.listing import ALL_NAME, SUMMARY_NAME
 from braggdip.results.report.markdown import Links
 from braggdip.schemas import Summary
@@ -40,6 +41,7 @@ def command(scan, tmp_path):
     return call
 
 
+@pytest.mark.slow
 def test_a_scan_keeps_its_own_settings_until_it_is_given_the_usual_ones(scan, command):
     assert command("reprocess", scan.parent, "Mg")[1] == {"scan.nxs": "no-grain"}
     assert command("process", scan, "Cu")[1] == {"scan.nxs": "good"}
@@ -58,6 +60,7 @@ def test_a_scan_keeps_its_own_settings_until_it_is_given_the_usual_ones(scan, co
     assert "1 with another outcome" in said
 
 
+@pytest.mark.slow
 def test_a_moved_scan_is_listed_once_and_a_copy_or_a_deleted_one_stays(scan, command):
     command("process", scan, "Cu")
     renamed = scan.rename(scan.with_name("renamed.nxs"))
@@ -113,12 +116,12 @@ def test_rewriting_the_ends_gives_what_making_all_anew_gives(tmp_path_factory, s
         for n, (name, change, in_batch) in enumerate(steps):
             (scan := data / name).touch()
             with ledger.lock(scan):
-                ledger.follow_renaming(scan)
+                follow_renaming(ledger, scan)
                 if change in ("done", "failed"):
                     summary = Summary(scan=scan, status=change, verdict="long " * (n % 5))
                     ledger.record(summary, [], "", Configuration())
                 elif not (data / change).exists():
-                    ledger.follow_renaming(scan := scan.rename(data / change))
+                    follow_renaming(ledger, scan := scan.rename(data / change))
             overview.write_overview(ledger.results, [scan], in_batch=in_batch)
         seen = []
         overview.write_overview(ledger.results, [], lambda tally, newest: seen.append(tally))
@@ -127,6 +130,7 @@ def test_rewriting_the_ends_gives_what_making_all_anew_gives(tmp_path_factory, s
     assert (kept, seen[0]) == (lists_in(ledger.results), seen[1])
 
 
+@pytest.mark.slow
 def test_a_new_scan_reads_and_writes_as_much_among_few_as_among_many(tmp_path):
     def bytes_for_one_more(count):
         ledger = Ledger(tmp_path / str(count))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import braggdip
 from braggdip.fitting.spectra.picking import deep_dips
 from braggdip.io.spectrum import Spectrum
-from braggdip.results.report.markdown import result_markdown
+from braggdip.results.report.markdown import Links, result_markdown
 from braggdip.schemas import Summary
 
 import spectrum_samples as samples
@@ -145,7 +145,7 @@ def test_a_scan_stores_and_shows_both_crystals(browser, tmp_path):
     assert np.nanmedian(np.abs(fitted - measured) / result.patterns.errors[0, 0]) < 1
 
     second = f"{table.beam_direction[1, 0]:.4f}"
-    text = result_markdown(result, Summary(scan=result.scan, status="done", verdict=""))
+    text = result_markdown(result, Summary(scan=result.scan, status="done", verdict=""), Links())
     assert "whole sample, second" in text
     braggdip.write_report(result, tmp_path / "report.html")
     page, trouble = opened(browser, tmp_path / "report.html")

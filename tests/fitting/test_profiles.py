@@ -12,7 +12,7 @@ import braggdip
 from braggdip import plots
 from braggdip.model.lattice import invert
 from braggdip.results.report.curves import hkl_label
-from braggdip.results.report.markdown import result_markdown
+from braggdip.results.report.markdown import Links, result_markdown
 from braggdip.schemas import Summary
 
 import spectrum_samples as samples
@@ -174,7 +174,7 @@ def test_a_one_angle_scan_stores_and_shows_its_profile(lead, with_errors, browse
     direction = f"{result.regions.beam_direction[0, 0]:.4f}"
     assert direction in result.verdict
     assert direction in plots.spectrum(result).axes[0].get_title()
-    text = result_markdown(result, Summary(scan=result.scan, status="done", verdict=""))
+    text = result_markdown(result, Summary(scan=result.scan, status="done", verdict=""), Links())
     assert "![The measured and the fitted profile](data:" in text
     braggdip.write_report(result, tmp_path / "report.html")
     page, trouble = opened(browser, tmp_path / "report.html")

@@ -16,7 +16,7 @@ from braggdip._helpers.arrays import spread_indices
 from braggdip.crystal.orientation import misorientation, orientation_of, rotations_of
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.pipeline import stages
-from braggdip.results.report.markdown import result_markdown
+from braggdip.results.report.markdown import Links, result_markdown
 from braggdip.schemas import Summary
 from braggdip.search import examining
 from braggdip.search.deformation import detection
@@ -247,7 +247,9 @@ def test_the_report_and_the_artifact_show_the_bend(twisted, browser, tmp_path):
     page.wait_for_function("state.colouring.levels")
     assert page.evaluate("new Set(state.colouring.levels).size") > 20
     assert not trouble
-    markdown = result_markdown(result, Summary(scan=result.scan, status="done", verdict=""))
+    markdown = result_markdown(
+        result, Summary(scan=result.scan, status="done", verdict=""), Links()
+    )
     assert "![Inside the grains]" in markdown
     assert len(markdown) < 1e6
 

@@ -8,7 +8,7 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 import braggdip
 import braggdip.plots
 from braggdip.crystal.orientation import orientation_of
-from braggdip.results.report.markdown import result_markdown
+from braggdip.results.report.markdown import Links, result_markdown
 from braggdip.results.strain import deviator
 from braggdip.schemas import Summary
 from braggdip.simulation.specimen import make_specimen
@@ -179,7 +179,7 @@ def test_the_plot_has_the_chosen_component_on_a_scale_about_zero(beam):
         assert -low == high == pytest.approx(largest, rel=0.25)
         assert "10⁻⁶" in figure.axes[-1].get_ylabel()
     summary = Summary(scan=beam[0].scan, status="done", verdict="")
-    assert "![Strain inside the grains](data:" in result_markdown(beam[0], summary)
+    assert "![Strain inside the grains](data:" in result_markdown(beam[0], summary, Links())
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import pytest
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
 from braggdip.results.readings import all_euler_angles
-from braggdip.results.report.markdown import result_markdown
+from braggdip.results.report.markdown import Links, result_markdown
 from braggdip.schemas import Summary
 
 from helpers import assert_found, cli, opened, random_rotation, small
@@ -60,7 +60,7 @@ def test_the_report_and_the_artifact_have_every_orientation(upright, tmp_path, b
     braggdip.write_report(upright[0], tmp_path / "r.html")
     page, trouble = opened(browser, tmp_path / "r.html")
     summary = Summary(scan=upright[0].scan, status="done", verdict="")
-    for text in (page.inner_text("body"), result_markdown(upright[0], summary)):
+    for text in (page.inner_text("body"), result_markdown(upright[0], summary, Links())):
         for grain in upright[0].grains:
             assert all(
                 f"{angle:.3f}" in text.replace("\\", "")

@@ -18,7 +18,7 @@ import braggdip
 from braggdip import plots
 from braggdip.crystal.orientation import misorientation
 from braggdip.results.precision import to_bits, within_error
-from braggdip.results.report.markdown import result_markdown
+from braggdip.results.report.markdown import Links, result_markdown
 from braggdip.schemas import Summary
 
 import generate
@@ -298,7 +298,9 @@ def test_names_stay_text_in_the_csv(hostile, tmp_path):
 def test_names_stay_text_in_the_artifact(hostile):
     from markdown_it import MarkdownIt
 
-    markdown = result_markdown(hostile, Summary(scan=hostile.scan, status="done", verdict=""))
+    markdown = result_markdown(
+        hostile, Summary(scan=hostile.scan, status="done", verdict=""), Links()
+    )
     tokens = MarkdownIt("commonmark").enable("table").parse(markdown)
     spans = [span for token in tokens for span in token.children or ()]
     assert sum(HOSTILE in span.content for span in spans if span.type == "text") == 1 + len(

@@ -64,10 +64,20 @@ def password_for(api: str) -> str | None:
     """The kept one goes to no server but this account's own, since another could collect it."""
     if given := get_current_settings().api.auth_string:
         return given.get_secret_value()
+    return (given_password() or kept_password()) if is_ours(api) else None
+
+
+def is_ours(api: str) -> bool:
+    """Whether a `braggdip serve` of this account has started the server at that address."""
     address = urlsplit(api)
-    if address.hostname in (LOOPBACK, "localhost") and _is_held(server_lock(address.port or 80)):
-        return given_password() or kept_password()
-    return None
+    lock = server_lock(address.port or 80)
+    try:
+        if address.hostname in (LOOPBACK, "localhost") and lock.exists():
+            with FileLock(lock, timeout=0):
+                pass
+    except Timeout:
+        return True
+    return False
 
 
 def server_settings() -> dict[str, str]:
@@ -103,13 +113,3 @@ def adopt_settings() -> None:
         for name in wanted:
             del os.environ[name]
         os.environ.update(before)
-
-
-def _is_held(lock: Path) -> bool:
-    try:
-        if lock.exists():
-            with FileLock(lock, timeout=0):
-                pass
-    except Timeout:
-        return True
-    return False

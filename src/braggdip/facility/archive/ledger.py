@@ -1,7 +1,7 @@
 """What became of each scan, kept beside the results so that a sweep need open no scan.
 
 Without it, every scan is checksummed once more, and no result is made twice. Only the settings
-that single scans were given are then forgotten. No step for one scan lists a folder.
+that single scans were given are then forgotten.
 """
 
 import contextlib
@@ -22,12 +22,12 @@ from braggdip.configuration import Configuration, effective_settings
 from braggdip.facility.archive.locks import locked
 from braggdip.io.checksums import digest
 from braggdip.results.listing import LEDGER_FOLDER
-from braggdip.results.replacing import RESULT_NAME
 from braggdip.schemas import Settings, Summary
 from braggdip.version import __version__
 
 _EARLIER_RUN = "an earlier run of this scan"
-_USUAL_SETTINGS, _INDEXED = "usual.settings", "all.indexed"
+_USUAL_SETTINGS = "usual.settings"
+LISTED = "listed"  # the kind of note that has a digest of a scan's row in the overview
 UNSETTLED = ""  # the state of an outcome that the next sweep must not rely on
 
 
@@ -61,7 +61,7 @@ class Ledger:
         return self._file(scan).exists()
 
     def forget(self, scan: Path) -> None:
-        for kind in ("json", "listed"):
+        for kind in ("json", LISTED):
             self.note_of(scan, kind).unlink(missing_ok=True)
 
     def configuration_of(self, scan: Path, configuration: Configuration) -> Configuration:
@@ -129,44 +129,6 @@ class Ledger:
             return None
         return self.record(failure, [], UNSETTLED, replace(configuration, usual=None))
 
-    def follow_renaming(self, scan: Path) -> None:
-        """A scan that has only been renamed takes over the entry of its former name."""
-        try:
-            status = scan.stat()
-        except OSError:
-            return
-        note = self.note_of(f"{status.st_ino} {status.st_size} {status.st_mtime_ns}", "name")
-        former = Path(name) if (name := _read_note(note)) else None
-        if former and not os.path.lexists(former) and (entry := self.entry(former)):
-            entry.summary = entry.summary.model_copy(update={"scan": scan})
-            self.save(entry.model_copy(update={"state": UNSETTLED}))
-            if mark := self.listed_as(former):
-                self.note_listed(scan, mark)
-            self.forget(former)
-        if former != scan:
-            self._write_note(note, str(scan))
-
-    def result_named(self, mark: str) -> Path | None:
-        """The file that has, or was to have, the result of an identity. Its lock is held."""
-        if not (indexed := self._folder / _INDEXED).exists():
-            for file in self.results.iterdir():
-                if (found := RESULT_NAME.fullmatch(file.name)) and found[1]:
-                    self.name_result(found[1], file)
-            write_text(indexed, "")
-        name = _read_note(self.note_of(mark, "result"))
-        return self.results / name if name else None
-
-    def name_result(self, mark: str, result: Path) -> None:
-        self._write_note(self.note_of(mark, "result"), result.name)
-
-    def listed_as(self, scan: Path) -> str | None:
-        """What the overview noted of its row, when that left the newest."""
-        return _read_note(self.note_of(scan, "listed"))
-
-    def note_listed(self, scan: Path, mark: str) -> None:
-        if mark != self.listed_as(scan):
-            self._write_note(self.note_of(scan, "listed"), mark)
-
     def save(self, entry: Entry) -> None:
         # pydantic's own JSON has no way to write a name that is not UTF-8.
         text = json.dumps(entry.model_dump(), default=str)
@@ -189,8 +151,16 @@ class Ledger:
     def note_of(self, subject: str | Path, kind: str) -> Path:
         return self._folder / f"{digest(str(subject))[:32]}.{kind}"
 
-    def _write_note(self, note: Path, text: str) -> None:
+    def read_note(self, subject: str | Path, kind: str) -> str | None:
+        with contextlib.suppress(OSError):
+            return os.fsdecode(self.note_of(subject, kind).read_bytes())
+        return None
+
+    def write_note(self, subject: str | Path, kind: str, text: str) -> None:
         """Without waiting for the disk, since the next sweep makes up for a lost one."""
+        if text == self.read_note(subject, kind):
+            return
+        note = self.note_of(subject, kind)
         try:
             note.unlink(missing_ok=True)  # it may be another account's
             note.write_bytes(os.fsencode(text))
@@ -234,12 +204,6 @@ def _with_own(entry: Entry, configuration: Configuration) -> Configuration:
 
 def _state_of_result(summary: Summary) -> str:
     return digest(fingerprint([summary.result])[0][1:]) if summary.result else ""
-
-
-def _read_note(note: Path) -> str | None:
-    with contextlib.suppress(OSError):
-        return os.fsdecode(note.read_bytes())
-    return None
 
 
 def _modified(file: Path) -> datetime:

@@ -8,6 +8,7 @@ from braggdip.configuration import Configuration, files_named_in
 from braggdip.facility.archive.claim import Claim
 from braggdip.facility.archive.ledger import UNSETTLED, Ledger, state_of
 from braggdip.facility.archive.movement import describe_movement
+from braggdip.facility.archive.names import follow_renaming, name_result, result_named
 from braggdip.pipeline.order import process_file, process_scan
 from braggdip.pipeline.running import Runner
 from braggdip.pipeline.stages import read_scan
@@ -54,7 +55,7 @@ def ensure_result(
     """The summary, and the result if this run computed it, be it in an attempt that was killed."""
     ledger = Ledger(results, patience_seconds)
     with ledger.lock(scan):
-        ledger.follow_renaming(scan)
+        follow_renaming(ledger, scan)
         configuration = ledger.configuration_of(scan, configuration)
         known, settings = ledger.settled(scan, configuration), configuration.settings
         if known and known.result:
@@ -115,13 +116,13 @@ def _compute(
     mark = identity_of(scan, opened.inputs, settings)[:IDENTITY_DIGITS]
     with ledger.lock(mark):
         out = ledger.results / f"{_stem(path)}.{mark}.nxs"
-        earlier = ledger.result_named(mark)
+        earlier = result_named(ledger, mark)
         for existing in filter(Path.exists, (earlier or out, out)):
             if made := _made_before(path, existing, settings, run):
                 return *made, scan.files
         if earlier:  # its writer may have been killed
             remove_partials(earlier)
-        ledger.name_result(mark, out)
+        name_result(ledger, mark, out)
         result = process_scan(opened, out, run)
     entry = ledger.entry(path)
     movement = describe_movement(entry.last_result, result) if entry and entry.last_result else ""

@@ -15,7 +15,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from braggdip._helpers.files import fingerprint, unwritable, write_text
-from braggdip.facility.archive.ledger import Entry, Ledger
+from braggdip.facility.archive.ledger import LISTED, Entry, Ledger
 from braggdip.io.checksums import digest
 from braggdip.results import listing
 from braggdip.results.listing import ALL_NAME, INDEX_NAME, SUMMARY_NAME, ListedScan
@@ -83,7 +83,7 @@ def _take_in(ledger: Ledger, ends: _Ends, changed: Iterable[Path]) -> bool:
     has_older = False
     for scan in changed:
         if str(scan) not in ends.newest and (entry := ledger.entry(scan)):
-            if (mark := ledger.listed_as(scan)) is None:
+            if (mark := ledger.read_note(scan, LISTED)) is None:
                 ends.newest.append(str(scan))
             elif mark != _mark(_listed(entry)):
                 has_older = ends.is_behind = True
@@ -115,7 +115,7 @@ def _write_ends(
     scans = sorted(map(_listed, entries), key=lambda scan: scan.time)
     older, newest = scans[:-_NEWEST], scans[-_NEWEST:]
     for scan in older:
-        ledger.note_listed(scan.summary.scan, _mark(scan))
+        ledger.write_note(scan.summary.scan, LISTED, _mark(scan))
     forms = (listing.csv_lines, ""), (listing.page_rows, listing.page_around()[1])
     for n, (file, (rows_of, foot)) in enumerate(
         zip(_long_lists(ledger.results), forms, strict=True)

@@ -30,26 +30,22 @@ def deploy(
 ) -> None:
     """With its trigger. Applying a deployment deletes the triggers that belong to it, as those
     of 0.3.0 did, so ours stand alone."""
-    stored, fresh = stored_deployment(flow, beamline), trigger_of(flow.name, beamline, uuid4())
+    stored, fresh = _stored_deployment(flow, beamline), trigger_of(flow.name, beamline, uuid4())
     trigger = fresh and (stored_automation(fresh.name) or fresh)
-    actions = [
-        one for one in (trigger.actions if trigger else []) if isinstance(one, RunDeployment)
-    ]
-    if flow is process_scan and actions:
-        given = actions[0].parameters = actions[0].parameters or {}
-        if stored and "wait_seconds" not in given:  # 0.3.0 made runs by hand wait too
-            given["wait_seconds"] = stored.parameters.pop("wait_seconds", WAIT_SECONDS)
-        given["wait_seconds"] = flags.decide("--wait", given.get("wait_seconds"), WAIT_SECONDS)
-    deployment = apply(deployment_of(flow, beamline, stored, flags))
+    actions = trigger.actions if trigger else []
+    start = next((one for one in actions if isinstance(one, RunDeployment)), None)
+    if start and flow is process_scan:
+        _set_wait(start, stored, flags)
+    deployment = apply(_deployment_of(flow, beamline, stored, flags))
     if not stored:
         flags.say(f"Added the deployment {flow.name}/{beamline}.")
     if trigger:
-        if actions and (trigger is fresh or not stored):
-            actions[0].deployment_id = deployment
+        if start and (trigger is fresh or not stored):
+            start.deployment_id = deployment
         save_automation(trigger)
 
 
-def stored_deployment(flow: Flow[..., Any], beamline: str) -> DeploymentResponse | None:
+def _stored_deployment(flow: Flow[..., Any], beamline: str) -> DeploymentResponse | None:
     with get_client(sync_client=True) as client:
         try:
             return client.read_deployment_by_name(f"{flow.name}/{beamline}")
@@ -57,22 +53,18 @@ def stored_deployment(flow: Flow[..., Any], beamline: str) -> DeploymentResponse
             return None
 
 
-def deployment_of(
+def _deployment_of(
     flow: Flow[..., Any], beamline: str, stored: DeploymentResponse | None, flags: Flags
 ) -> RunnerDeployment:
     """With this release's code and form, and all else as it is stored."""
-    options: dict[str, Any] = {
-        "parameters": {"beamline": beamline},
-        "tags": deployment_tags(beamline),
-    }
-    if stored:
-        options = _as_stored(stored) | {
-            "tags": list(dict.fromkeys([*options["tags"], *stored.tags]))
-        }
+    options: dict[str, Any] = (
+        _as_stored(stored) if stored else {"parameters": {"beamline": beamline}}
+    )
+    options["tags"] = sorted({*deployment_tags(beamline), *(stored.tags if stored else [])})
+    if flow is reprocess and stored:
+        _reschedule(options["schedules"], flags)
     elif flow is reprocess:
         options |= {"cron": flags.given.get("--sweep", SWEEP_CRON), "concurrency_limit": 1}
-    if stored and flow is reprocess:
-        _reschedule(options["schedules"], flags)
     made = flow.to_deployment(beamline, entrypoint_type=EntrypointType.MODULE_PATH, **options)
     return cast(RunnerDeployment, made)
 
@@ -94,6 +86,14 @@ def _as_stored(stored: DeploymentResponse) -> dict[str, Any]:
         more = strategy.model_dump(exclude_none=True) if strategy else {}
         options["concurrency_limit"] = ConcurrencyLimitConfig(limit=limit.limit, **more)
     return options
+
+
+def _set_wait(start: RunDeployment, stored: DeploymentResponse | None, flags: Flags) -> None:
+    """On the trigger. In 0.3.0 the deployment had it, which made runs by hand wait too."""
+    given = start.parameters = start.parameters or {}
+    if stored and "wait_seconds" not in given:
+        given["wait_seconds"] = stored.parameters.pop("wait_seconds", WAIT_SECONDS)
+    given["wait_seconds"] = flags.decide("--wait", given.get("wait_seconds"), WAIT_SECONDS)
 
 
 def _reschedule(schedules: list[DeploymentScheduleCreate], flags: Flags) -> None:

@@ -21,7 +21,13 @@ from prefect.runner import Runner
 from prefect.settings import get_current_settings
 
 from braggdip._helpers.errors import InputError
-from braggdip.facility.access import given_password, kept_password, password_file, state_folder
+from braggdip.facility.access import (
+    given_password,
+    is_ours,
+    kept_password,
+    password_file,
+    state_folder,
+)
 from braggdip.facility.service.automations import add_missing
 from braggdip.facility.service.block import update_beamline
 from braggdip.facility.service.deployments import FLOWS, deploy
@@ -59,7 +65,7 @@ def serve(service: Service, say: Callable[[str], None]) -> None:
         if compiler.wait():
             _logger.warning("Compiling ahead failed, so the first scan will take a minute longer")
         flags = Flags(beamline, service.flags, say)
-        block = update_beamline(beamline, flags, serves_results=server is not None)
+        block = update_beamline(beamline, flags, serves_results=is_ours(_ui_address()))
         lookout = Lookout(beamline, block, Path(flags.given["--watch"]), service.settle_seconds)
         # One slot more, so that a long sweep holds up no fresh scan. Followers, which last for
         # hours, have slots of their own.
