@@ -39,6 +39,7 @@ STOP = """
 import asyncio, contextlib, os, signal, socket, sys, threading, time
 import httpx, sqlalchemy
 from sqlalchemy.ext.asyncio import create_async_engine
+import braggdip.flows  # which settles the settings, and so which application Prefect keeps
 from braggdip.facility.service.own_server import main, patient_server
 
 application = patient_server().api_app
@@ -66,7 +67,7 @@ def ask():
     for route in ("fail", "linger"):
         while True:
             with contextlib.suppress(httpx.ConnectError):
-                httpx.get(f"{api}/{route}", timeout=None, trust_env=False)
+                httpx.get(f"{api}/{route}", auth=("me", "mine"), timeout=None, trust_env=False)
                 break
             time.sleep(0.1)
 
@@ -85,6 +86,7 @@ def test_an_automations_own_request_is_repeated_while_the_database_is_locked():
 @pytest.mark.slow
 def test_a_fault_is_logged_but_not_the_work_that_a_stop_cancels(tmp_path):
     env = {"PREFECT_HOME": str(tmp_path), "PREFECT_SERVER_UI_ENABLED": "false"}
+    env["PREFECT_API_AUTH_STRING"] = "me:mine"
     done = run("python", "-c", STOP, free_port(), os.getpid(), tmp_path / "lock", env=env)
     assert "cut short by CancelledError" in done.stdout, done.stderr
     assert "ZeroDivisionError" in done.stderr
