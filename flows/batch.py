@@ -10,10 +10,10 @@ from prefect import get_run_logger
 from prefect.client.schemas.objects import State
 from prefect.runtime import flow_run
 
-from braggdip._helpers.errors import InputError, encodable
+from braggdip._helpers.errors import InputError
 from braggdip._helpers.text import listed
 from braggdip.configuration import GIVEN_DIRECTLY
-from braggdip.flows.definition import our_flow
+from braggdip.flows.definition import our_flow, run_name
 from braggdip.flows.fan_out import fan_out
 from braggdip.flows.parameters import (
     BeamlineName,
@@ -35,12 +35,12 @@ _DEFAULT_CONCURRENCY = 2  # one scan can read while another computes
 
 def _name_of_batch() -> str:
     names = [Path(scan).name for scan in flow_run.parameters["scans"]]
-    return encodable(f"batch of {listed(names, 3) or 'all scans'}")[:200]
+    return run_name(f"batch of {listed(names, 3) or 'all scans'}")
 
 
 def _name_of_sweep() -> str:
     if repeated := flow_run.parameters.get("repeat"):
-        return encodable(f"repeat of {Path(repeated).name}")[:200]
+        return run_name(f"repeat of {Path(repeated).name}")
     kind = "dry sweep" if flow_run.parameters.get("dry_run") else "sweep"
     return f"{kind} of {datetime.now(UTC):%Y-%m-%d %H:%M} UTC"
 

@@ -22,6 +22,7 @@ from braggdip.flows.states import NoScanSucceededError, pass_through_completed
 Arguments = ParamSpec("Arguments")
 
 SERVICE_PID = "BRAGGDIP_SERVICE_PID"
+_LONGEST_NAME = 200
 _MOST_RECORDED = 100  # of a list's items, since a server takes 512 kB of parameters
 
 
@@ -63,6 +64,11 @@ def our_flow(
         return cast(Flow[Arguments, Any], made)
 
     return define
+
+
+def run_name(text: str) -> str:
+    """As the server takes it, whatever file's name is in it."""
+    return encodable(text)[:_LONGEST_NAME]
 
 
 def _recorded(value: object) -> object:

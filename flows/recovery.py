@@ -16,10 +16,7 @@ from pydantic import TypeAdapter
 from braggdip._helpers.errors import InputError
 from braggdip.facility.events import DEFAULT_BEAMLINE, OUR_TAG, SWEEP_FAILED, deployment_tags
 from braggdip.flows.definition import our_flow
-from braggdip.flows.parameters import (
-    BeamlineName,
-    RunSettings,
-)
+from braggdip.flows.parameters import BeamlineName, RunSettings
 from braggdip.flows.request import Request, beamline_of
 from braggdip.schemas import Settings, Summary
 

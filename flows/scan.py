@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from prefect.runtime import flow_run
 
-from braggdip._helpers.errors import NotReadyError, encodable
+from braggdip._helpers.errors import NotReadyError
 from braggdip.facility.archive.retry import with_retries
 from braggdip.facility.events import path_meant
 from braggdip.flows import states
-from braggdip.flows.definition import our_flow
+from braggdip.flows.definition import our_flow, run_name
 from braggdip.flows.parameters import (
     BeamlineName,
     Out,
@@ -30,7 +30,7 @@ _LOCK_SECONDS = 3.0  # how long a run that holds a slot waits for another on the
 
 
 def named_after_scan() -> str:
-    return encodable(path_meant(Path(flow_run.parameters["scan"])).name)[:200] or "scan"
+    return run_name(path_meant(Path(flow_run.parameters["scan"])).name) or "scan"
 
 
 @our_flow("process-scan", flow_run_name=named_after_scan)

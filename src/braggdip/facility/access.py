@@ -14,9 +14,8 @@ from braggdip._helpers.files import unwritable
 from braggdip.facility.events import HEARTBEAT_SECONDS
 
 LOOPBACK = "127.0.0.1"
-_NO_SITE = (
-    "https://none.invalid"  # the UI is on the server's own origin, and no other page may call
-)
+# The UI is on the server's own origin, and no other page may call.
+_NO_SITE = "https://none.invalid"
 
 
 def state_folder() -> Path:
