@@ -51,7 +51,7 @@ def rotation_scan(name, simulation):
         print(f"| {name} | {len(result.grains)} | | | | | | {seconds:.0f} |")
         return
     z, y, x = at = np.nonzero(grid.grain >= 0)
-    true = specimen.turns_at(np.c_[grid.x[x], grid.y[y], grid.z[z]])
+    true = specimen.rotations_at(np.c_[grid.x[x], grid.y[y], grid.z[z]])
     inside = np.isfinite(true[:, 0])
     found, true = grid.rotation[at][inside], true[inside]
     # An ambiguous grain's field turns with it.
@@ -77,7 +77,7 @@ def one_angle(simulation):
     grain, beams = specimen.grains[0], result.beam_map
     paths = specimen.path_lengths(np.eye(4), *beams.position.T)
     through = (paths.sum(axis=1) > 0) & (beams.layer == 0)
-    turns = paths[through] @ specimen.turns / paths[through].sum(axis=1, keepdims=True)
+    turns = paths[through] @ specimen.rotations / paths[through].sum(axis=1, keepdims=True)
     true = Rotation.from_rotvec(turns, degrees=True).as_matrix()[:, 2]
     true = true @ orientation_of(grain.ub_matrix, grain.phase)
     images = beams.beam_direction[through] @ symmetry_of(grain.phase).rotations

@@ -70,7 +70,7 @@
         <doc>Weighted root mean square misfit of the dip centres. Shape [n].</doc>
       </field>
       <field name="significance" type="NX_FLOAT" units="NX_DIMENSIONLESS">
-        <doc>Standard deviations above chance. Shape [n].</doc>
+        <doc>√Δχ² of the fit without it, in counts that did not choose it. Shape [n].</doc>
       </field>
       <field name="dip_count" type="NX_INT">
         <doc>Dips that the refinement used. Shape [n].</doc>
@@ -212,6 +212,24 @@
       </field>
       <field name="disputed" type="NX_BOOLEAN">
         <doc>True where its sinusoids gave another answer than the search. Shape [n].</doc>
+      </field>
+    </group>
+    <group name="rejected" type="NXcollection">
+      <doc>One row for each candidate that was examined and not kept, the most significant first.</doc>
+      <field name="ub_matrix" type="NX_FLOAT" units="NX_PER_LENGTH">
+        <doc>As far as it was refined. Shape [n, 3, 3].</doc>
+      </field>
+      <field name="phase" type="NX_INT">
+        <doc>Row in phases. Shape [n].</doc>
+      </field>
+      <field name="position" type="NX_FLOAT" units="NX_LENGTH">
+        <doc>The middle of its body; NaN if it has none. Shape [n, 3].</doc>
+      </field>
+      <field name="significance" type="NX_FLOAT" units="NX_DIMENSIONLESS">
+        <doc>As that of a grain, and so perhaps negative. Shape [n].</doc>
+      </field>
+      <field name="reason" type="NX_CHAR">
+        <doc>Why it is not among the grains. Shape [n].</doc>
       </field>
     </group>
     <group name="candidates" type="NXcollection">
@@ -439,7 +457,7 @@
         <doc>By the file or the settings. Shape [n].</doc>
       </field>
       <field name="refined" type="NX_FLOAT">
-        <doc>By the dips or the shadows. Shape [n].</doc>
+        <doc>By the dips or the projections. Shape [n].</doc>
       </field>
       <field name="refined_errors" type="NX_FLOAT">
         <doc>Its standard deviation. Shape [n].</doc>

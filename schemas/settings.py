@@ -324,13 +324,13 @@ class Settings(BaseModel):
         ge=0.001,
         description="Bounds the analysis. The program itself takes up to 0.5 GB more.",
     )
-    min_significance: float = Field(
+    min_significance: float | None = Field(
         title="Least significance (σ)",
         examples=[8],
-        default=6.0,
+        default=None,
         ge=4,
-        description="Standard deviations above chance that a grain must reach "
-        "without the best third of its reflections.",
+        description="Standard deviations above chance that a grain must reach. Default: what "
+        "noise reaches in one scan in a thousand, which is 5 to 7.5.",
     )
     min_completeness: float = Field(
         title="Least completeness (share)",

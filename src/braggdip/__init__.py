@@ -5,8 +5,9 @@ The public interface is the names here and in `braggdip.flows`, `braggdip.plots`
 Every other module may change.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from braggdip._helpers.display import Displayed
 from braggdip._helpers.lazy import lazy_names
 from braggdip.version import __version__ as __version__
 
@@ -14,13 +15,13 @@ if TYPE_CHECKING:
     from braggdip._helpers.errors import InputError as InputError
     from braggdip.api import calibrate as calibrate
     from braggdip.api import process as process
+    from braggdip.crystal.beams import orient_from_beams as orient_from_beams
     from braggdip.crystal.loading import load_phase as load_phase
     from braggdip.crystal.phase import Phase as Phase
     from braggdip.fitting.indexing.vectors import index_vectors as index_vectors
     from braggdip.fitting.lattice.bravais import find_lattices as find_lattices
     from braggdip.fitting.sinusoids.fit import fit_sinusoid as fit_sinusoid
     from braggdip.fitting.spectra.matching import index_profile as index_profile
-    from braggdip.fitting.spectra.orientation import orient_from_beams as orient_from_beams
     from braggdip.fitting.spectra.picking import pick_dips as pick_dips
     from braggdip.fitting.spectra.voting import index_spectrum as index_spectrum
     from braggdip.planning.plan import continue_scan as continue_scan
@@ -53,7 +54,7 @@ _MODULES = {
     "index_vectors": "fitting.indexing.vectors",
     "load_phase": "crystal.loading",
     "load_result": "results.load",
-    "orient_from_beams": "fitting.spectra.orientation",
+    "orient_from_beams": "crystal.beams",
     "pick_dips": "fitting.spectra.picking",
     "plan_scan": "planning.plan",
     "process": "api",
@@ -62,3 +63,12 @@ _MODULES = {
 }
 __all__ = list(_MODULES)
 __getattr__ = lazy_names(__name__, _MODULES)
+
+
+def _html_of(shown: Any) -> str:
+    from braggdip.results.report.notebook import html_of
+
+    return html_of(shown)
+
+
+Displayed.html_of = _html_of

@@ -5,12 +5,12 @@ import pytest
 
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
-from braggdip.fitting.dips.centres import fit_to_dips
 from braggdip.model.lattice import invert
 from braggdip.pipeline import stages
 from braggdip.pipeline.order import index_scan
 from braggdip.pipeline.running import Runner
 from braggdip.pipeline.writing import result_of
+from braggdip.refine.centres import fit_to_dips
 
 from helpers import LAUE_CLASSES, assert_found, laue_phase
 

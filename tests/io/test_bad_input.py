@@ -16,7 +16,7 @@ from braggdip._helpers.errors import NotReadyError
 from helpers import cli, held_open
 from layouts import counts, replace, write_events, write_frames, write_histogram
 
-DETECTOR, TURN = "entry/instrument/detector", "entry/sample/transformations/rotation_angle"
+DETECTOR, ROTATION = "entry/instrument/detector", "entry/sample/transformations/rotation_angle"
 
 
 def with_counts(file, value):
@@ -44,9 +44,9 @@ FAULTS = {
     "0 of its dimensions fit the 77 values": lambda f: replace(
         f, f"{DETECTOR}/time_of_flight", np.arange(77.0)
     ),
-    "has 5 values for 16 frames": lambda f: replace(f, TURN, np.arange(5.0)),
-    "all 15 angles are 3°": lambda f: replace(f, TURN, np.full(16, 3.0)),
-    "rotation_angle has no units": lambda f: f[TURN].attrs.pop("units"),
+    "has 5 values for 16 frames": lambda f: replace(f, ROTATION, np.arange(5.0)),
+    "all 15 angles are 3°": lambda f: replace(f, ROTATION, np.full(16, 3.0)),
+    "rotation_angle has no units": lambda f: f[ROTATION].attrs.pop("units"),
     "'furlongs', which is no time": lambda f: f[f"{DETECTOR}/time_of_flight"].attrs.create(
         "units", "furlongs"
     ),
@@ -56,8 +56,8 @@ FAULTS = {
     "does not ascend": lambda f: replace(
         f, f"{DETECTOR}/time_of_flight", np.r_[np.arange(600.0), 5]
     ),
-    "chain that never ends": lambda f: f[TURN].attrs.create("depends_on", "rotation_angle"),
-    "depends on .*nowhere, which is missing": lambda f: f[TURN].attrs.create(
+    "chain that never ends": lambda f: f[ROTATION].attrs.create("depends_on", "rotation_angle"),
+    "depends on .*nowhere, which is missing": lambda f: f[ROTATION].attrs.create(
         "depends_on", "nowhere"
     ),
     "flight path is not in the file": lambda f: remove(f, "entry/instrument/source"),

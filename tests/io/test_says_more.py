@@ -21,7 +21,7 @@ from layouts import counts, field, group, log, write_events, write_histogram
 DATA = counts()
 TIMEPIX, MOTOR = "entry/instrument/timepix3", "entry/instrument/spst1_rot_y/value"
 DETECTOR, CHAIN = "entry/instrument/detector", "entry/sample/transformations"
-TURN = {"vector": (0, 1, 0), "depends_on": "."}
+ROTATION = {"vector": (0, 1, 0), "depends_on": "."}
 
 
 def opened(path, **given):
@@ -45,7 +45,7 @@ def stack(crystal_scan, tmp_path):
 def relog(file, change):
     times, angles = change(file[MOTOR]["time"][()], file[MOTOR]["value"][()])
     del file[MOTOR]
-    return log(file, MOTOR, times, angles, "deg", **TURN)
+    return log(file, MOTOR, times, angles, "deg", **ROTATION)
 
 
 @pytest.mark.parametrize("wrong", [0, np.nan])
@@ -226,7 +226,9 @@ def test_the_end_of_an_exposure_is_found_behind_a_link_and_in_events(tmp_path):
     events = write_events(tmp_path / "events.nxs", DATA.stack[:1], [0])
     with h5py.File(events, "r+") as file:
         del file["entry/sample/depends_on"]
-        file["entry/sample/depends_on"] = field(file, "entry/turn", 20, units="deg", **TURN).name
+        file["entry/sample/depends_on"] = field(
+            file, "entry/turn", 20, units="deg", **ROTATION
+        ).name
         file["entry/turn_end"] = 21
     assert opened(events).instrument.angles_deg == pytest.approx([20.5])
 

@@ -15,12 +15,12 @@ import braggdip.plots
 from braggdip._helpers.arrays import spread_indices
 from braggdip.crystal.orientation import misorientation, orientation_of, rotations_of
 from braggdip.crystal.symmetry import symmetry_of
+from braggdip.deformation import detection
+from braggdip.deformation.straightening import straightened
 from braggdip.pipeline import stages
 from braggdip.results.report.markdown import Links, result_markdown
 from braggdip.schemas import Summary
 from braggdip.search import examining
-from braggdip.search.deformation import detection
-from braggdip.search.deformation.straightening import straightened
 from braggdip.search.peeling import Peeler
 from braggdip.simulation.specimen import make_specimen
 
@@ -95,7 +95,7 @@ def test_straightening_sharpens_the_measured_dips_and_draws_none(twisted):
     assert twisted[0].patterns.transmission[0] == pytest.approx(1 - moved, abs=0.01)
     empty = replace(reduction, signal=np.zeros_like(reduction.signal))
     assert not straightened(grain, empty)[0].signal.any()
-    unbent = replace(grain, field=replace(grain.field, turns=0 * grain.field.turns))
+    unbent = replace(grain, field=replace(grain.field, rotations=0 * grain.field.rotations))
     assert straightened(unbent, reduction)[0].signal == pytest.approx(as_it_lies, abs=0.01)
 
 
@@ -136,7 +136,7 @@ def test_dendrites_show_in_the_field_of_one_grain(analyse):
     result, _ = analyse(**changes)
     assert len(result.grains) == 1
     places, turns = voxels_of(result)
-    true = make_specimen(small(**changes), None).turns_at(places)
+    true = make_specimen(small(**changes), None).rotations_at(places)
     assert np.nanmedian(np.linalg.norm(turns - true, axis=1)) < 0.1
     assert not result.warnings + result.notes
 
@@ -258,7 +258,7 @@ def test_a_one_angle_scan_maps_a_bend_over_the_detector(analyse):
     changes = NICKEL | {"bend_deg": 1.5, "pixels": 24, "angles_deg": [0], "tilt_deg": 0}
     result, (true,) = analyse(**changes)
     beams, specimen = result.beam_map, make_specimen(small(**changes), None)
-    turns = specimen.turns_at(np.c_[beams.position, np.zeros(len(beams.cell))])
+    turns = specimen.rotations_at(np.c_[beams.position, np.zeros(len(beams.cell))])
     inside = np.isfinite(turns[:, 0])
     assert inside.sum() > 200
     assert not beams.layer.any()

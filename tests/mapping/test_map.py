@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 import braggdip
 from braggdip.mapping.neighbours import contacts
 from braggdip.pipeline import stages
-from braggdip.search.rebuilding import with_occupancy
+from braggdip.refine.rebuilding import with_occupancy
 from braggdip.simulation import beamline
 from braggdip.simulation.specimen import make_specimen
 
@@ -121,10 +121,20 @@ def test_noise_gives_no_grain_a_negative_mass(crystal_scan):
     opened = stages.read_scan(crystal_scan[0], braggdip.Settings(phases=["Cu"]))
     found = stages.find_regions(stages.reduce_scan(opened))
     grain = found.regions[0].grain
-    shadow = grain.body.shadow
+    shadow = grain.body.projection
     noisy = replace(shadow, skew=-9 * shadow.amount, likeness=0 * shadow.likeness)
-    grain = replace(grain, body=replace(grain.body, shadow=noisy, occupancy=None))
+    grain = replace(grain, body=replace(grain.body, projection=noisy, occupancy=None))
     assert with_occupancy(grain, found.instrument).body.occupancy.mass > 0
+
+
+@pytest.mark.parametrize(("left", "is_hollow"), [(0.4, False), (0, True)])
+def test_a_middle_that_saturation_only_thins_is_no_hollow(tmp_path, left, is_hollow):
+    braggdip.simulate(tmp_path / "scan.nxs", small(pixels=24))
+    scan = stages.read_scan(tmp_path / "scan.nxs", braggdip.Settings(phases=["Cu"]))
+    found = stages.index_grains(stages.fit_sinusoids(stages.find_regions(stages.reduce_scan(scan))))
+    values = found.grains[0].body.occupancy.values
+    values[tuple(slice(size // 2 - 3, size // 2 + 3) for size in values.shape)] = left
+    assert (stages.map_grains(found).unclaimed.share > 0.01) == is_hollow
 
 
 def relabelled(monkeypatch, simulation, orientations, owner_at):

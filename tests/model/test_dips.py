@@ -7,9 +7,6 @@ import pytest
 
 import braggdip
 from braggdip.crystal.reflections import list_reflections
-from braggdip.fitting.dips.comparison import compare
-from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import fit
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
@@ -19,6 +16,9 @@ from braggdip.model.grain import Grain
 from braggdip.model.render import render
 from braggdip.reduction.baseline import Baseline, Baselines
 from braggdip.reduction.pattern import Pattern
+from braggdip.refine.comparison import compare
+from braggdip.refine.fit import fit
+from braggdip.refine.profiles import Free
 
 from helpers import assert_found, random_rotation
 

@@ -19,7 +19,14 @@ from braggdip.model.dips import DipShape
 from braggdip.model.field import LatticeField, StrainField
 from braggdip.model.grain import Grain
 from braggdip.model.lattice import invert, tensors_of, wavelengths_and_jacobian
-from braggdip.model.render import change_of, d_of, levers_of, pulls_on, pulls_on_dips, render
+from braggdip.model.render import (
+    change_of,
+    d_of,
+    jacobian_of,
+    render,
+    rotation_gradients,
+    shift_gradients,
+)
 from braggdip.pipeline import stages
 
 from helpers import random_rotation
@@ -40,7 +47,7 @@ def nickel(seed, thickness=2.0, mosaic=2e-3, ceiling=1.0):
 def bent(grain, turns, shares, strains=None):
     """The grain with a node for each turn, and rays that cross them all at every angle."""
     field = LatticeField.of_cells(np.outer(range(len(turns)), [1, 0, 0]), 1.0)
-    field.turns[field.inside] = turns
+    field.rotations[field.inside] = turns
     if strains is not None:
         values = np.zeros((*field.inside.shape, 6))
         values[field.inside] = strains
@@ -190,7 +197,11 @@ def test_the_pulls_on_a_field_are_the_differences_and_their_curvature_holds_them
         ]
     ) / np.float32(1e-3)
     wanted = np.tensordot(rng.normal(size=12), slopes, 1).astype("f4")
-    pulls = pulls_on(*here, dips, wanted, np.ones_like(wanted)).reshape(-1, 4, 4, 3).sum(axis=0)
+    pulls = (
+        rotation_gradients(*here, dips, wanted, np.ones_like(wanted))
+        .reshape(-1, 4, 4, 3)
+        .sum(axis=0)
+    )
     assert misfit(pulls[:, 3].ravel(), np.tensordot(slopes, wanted)) < 0.06
     move = rng.normal(size=(4, 3))
     bound = np.einsum("ni,nij,nj", move, pulls[:, :3], move)
@@ -210,6 +221,6 @@ def test_the_pulls_on_a_rays_dips_are_the_differences_by_its_strain(seed, thickn
     slopes = np.array([depth(step) - depth(-step) for step in 2e-4 * np.eye(6)]) / np.float32(4e-4)
     here, wanted = bent(grain, turns, shares, strains), np.tensordot(rng.normal(size=6), slopes, 1)
     dips = render(*here)
-    pulls = pulls_on_dips(*here, dips, wanted.astype("f4"), np.ones(wanted.shape, "f4"))[0]
-    found = pulls.sum(axis=0) @ levers_of(*here, dips)[:, 3:]
+    pulls = shift_gradients(*here, dips, wanted.astype("f4"), np.ones(wanted.shape, "f4"))[0]
+    found = pulls.sum(axis=0) @ jacobian_of(*here, dips)[:, 3:]
     assert misfit(found, np.tensordot(slopes, wanted)) < 0.08

@@ -8,13 +8,13 @@ import pytest
 
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
+from braggdip.deformation.straightening import straightened
 from braggdip.instrument.goniometer import rotation_about
 from braggdip.model.grain import NO_GRAIN
 from braggdip.pipeline import stages
 from braggdip.pipeline.outputs import RegionSinusoids
 from braggdip.pipeline.writing import result_of, write_result
 from braggdip.search import peeling
-from braggdip.search.deformation.straightening import straightened
 
 from helpers import assert_found, cli, small
 
@@ -63,6 +63,17 @@ def test_spoiling_a_regions_sinusoids_removes_its_grain_and_no_other(sinusoids, 
     assert spoilt.regions.disputed.tolist() == [False, True, False, False]
     assert "did not bear out" in spoilt.warnings[0]
     assert not whole.regions.disputed.any()
+    assert "do not give its orientation" in spoilt.rejected.reason[0]
+
+
+def test_a_grain_that_is_too_faint_for_sinusoids_is_kept_and_the_result_says_so(sinusoids):
+    traced = list(sinusoids.regions)
+    curves = traced[1].sinusoids
+    few = replace(curves, d=curves.d * np.nan, dip_count=curves.dip_count.clip(0, 3))
+    traced[1] = replace(traced[1], sinusoids=few)
+    result = finished(RegionSinusoids(sinusoids, traced))
+    assert len(result.grains) == 4
+    assert "The dips of 1 grain are too faint" in result.notes[-1]
 
 
 def test_the_sinusoids_overrule_a_wrong_crystal_of_the_search(sinusoids, polycrystal):

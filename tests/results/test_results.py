@@ -106,7 +106,8 @@ def test_a_result_of_format_version_1_opens_whole():
     assert result.grains[0].cell_lengths == pytest.approx([2.8665] * 3, abs=2e-3)
     assert result.patterns.transmission.shape == (2, 8, 300)
     assert set(np.unique(result.grain_map.grain)) == {-1, 0, 1}
-    assert result.provenance.settings == braggdip.Settings(phases=["Fe-alpha"])
+    assert result.provenance.settings == braggdip.Settings(phases=["Fe-alpha"], min_significance=6)
+    assert result.rejected.ub_matrix.shape == (0, 3, 3)
     assert len(result.dips.wavelength) >= sum(grain.dip_count for grain in result.grains) > 0
     assert result.regions.rival_beam_direction.shape == (2, 3)
     assert np.isnan(result.regions.correlation).all()

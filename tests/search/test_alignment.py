@@ -9,11 +9,11 @@ import pytest
 
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
-from braggdip.fitting.indexing.ambiguity import best_readings
-from braggdip.fitting.sinusoids.whitening import may_hold_sinusoids
 from braggdip.pipeline import stages, start
 from braggdip.pipeline.stages import read_scan, reduce_scan
+from braggdip.propose.whitening import may_hold_sinusoids
 from braggdip.search.apertures import propose_regions
+from braggdip.select.ambiguity import best_readings
 from braggdip.simulation.write import closest_found
 
 from helpers import assert_found, cli, small

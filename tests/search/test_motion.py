@@ -9,24 +9,27 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import braggdip
+from braggdip.alignment.mounting import fit_mounting
 from braggdip.instrument.detector import Mounting, PixelGrid, project
 from braggdip.instrument.goniometer import tilted_turntable
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.wavelengths import WavelengthAxis
+from braggdip.model.sight import Sight, voxels_in_ball
 from braggdip.results.report.curves import pattern_image
-from braggdip.search.alignment.mounting import fit_mounting
-from braggdip.search.sight import Sight, voxels_in_ball
 from braggdip.simulation.specimen import make_specimen
 from braggdip.simulation.write import closest_found
 
 from helpers import assert_found, cli, opened, small
 
-TURN = np.arange(0.0, 360, 24).tolist()
+ROTATION = np.arange(0.0, 360, 24).tolist()
 ROD = {
     "phases": ["Fe-alpha"], "grains": 6, "diameter_mm": 4, "height_mm": 14, "field_mm": 7,
     "pixels": 20, "tilt_deg": 20, "counts": 80,
 }  # fmt: skip
-LIFTED = ROD | {"angles_deg": 3 * TURN, "shifts_mm": [(0, y) for y in (-5, 0, 5) for _ in TURN]}
+LIFTED = ROD | {
+    "angles_deg": 3 * ROTATION,
+    "shifts_mm": [(0, y) for y in (-5, 0, 5) for _ in ROTATION],
+}
 WINDING = np.arange(0.0, 1200, 26)
 PLATE = {
     "phases": ["Fe-alpha"], "grains": 10, "diameter_mm": 12, "height_mm": 12, "thickness_mm": 1.5,
@@ -56,8 +59,8 @@ def share_wrong(result, rows, changes):
         LIFTED | {"tilt_deg": 0},
         LIFTED | {"axis_shift_mm": 0.7, "tilt_error_deg": 2},
         ROD | {"angles_deg": WINDING.tolist(), "shifts_mm": [(0, a / 80 - 7.5) for a in WINDING]},
-        ROD | {"diameter_mm": 9, "height_mm": 4, "angles_deg": 2 * TURN}
-        | {"shifts_mm": [(x, 0) for x in (-3, 3) for _ in TURN]},
+        ROD | {"diameter_mm": 9, "height_mm": 4, "angles_deg": 2 * ROTATION}
+        | {"shifts_mm": [(x, 0) for x in (-3, 3) for _ in ROTATION]},
     ],
     ids=["lift", "one long crystal", "upright", "misaligned", "helix", "two tiles"],
 )  # fmt: skip
@@ -87,7 +90,7 @@ def test_each_grain_is_drawn_from_the_heights_that_see_it(analyse, browser, tmp_
     result, _ = analyse(**LIFTED)
     braggdip.write_report(result, tmp_path / "report.html")
     page, trouble = opened(browser, tmp_path / "report.html")
-    assert page.evaluate("data.spectra.angles") == TURN
+    assert page.evaluate("data.spectra.angles") == ROTATION
     for row, grain in enumerate(result.grains):
         deepest = page.evaluate(f"""async () => {{
           const {{ measured }} = await openSpectra({row});
@@ -220,7 +223,7 @@ def test_a_second_axis_does_not_hide_that_the_first_is_off_centre(second_motor_d
     grid = PixelGrid((40, 40), np.full(2, -19.5), np.eye(2)[::-1], in_mm=True)
     recorded = Instrument(np.array(2 * angles), poses, grid, Mounting(*grid.centre), axis, None)
     true = replace(recorded, mounting=Mounting(19.5, 22.0))
-    tracks = project(true.projections, rng.uniform(-10, 10, (6, 3))).swapaxes(0, 1)
+    tracks = project(true.projection_matrices, rng.uniform(-10, 10, (6, 3))).swapaxes(0, 1)
     fit = fit_mounting(recorded, recorded.mounting, rng.normal(tracks, 0.5), ())
     assert (fit.used.centre_row, fit.used.centre_column) == pytest.approx((19.5, 22), abs=0.3)
 
@@ -232,11 +235,13 @@ def test_a_second_axis_does_not_hide_that_the_first_is_off_centre(second_motor_d
 )  # fmt: skip
 def test_sight_holds_the_whole_axis_and_little_else(tilt, rows, lifts, overlap):
     shape, heights = (rows, 10), (1 - overlap) * rows * (np.arange(lifts) - (lifts - 1) / 2)
-    poses = tilted_turntable(TURN * lifts, tilt)
-    poses[:, 1, 3] = heights.repeat(len(TURN))
+    poses = tilted_turntable(ROTATION * lifts, tilt)
+    poses[:, 1, 3] = heights.repeat(len(ROTATION))
     grid = PixelGrid(shape, -np.array([9, rows - 1]) / 2, np.eye(2)[::-1], in_mm=True)
     axis = WavelengthAxis(np.linspace(1, 4, 20))
-    instrument = Instrument(np.array(TURN * lifts), poses, grid, Mounting(*grid.centre), axis, None)
+    instrument = Instrument(
+        np.array(ROTATION * lifts), poses, grid, Mounting(*grid.centre), axis, None
+    )
     sight = Sight(instrument)
     cells = np.concatenate(list(sight.voxels(*sight.ball, 1.0)))
     reach = (heights[-1] + 0.35 * rows) / np.cos(np.radians(tilt))
@@ -246,5 +251,5 @@ def test_sight_holds_the_whole_axis_and_little_else(tilt, rows, lifts, overlap):
         *map(tuple, cells[~cells[:, ::2].any(axis=1)].tolist())
     }
     assert len(cells) < max(len(voxels_in_ball(np.zeros(3), 41, 1)), 3000 * sight.radius)
-    assert np.abs(project(instrument.projections, sight.centre)[:, 1] - 4.5).max() < 0.1
+    assert np.abs(project(instrument.projection_matrices, sight.centre)[:, 1] - 4.5).max() < 0.1
     assert (np.array(sight.box) * [[-1], [1]] >= [5, reach, 5]).all()

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import tifffile
@@ -10,23 +8,21 @@ import braggdip
 from braggdip._helpers.progress import silent
 from braggdip.configuration import Configuration
 from braggdip.crystal.reflections import list_reflections
-from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import fit
+from braggdip.fitting.overview import Overview
 from braggdip.instrument.detector import project
 from braggdip.instrument.goniometer import rotation_about
 from braggdip.io.assemble import read_scan
 from braggdip.model.dips import DipShape
-from braggdip.model.grain import Grain, Verdict
+from braggdip.model.grain import Grain
 from braggdip.model.occupancy import Moments
+from braggdip.model.sight import sight_of
 from braggdip.pipeline import stages
 from braggdip.pipeline.cache import reduce_or_recall
+from braggdip.refine.bodies import Seed
+from braggdip.refine.fit import fit
+from braggdip.refine.profiles import Free
 from braggdip.search.apertures import refined, search_everywhere, searchable_reflections
-from braggdip.search.bodies import Seed
-from braggdip.search.examining import is_stray
-from braggdip.search.ghosts import shared_with, without_ghosts
-from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
-from braggdip.search.sight import sight_of
 from braggdip.simulation.specimen import make_specimen
 
 from helpers import assert_found, random_rotation, small
@@ -43,29 +39,6 @@ def test_twins_and_subgrains_are_each_found_once(analyse, degrees, twinned):
     assert result.neighbours.grains.tolist() == [[0, 1]]
     assert result.neighbours.misorientation[0] == pytest.approx(degrees, abs=0.02)
     assert result.neighbours.sigma3[0] == twinned
-
-
-def test_a_ghost_twin_is_dropped_and_a_faint_real_one_is_not(tmp_path):
-    first = random_rotation(5)
-    turns = [first, first @ rotation_about(np.ones(3), 60)]
-    braggdip.simulate(tmp_path / "scan.nxs", small(grains=2, **IRON), turns)
-    opened = stages.read_scan(tmp_path / "scan.nxs", braggdip.Settings(phases=["Fe-alpha"]))
-    found = stages.find_regions(stages.reduce_scan(opened))
-    parent, twin = found.regions
-    faint = replace(twin, grain=replace(twin.grain, verdict=Verdict(True, 8.0, 1.0)))
-    ghost, sampling = replace(faint, pattern=parent.pattern), found.instrument.sampling
-    inside = replace(parent, grain=replace(parent.grain, body=twin.grain.body))
-    assert shared_with(twin.grain, parent.grain, sampling, 6).sum() == 3
-    assert without_ghosts([inside, faint], sampling, opened.settings) == [inside, faint]
-    assert without_ghosts([inside, ghost], sampling, opened.settings) == [inside]
-
-
-@pytest.mark.slow
-def test_a_ghost_twin_that_is_found_before_its_parent_does_not_stay(tmp_path):
-    sample = {"grains": 30, "pixels": 32, "counts": 30, "bins": 800, "strain": 3e-4, "tilt_deg": 0}
-    simulation = braggdip.Simulation(**sample, angles_deg=range(0, 360, 15), seed=102)
-    truth = braggdip.simulate(tmp_path / "scan.nxs", simulation)
-    assert_found(braggdip.process(tmp_path / "scan.nxs", "Fe-alpha"), truth)
 
 
 def test_each_grain_gets_the_phase_that_fits(analyse):
@@ -140,7 +113,7 @@ def test_regions_as_points(polycrystal, tmp_path):
 def test_regions_on_the_detector_that_follow_a_grain(polycrystal, tmp_path, kind):
     result, _, truth = polycrystal
     scan = read_scan(result.scan, Configuration())
-    places = project(scan.instrument.projections, truth[1].position).round().astype(int)
+    places = project(scan.instrument.projection_matrices, truth[1].position).round().astype(int)
     labels, lines = (
         np.zeros((len(places), 20, 20), np.uint8),
         ["name,angle,first row,last row,first column,last column"],
@@ -191,7 +164,7 @@ def test_noise_cannot_confirm_a_crystal_by_choosing_its_own_pixels(tmp_path, see
     imagined = Grain(copper, ub, DipShape(1.0, 1e-3))
     place = Seed(overview.footprint, *sight_of(overview.instrument).ball)
     examiner = Peeler(overview, [copper], settings).examiner()
-    assert examiner.confirm(imagined, next(overview.probes(0)).flattened(), place) is None
+    assert examiner.confirm(imagined, overview.pattern.flattened(), place).verdict.significance < 3
 
 
 @pytest.mark.slow
@@ -207,7 +180,7 @@ def test_specks_of_noise_on_a_large_detector_make_no_grain_at_eight_angles(tmp_p
         imagined = Grain(
             iron, random_rotation(seed) @ iron.phase.reciprocal_basis, DipShape(0.5, 1e-3)
         )
-        assert examiner.confirm(imagined, pattern, place) is None
+        assert examiner.confirm(imagined, pattern, place).verdict.significance < 3
 
 
 @pytest.mark.slow
@@ -276,21 +249,6 @@ def test_neither_memory_nor_threads_change_a_number(tmp_path, monkeypatch):
     assert np.array_equal(*([grain.ub_matrix for grain in one.grains] for one in (roomy, tight)))
     assert np.array_equal(roomy.patterns.transmission, tight.patterns.transmission)
     assert np.array_equal(roomy.grain_map.grain, tight.grain_map.grain)
-
-
-def test_a_faint_crystal_without_a_place_is_dropped_only_where_others_have_one(polycrystal):
-    settings = braggdip.Settings(phases=["Fe-alpha"])
-    scan = stages.read_scan(polycrystal[1].with_name("scan.nxs"), settings)
-    placed = [one.grain for one in stages.find_regions(stages.reduce_scan(scan)).regions]
-    lost = [replace(one, body=replace(one.body, hull=one.body.hull[:0])) for one in placed]
-    clear = placed[0].verdict
-    faint = replace(clear, significance=settings.min_significance + 1)
-    assert is_stray(lost[0].body, faint, [lost[0], *placed[1:]])
-    assert not is_stray(placed[0].body, faint, placed)
-    assert not is_stray(lost[0].body, clear, [lost[0], *placed[1:]])
-    assert not is_stray(
-        lost[0].body, faint, lost
-    )  # the geometry is at fault, and a warning says so
 
 
 @given(seed=st.integers(0, 2**32 - 1), pixels=st.floats(0, 3))

@@ -10,10 +10,10 @@ from scipy import ndimage
 
 import braggdip
 from braggdip.instrument.detector import project
+from braggdip.model.sight import sight_of
+from braggdip.model.voxels import always_behind
 from braggdip.pipeline.stages import read_scan
 from braggdip.reduction.reduced import Patches
-from braggdip.search.sight import sight_of
-from braggdip.search.voxels import always_behind
 
 from helpers import small
 
@@ -28,7 +28,7 @@ def turning(tmp_path_factory):
 def plain_quantile(instrument, images, point):
     sight, last, values = sight_of(instrument), np.subtract(instrument.pixels.shape, 1), []
     for views in np.split(sight.views, sight.starts[1:-1]):
-        places = project(instrument.projections[views], point)
+        places = project(instrument.projection_matrices[views], point)
         depths = np.minimum(places, last - places).min(axis=1) + 0.5
         best = np.argmax(depths > 1.5) if depths.max() > 1.5 else depths.argmax()
         if depths[best] >= 0:

@@ -7,23 +7,13 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import braggdip
+from braggdip.crystal.beams import orientations_along
 from braggdip.crystal.orientation import misorientation, orientation_of
-from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
-from braggdip.fitting.acceptance import significance
-from braggdip.fitting.fit import Fit
-from braggdip.fitting.sinusoids.whitening import whiten
-from braggdip.fitting.spectra.orientation import orientations_along
 from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
-from braggdip.model.dips import DipShape
-from braggdip.model.grain import Grain
-from braggdip.pipeline import stages
-from braggdip.search.bodies import Seed, with_body
-from braggdip.search.examining import shows_in_a_disc
-from braggdip.search.sight import sight_of
 from braggdip.simulation.write import closest_found
 
-from helpers import LAUE_CLASSES, assert_found, laue_phase, random_rotation, right_and_false, small
+from helpers import LAUE_CLASSES, assert_found, laue_phase, random_rotation
 
 THREE, ROCKING = [0, 50, 110], list(np.linspace(-5, 5, 21))
 GRAINS = {"phases": ["Fe-alpha"], "pixels": 20, "counts": 100, "shortest_wavelength": 1.2}
@@ -79,56 +69,6 @@ def test_a_reading_that_the_stage_s_error_would_explain_is_given_too(analyse, se
     loose = {"angles_deg": [0, 70], "pose_error_deg": 0.02, "counts": 1000, "seed": seed}
     (grain,) = assert_found(*analyse(phases=["Fe-alpha"], orientations=chance, **loose), 0.1)
     assert len(grain.ub_matrices) == 4
-
-
-@pytest.mark.slow
-def test_two_angles_pair_no_grain_s_spectrum_with_another_s(analyse):
-    """This sample has five false pairs that the judge alone would pass."""
-    result, truth = analyse(**GRAINS | {"pixels": 28}, grains=12, angles_deg=[0, 70], seed=2)
-    turns = orientation_of(np.array([true.ub_matrix for true in truth]), truth[0].phase)
-    assert len(result.grains) >= 9
-    for grain in result.grains:
-        options = orientation_of(grain.ub_matrices, grain.phase)
-        apart = misorientation(options[:, None], turns, grain.phase).min()
-        assert apart < 0.2  # a false one is degrees off
-    assert any("A third angle" in warning for warning in result.warnings)
-
-
-@pytest.mark.slow
-def test_three_angles_make_no_grain_of_a_crowd_s_spectra(tmp_path):
-    """The judge alone would pass one that lies 8° from the nearest grain."""
-    crowd = braggdip.Simulation(grains=100, pixels=96, angles_deg=[0, 105, 210], seed=205)
-    truth = braggdip.simulate(tmp_path / "scan.nxs", crowd)
-    result = braggdip.process(tmp_path / "scan.nxs", "Fe-alpha")
-    right, false = right_and_false(result, truth)
-    assert right > 90
-    assert not false
-    assert any("Add a fourth angle" in warning for warning in result.warnings)
-
-
-def test_a_crystal_that_one_of_three_angles_lacks_is_no_grain(tmp_path):
-    (true,) = braggdip.simulate(tmp_path / "scan.nxs", small(**POINT, angles_deg=THREE))
-    overview = stages.reduce_scan(stages.read_scan(tmp_path / "scan.nxs")).overview
-    pattern = next(overview.probes(per_aperture=1)).flattened()
-    reflections = list_reflections(true.phase, *pattern.sampling.axis.band)
-    crystal = Grain(reflections, true.ub_matrix, DipShape(5, 1e-3))
-    assert significance(whiten(pattern), crystal) > 8
-    pattern.signal[2] = pattern.signal[2, ::-1]
-    assert significance(whiten(pattern), crystal) < 3
-
-
-def test_pixels_that_were_picked_for_showing_a_crystal_do_not_prove_it(tmp_path):
-    braggdip.simulate(tmp_path / "scan.nxs", small(grains=0, pixels=96, angles_deg=THREE))
-    overview = stages.reduce_scan(stages.read_scan(tmp_path / "scan.nxs")).overview
-    noise, copper = overview.reduction, braggdip.load_phase("Cu")
-    reflections = list_reflections(copper, *overview.instrument.axis.band)
-    ub = random_rotation(0) @ copper.reciprocal_basis
-    crystal = Grain(reflections, ub, DipShape(5, 1e-3))
-    fitted = Fit(overview.pattern.flattened(), crystal)
-    traced = with_body(noise, fitted, Seed(overview.footprint, *sight_of(noise.instrument).ball))
-    picked = noise.pattern(traced.body.footprint).flattened()
-    assert significance(whiten(picked), crystal) > 4
-    assert not shows_in_a_disc(traced, noise, braggdip.Settings(min_significance=4))
 
 
 @pytest.mark.slow

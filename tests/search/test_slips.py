@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import braggdip
-from braggdip.search.alignment.change_point import likeliest_step
+from braggdip.alignment.change_point import likeliest_step
 
 from helpers import assert_found, random_rotation, small
 

@@ -67,10 +67,19 @@ def inspect(
     angles: o.Angles = None,
     settings: o.SettingsFile = None,
 ) -> None:
-    """Show what is understood of a scan, from where, and what is missing."""
-    from braggdip.cli.terminal import say, show_table
-    from braggdip.io.inspection import inspect_scan
+    """Show what is understood of a scan, from where, and what is missing.
 
+    Of a result, show the grains, and why each other candidate was not kept.
+    """
+    from braggdip.cli.terminal import say, show_findings, show_table
+    from braggdip.io.inspection import inspect_scan
+    from braggdip.results.load import read_result
+    from braggdip.results.replacing import is_result
+
+    if is_result(scan):
+        result = read_result(scan, with_patterns=False)
+        show_findings(result, result.warnings, with_rejected=True)
+        return
     configuration = o.configuration_of_command(context)
     found = inspect_scan(scan.absolute(), configuration)
     rows = [(name, *told) for name, told in found.understood.items()]

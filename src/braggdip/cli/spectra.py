@@ -83,9 +83,9 @@ def orient(
 ) -> None:
     """Find a crystal's orientation from the beam directions of its spectra."""
     from braggdip.cli.terminal import say, show_table
+    from braggdip.crystal.beams import orient_from_beams
     from braggdip.crystal.loading import load_phase
     from braggdip.crystal.orientation import euler_angles_of, standard_setting
-    from braggdip.fitting.spectra.orientation import orient_from_beams
     from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable
     from braggdip.pipeline.spectrum_file import index_file
 

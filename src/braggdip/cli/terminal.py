@@ -19,8 +19,10 @@ from braggdip.results.report.tables import (
     DIRECTION_HEADINGS,
     GRAIN_HEADINGS,
     NARROW,
+    REJECTED_HEADINGS,
     direction_rows,
     grain_lines,
+    rejected_rows,
 )
 from braggdip.schemas import BatchSummary, Summary
 
@@ -64,17 +66,24 @@ def show_table(
 
 
 def show_result(summary: Summary, result: Result) -> None:
+    show_findings(result, summary.warnings)
+    say(f"Result: {summary.result}")
+
+
+def show_findings(result: Result, warnings: Sequence[str], with_rejected: bool = False) -> None:
     if result.grains:
         columns = slice(None) if _console().width >= 120 else NARROW
         show_table(GRAIN_HEADINGS[columns], (row[columns] for row in grain_lines(result)))
     if directions := direction_rows(result):
         show_table(DIRECTION_HEADINGS, directions)
+    if with_rejected and (rejected := rejected_rows(result)):
+        say("Candidates that were not kept:", "bold")
+        show_table(REJECTED_HEADINGS, rejected, numeric=False)
     for note in result.notes:
         say(f"Note: {note}", "dim")
-    for warning in summary.warnings:
+    for warning in warnings:
         say(f"Warning: {warning}", "yellow")
     say(result.verdict, "bold")
-    say(f"Result: {summary.result}")
 
 
 def show_batch(batch: BatchSummary) -> None:

@@ -1,1 +1,1 @@
-"""One pattern or spectrum in, one verdict out. Pure, and safe in threads."""
+"""From a region's pattern to its sinusoids and its grain, and from a spectrum to its crystals."""

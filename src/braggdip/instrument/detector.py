@@ -63,14 +63,14 @@ class PixelGrid:
         origin = self.origin + self.steps.sum(axis=1) * (factor - 1) / 2
         return replace(self, shape=(rows, columns), origin=origin, steps=self.steps * factor)
 
-    def projections(self, poses: Array) -> Array:
+    def projection_matrices(self, poses: Array) -> Array:
         """Matrices [n, 2, 4] that take a sample point (x, y, z, 1) to (row, column)."""
         across_beam = poses[:, :2].copy()
         across_beam[:, :, 3] -= self.origin
         return np.linalg.inv(self.steps) @ across_beam
 
 
-def project(projections: Array, points: Array) -> Array:
+def project(projection_matrices: Array, points: Array) -> Array:
     """(row, column) [n, ..., 2] of sample points [..., 3] in each of n views."""
-    linear = np.einsum("nij,...j->n...i", projections[:, :, :3], points)
-    return linear + projections[:, :, 3].reshape(-1, *[1] * (points.ndim - 1), 2)
+    linear = np.einsum("nij,...j->n...i", projection_matrices[:, :, :3], points)
+    return linear + projection_matrices[:, :, 3].reshape(-1, *[1] * (points.ndim - 1), 2)

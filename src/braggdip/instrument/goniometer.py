@@ -32,14 +32,14 @@ def beams_in_sample(poses: Array) -> Array:
     return np.ascontiguousarray(poses[:, 2, :3])
 
 
-def turns_between(first: Array, last: Array) -> Array:
-    """Rotation vectors [n, 3] in the sample frame, in radians, of turns under 90°."""
-    turns = first[:, :3, :3].mT @ last[:, :3, :3]
-    sines = (turns - turns.mT)[:, [2, 0, 1], [1, 2, 0]] / 2
+def rotations_between(first: Array, last: Array) -> Array:
+    """Rotation vectors [n, 3] in the sample frame, in radians, of rotations under 90°."""
+    rotations = first[:, :3, :3].mT @ last[:, :3, :3]
+    sines = (rotations - rotations.mT)[:, [2, 0, 1], [1, 2, 0]] / 2
     return sines / np.sinc(np.arcsin(np.linalg.norm(sines, axis=1).clip(max=1)) / np.pi)[:, None]
 
 
-def turn_terms(angles_deg: Array) -> Array:
+def rotation_terms(angles_deg: Array) -> Array:
     """1, cos φ and sin φ [n, 3]. About any one axis, the beam is a fixed mix of these."""
     angles = np.radians(angles_deg)
     return np.c_[np.ones(len(angles)), np.cos(angles), np.sin(angles)]
@@ -47,8 +47,8 @@ def turn_terms(angles_deg: Array) -> Array:
 
 def rotation_axis(poses: Array) -> Array | None:
     """The one laboratory axis about which the sample turns, pointing up; None if there is none."""
-    turns = poses[:, :3, :3] @ poses[0, :3, :3].T - np.eye(3)
-    _, moved, directions = np.linalg.svd(turns.reshape(-1, 3), full_matrices=False)
+    rotations = poses[:, :3, :3] @ poses[0, :3, :3].T - np.eye(3)
+    _, moved, directions = np.linalg.svd(rotations.reshape(-1, 3), full_matrices=False)
     if moved[0] < 1e-9 or moved[2] > 1e-3 * moved[0]:
         return None
     axis = directions[2]
@@ -71,8 +71,8 @@ def with_tilt(poses: Array, tilt_deg: float) -> Array:
     return as_pose(rotation_about(hinge, tilt_deg - tilt_of(poses))) @ poses
 
 
-def tilt_lean(poses: Array) -> Array:
-    """The radians [2] along x and y by which a degree more of tilt leans the beam."""
+def beam_tilt_by_axis(poses: Array) -> Array:
+    """The radians [2] along x and y by which a degree more of the axis's tilt tilts the beam."""
     axis = rotation_axis(poses)
     if axis is None or not axis[:2].any():
         return np.zeros(2)

@@ -22,7 +22,7 @@ from braggdip.instrument.wavelengths import TimeOfFlight, WavelengthAxis
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """One for each scan. What the dips and the shadows show about it gives a new one."""
+    """One for each scan. What the dips and the projections show about it gives a new one."""
 
     angles_deg: Array  # [spectrum], only to label the spectra
     poses: Array  # [spectrum, 4, 4] turn and shift in mid-exposure, sample to laboratory, mm
@@ -34,20 +34,22 @@ class Instrument:
     # turns during each exposure. None where it stands still.
     sweeps: Array | None = None
     angle_error_deg: float = 0.0  # that all exposures may share, which no dip can show
-    origin_errors: Array | None = None  # [3] mm, of the sample's origin, which no shadow can show
+    origin_errors: Array | None = (
+        None  # [3] mm, of the sample's origin, which no projection can show
+    )
     binning: int = 1
     # Where only a window on the detector is kept: its shape, and its corners [spectrum, 2].
     window: tuple[tuple[int, int], Array] | None = None  # in raw pixels
     shift: float = 0.0  # Å, added to the recorded wavelengths, as a time offset does
     bend: float = 0.0  # 1/Å, their curvature, as a pulse's changing delay gives
-    leans: Array | None = None  # [spectrum, 2] radians by which each beam leans along x and y
+    beam_tilts: Array | None = None  # [spectrum, 2] radians of each beam's tilt along x and y
     # [spectrum, 4, 4] where the sample slipped: from its first place on the mount to that which it
     # had then. `poses` includes these.
     mounts: Array | None = None
     pulse: Pulse = field(default_factory=Pulse)
     pinhole_m: float | None = None  # upstream of the sample; None for a parallel beam
     tilt_recorded: bool = True  # otherwise the axis was merely taken as upright
-    lean_known: bool = True  # a tilt that only the dips revealed may lean either way
+    tilt_sign_known: bool = True  # a tilt that only the dips revealed may lean either way
 
     @cached_property
     def axis(self) -> WavelengthAxis:
@@ -73,28 +75,30 @@ class Instrument:
     @cached_property
     def sampling(self) -> Sampling:
         """Along the middle of the beam."""
-        return self._sampling(self.leans)
+        return self._sampling(self.beam_tilts)
 
     def sampling_through(self, places: Array | None) -> Sampling:
         """Along the rays to one (row, column) [spectrum, 2] for each spectrum."""
         if places is None or not self.has_fan:
             return self.sampling
         across = self.pixels.origin + (places + self.offsets) @ self.pixels.steps.T
-        leans = across / self.fan_distance
-        return self._sampling(leans if self.leans is None else leans + self.leans)
+        beam_tilts = across / self.fan_distance
+        return self._sampling(
+            beam_tilts if self.beam_tilts is None else beam_tilts + self.beam_tilts
+        )
 
     def beams_to(self, points: Array, spectra: Array) -> Array:
         """The rays [n, 3] through points [n, 3] in those spectra [n], in the sample frame."""
         if not self.has_fan:
             return self.sampling.beams.take(spectra, 0)
-        turns, shifts = self.poses[spectra, :2, :3], self.poses[spectra, :2, 3]
-        across = (np.einsum("nij,nj->ni", turns, points) + shifts) / self.fan_distance
-        return unit(self.sampling.beams[spectra] + np.einsum("ni,nij->nj", across, turns))
+        rotations, shifts = self.poses[spectra, :2, :3], self.poses[spectra, :2, 3]
+        across = (np.einsum("nij,nj->ni", rotations, points) + shifts) / self.fan_distance
+        return unit(self.sampling.beams[spectra] + np.einsum("ni,nij->nj", across, rotations))
 
     @cached_property
-    def projections(self) -> Array:
+    def projection_matrices(self) -> Array:
         """[spectrum, 2, 4], from a sample point to (row, column)."""
-        matrices = self.pixels.projections(self.poses)
+        matrices = self.pixels.projection_matrices(self.poses)
         matrices[:, :, 3] -= self.offsets
         return matrices
 
@@ -131,15 +135,15 @@ class Instrument:
         """[3] in the sample frame, about which it turns right-handedly as the angle grows."""
         from scipy.spatial.transform import Rotation
 
-        turns, steps = self.stage[:, :3, :3], (np.diff(self.angles_deg) + 180) % 360 - 180
+        rotations, steps = self.stage[:, :3, :3], (np.diff(self.angles_deg) + 180) % 360 - 180
         if not (moved := np.abs(steps) > STEP_ERROR_DEG).any():
             return Y if self.sweeps is None else unit(self.sweeps[0])
-        vectors = Rotation.from_matrix(turns[:-1].mT @ turns[1:]).as_rotvec()
+        vectors = Rotation.from_matrix(rotations[:-1].mT @ rotations[1:]).as_rotvec()
         # The median passes over the steps in which a second motor moved too.
         return unit(np.median(vectors[moved] / steps[moved, None], axis=0))
 
     @property
-    def turn_doubt(self) -> Array:
+    def rotation_doubt(self) -> Array:
         """[3] `angle_error_deg` as a rotation vector in the sample frame, in radians."""
         if not self.angle_error_deg:
             return np.zeros(3)
@@ -181,35 +185,41 @@ class Instrument:
     def reduced(self, kept: Array, binning: int) -> "Instrument":
         """With only some exposures, by a mask or their rows, and with squares of pixels as one."""
         window = self.window and (self.window[0], self.window[1][kept])
-        sweeps, leans, mounts = (
-            None if one is None else one[kept] for one in (self.sweeps, self.leans, self.mounts)
+        sweeps, beam_tilts, mounts = (
+            None if one is None else one[kept]
+            for one in (self.sweeps, self.beam_tilts, self.mounts)
         )
         fewer = replace(self, angles_deg=self.angles_deg[kept], poses=self.poses[kept])
         return replace(
-            fewer, sweeps=sweeps, leans=leans, mounts=mounts, binning=binning, window=window
+            fewer,
+            sweeps=sweeps,
+            beam_tilts=beam_tilts,
+            mounts=mounts,
+            binning=binning,
+            window=window,
         )
 
-    def _sampling(self, leans: Array | None) -> Sampling:
+    def _sampling(self, beam_tilts: Array | None) -> Sampling:
         beams = beams_in_sample(self.poses)
-        if leans is not None:
-            beams = unit(beams + np.einsum("ai,aij->aj", leans, self.poses[:, :2, :3]))
+        if beam_tilts is not None:
+            beams = unit(beams + np.einsum("ai,aij->aj", beam_tilts, self.poses[:, :2, :3]))
         if self.sweeps is None:
             return Sampling(beams, self.axis, self.pulse, self._mirror_axis)
-        turns = self.sweeps
+        rotations = self.sweeps
         if self.mounts is not None:
-            turns = np.einsum("ai,aij->aj", turns, self.mounts[:, :3, :3])
-        sweeps = np.cross(beams, turns)
-        means = unit(beams + np.cross(sweeps, turns) / 24)  # over the arc
+            rotations = np.einsum("ai,aij->aj", rotations, self.mounts[:, :3, :3])
+        sweeps = np.cross(beams, rotations)
+        means = unit(beams + np.cross(sweeps, rotations) / 24)  # over the arc
         return Sampling(means, self.axis, self.pulse, self._mirror_axis, sweeps)
 
     @cached_property
     def _mirror_axis(self) -> Array | None:
         """Leans that only the dips revealed fit as well reversed, with each grain half turned.
 
-        It comes from the poses: on a short arc, the least lean would swing one fitted to the beams.
+        It comes from the poses: on a short arc, the least tilt would swing one fitted to the beams.
         """
-        if not self.lean_known and (axis := rotation_axis(self.stage)) is not None:
+        if not self.tilt_sign_known and (axis := rotation_axis(self.stage)) is not None:
             return axis @ self.stage[0, :3, :3]
         posed = Sampling(beams_in_sample(self.stage), self.axis)
-        is_refined = self.leans is not None or self.mounts is not None
+        is_refined = self.beam_tilts is not None or self.mounts is not None
         return posed.least_seen if is_refined and posed.rank == 2 else None

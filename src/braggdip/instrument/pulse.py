@@ -35,5 +35,5 @@ class Pulse:
 
     def storage_at(self, wavelengths: Array) -> Array:
         """The stored share's decay length, in Å."""
-        course = (wavelengths / REFERENCE_WAVELENGTH) ** self.tail_exponent
-        return self.storage * wavelengths * course
+        dependence = (wavelengths / REFERENCE_WAVELENGTH) ** self.tail_exponent
+        return self.storage * wavelengths * dependence

@@ -15,6 +15,7 @@ _NO_SPREAD = np.radians(0.1)
 # Three points fit any sinusoid, so it takes as many again to tell a real one from chance.
 ENOUGH_DIRECTIONS, _WELL_SPACED = 6, np.radians(10)
 _ONE_SIDED = 0.58  # the beams' mean square along one direction: ±70° give 0.6, and ±90° give 0.5
+NEARLY_FLAT = np.radians(3)  # of the beams from one plane, which a strain can hide
 _MANY_WIDTHS = np.radians(1.5)  # of a usual dip
 
 

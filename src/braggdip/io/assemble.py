@@ -204,7 +204,7 @@ class Assembly:
             turntable = goniometer.tilted_turntable(turned, tilt or 0.0)
             return chain.poses() @ turntable if chain else turntable
 
-        poses, sweeps = poses_at(0), goniometer.turns_between(poses_at(-0.5), poses_at(0.5))
+        poses, sweeps = poses_at(0), goniometer.rotations_between(poses_at(-0.5), poses_at(0.5))
         poses[:, :3, 3] -= self._sample_place() if chain else 0
         if has_axis and self.settings.tilt_deg is not None:
             if goniometer.rotation_axis(poses) is None:

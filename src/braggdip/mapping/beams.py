@@ -13,8 +13,7 @@ from braggdip._helpers.arrays import Array, ratio, unit
 from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import symmetry_of, to_sector
-from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import Fit, fit
+from braggdip.fitting.overview import Overview
 from braggdip.fitting.spectra.judging import IndexedProfile, own_model
 from braggdip.fitting.spectra.matching import match_spectrum
 from braggdip.instrument.detector import PixelGrid
@@ -25,11 +24,11 @@ from braggdip.mapping.ray_strain import RayEquations, ray_equations, solve_rays
 from braggdip.model.render import render
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.reduction.reduced import Reduction
-from braggdip.search.overview import Overview
+from braggdip.refine.fit import Fit, fit
+from braggdip.refine.profiles import Free
+from braggdip.select.evidence import evidence_for, threshold_for
 
-_CLEAR, _SIGNIFICANT = 14.0, 6.5  # standard deviations: of a typical cell, and of any
-_LEAST_SHARE = 0.25  # of the signal that a cell has left, since any direction fits a little of it
-_FAINTEST = 0.15  # of the cell's first crystal, which no model takes out wholly
+_CLEAR = 14.0  # standard deviations, of a typical cell
 _APART_WIDTHS = 5  # a crystal that is closer to another is its bend along the ray
 _MOST_CRYSTALS, _ROUNDS, _CELLS_AT_ONCE = 3, 3, 256  # which bound the time and the memory
 _MOST_SEARCHES, _PATIENCE, _UNEXPLAINED = 24, 2, 0.1  # the last of the strongest place's signal
@@ -83,8 +82,10 @@ def _with_strains(crystals: Sequence[CellCrystal]) -> list[CellCrystal]:
     )
     if found.outweighs_noise:
         beams = unit(beams + np.cross(beams, found.values[:, :3]))
-        turns = found.covariance[:, :3, :3]
-        errors = np.sqrt(np.linalg.trace(turns) - np.einsum("ni,nij,nj->n", beams, turns, beams))
+        rotations = found.covariance[:, :3, :3]
+        errors = np.sqrt(
+            np.linalg.trace(rotations) - np.einsum("ni,nij,nj->n", beams, rotations, beams)
+        )
     frames = np.array([to_sector(k, one.phase) for k, one in zip(beams, crystals, strict=True)])
     strains = found.components(beams, frames, np.array([one.scale for one in crystals]))
     return [
@@ -139,10 +140,11 @@ def _fitted(
     """The crystals, and the signal [row, column, bin] that they leave."""
     left = np.zeros_like(cells.signal)
     lit = np.argwhere(cells.counts > 0)
+    threshold = threshold_for(len(lit) * sum(len(one.filters) for one in trials))
 
     def fit_some(some: Array) -> list[CellCrystal]:
         at = tuple(some.T)
-        crystals, left[at] = _peeled(some, cells.signal[at], cells.counts[at], trials)
+        crystals, left[at] = _peeled(some, cells.signal[at], cells.counts[at], trials, threshold)
         return crystals
 
     parts = np.array_split(lit, 1 + len(lit) // _CELLS_AT_ONCE)
@@ -150,32 +152,26 @@ def _fitted(
 
 
 def _peeled(
-    places: Array, signal: Array, counts: Array, trials: Sequence[_Trials]
+    places: Array, signal: Array, counts: Array, trials: Sequence[_Trials], threshold: float
 ) -> tuple[list[CellCrystal], Array]:
     """Take the clearest crystal out of each spectrum, and again while that succeeds."""
-    left, active = trials[0].flattened(signal), np.arange(len(signal))
+    whole, active = trials[0].flattened(signal), np.arange(len(signal))
+    left = whole.copy()
     found: list[list[CellCrystal]] = [[] for _ in signal]
     for _ in range(_MOST_CRYSTALS):
         scores = [left[active] @ one.filters.T * np.sqrt(counts[active, None]) for one in trials]
         best = np.array([one.max(axis=1) for one in scores])
         again = []
         for n, model in enumerate(trials):
-            chosen = (best.argmax(axis=0) == n) & (best[n] > _SIGNIFICANT - 1)
+            chosen = (best.argmax(axis=0) == n) & (best[n] > threshold)
             if not len(rows := active[chosen]):
                 continue
             fitted = model.fit(left[rows], counts[rows], scores[n][chosen].argmax(axis=1))
-            coverage = fitted.overlay.coverage
-            gain, power = (
-                counts[rows] * (one**2 @ model.weight)
-                for one in (left[rows] - coverage.residual, left[rows])
-            )
-            real = gain > np.maximum(
-                _SIGNIFICANT**2, _LEAST_SHARE * (power - np.count_nonzero(model.weight))
-            )
+            real = evidence_for(fitted, whole[rows] - left[rows]).significance > threshold
             for k, crystal in _crystals_of(fitted, places[rows], real).items():
                 if _is_another(crystal, found[row := rows[k]], model.width):
                     found[row].append(crystal)
-                    left[row] = coverage.residual[k]
+                    left[row] = fitted.overlay.residual[k]
                     again.append(row)
         if not len(active := np.array(again, int)):
             break
@@ -188,7 +184,7 @@ def _crystals_of(fitted: Fit, places: Array, wanted: Array) -> dict[int, CellCry
     assert sampling.sizes is not None
     _, mosaics, scales = (sampling.sizes * [1, grain.shape.mosaic, grain.dilation]).T
     amounts = fitted.overlay.coverage.by_spectrum
-    errors, scale_errors = descent.error_of("turn_1", "turn_2"), descent.error_of("scale")
+    errors, scale_errors = descent.error_of("rotation_1", "rotation_2"), descent.error_of("scale")
     equations = ray_equations(fitted)
     return {
         k: CellCrystal(
@@ -202,11 +198,8 @@ def _crystals_of(fitted: Fit, places: Array, wanted: Array) -> dict[int, CellCry
 def _is_another(crystal: CellCrystal, before: Sequence[CellCrystal], width: float) -> bool:
     images = symmetry_of(crystal.phase).rotations @ crystal.direction
     return all(
-        crystal.amount > _FAINTEST * one.amount
-        and (
-            one.phase != crystal.phase
-            or np.abs(images @ one.direction).max() < np.cos(_APART_WIDTHS * max(width, one.mosaic))
-        )
+        one.phase != crystal.phase
+        or np.abs(images @ one.direction).max() < np.cos(_APART_WIDTHS * max(width, one.mosaic))
         for one in before
     )
 

@@ -28,7 +28,7 @@ class Cells:
         points = (across - first[:, 3]) @ first[:, :3]
         counts = np.zeros(grid.shape, "f4")
         total = np.zeros((*grid.shape, reduction.signal.shape[-1]), "f4")
-        for view, matrix in enumerate(instrument.projections):
+        for view, matrix in enumerate(instrument.projection_matrices):
             pixels = np.rint(project(matrix[None], points)[0]).astype(int)
             seen = ((pixels >= 0) & (pixels < instrument.pixels.shape)).all(axis=-1)
             at = view, *pixels[seen].T

@@ -17,20 +17,20 @@ from braggdip.model.lattice import DISTORTIONS, tensors_of
 # That is far more where the pattern stayed as measured, with its lopsided dips.
 _CURVED_SHARE, _LOPSIDED_SHARE = 0.02, 0.5
 _CUT_SHARE = 0.1  # of its extent, for the error of a centre that has left the view
-_FEIGNED_STRAIN = 0.004  # of the spread of its turns, which no ray's dips are wholly rid of
+_FEIGNED_STRAIN = 0.004  # of the spread of its rotations, which no ray's dips are wholly rid of
 
 
 @dataclass(frozen=True, eq=False)
 class LocalFields:
     """On the map's voxels [x, y, z], with angles in degrees. 0 in a perfect grain, NaN outside."""
 
-    turns: Array  # [x, y, z, 3] rotation vectors from the grain's mean
-    turn_errors: Array
+    rotations: Array  # [x, y, z, 3] rotation vectors from the grain's mean
+    rotation_errors: Array
     from_mean: Array
     from_neighbours: Array
     strains: Array  # [x, y, z, 3, 3] less the grain's mean
     strain_errors: Array
-    turn_spreads: Array  # [grain] the mean of `from_mean`
+    rotation_spreads: Array  # [grain] the mean of `from_mean`
     strain_spreads: Array  # [grain] the root mean square norm of `strains`
 
 
@@ -40,7 +40,7 @@ def map_fields(
     """Also the grains, each with its lattice at the mean by the map's volume."""
     labels, centred = shapes.labels, list(grains)
     zeros = np.where(labels < 0, np.float32(np.nan), np.float32(0))
-    turns, errors = zeros[..., None].repeat(3, axis=-1), zeros.copy()
+    rotations, errors = zeros[..., None].repeat(3, axis=-1), zeros.copy()
     strains = strain_errors = np.broadcast_to(zeros[..., None, None], (*zeros.shape, 3, 3))
     if any(grain.field and grain.field.strain for grain in grains):
         strains, strain_errors = strains.copy(), strains.copy()
@@ -50,23 +50,30 @@ def map_fields(
         if (field := grain.field) and len(cells := np.argwhere(labels == n)):
             points, at = shapes.origin + cells * shapes.voxel, tuple(cells.T)
             values = np.zeros((len(points), 9))
-            values[:, :3], error = field.turns_at(points)
+            values[:, :3], error = field.rotations_at(points)
             if field.strain:
                 values[:, 3:] = field.sampled(field.strain.values, points)
                 strain_errors[at] = tensors_of(field.sampled(field.strain.errors, points))
             centred[n] = _at_mean(grain, values, points, shapes.position_errors[n], sampling, share)
             values -= values.mean(axis=0)
-            turns[at], errors[at] = np.degrees(values[:, :3]), np.degrees(error)
-            spreads[n] = np.linalg.norm(turns[at], axis=1).mean()
+            rotations[at], errors[at] = np.degrees(values[:, :3]), np.degrees(error)
+            spreads[n] = np.linalg.norm(rotations[at], axis=1).mean()
             if field.strain:
                 strains[at] = tensors_of(values[:, 3:])
                 strain_spreads[n] = np.linalg.norm(values[:, 3:]) / np.sqrt(len(values))
     from_mean = from_neighbours = zeros
     if spreads.any():
-        from_mean = np.linalg.norm(turns, axis=-1)
-        from_neighbours = zeros + _kernel_mean(turns, labels)
+        from_mean = np.linalg.norm(rotations, axis=-1)
+        from_neighbours = zeros + _kernel_mean(rotations, labels)
     return centred, LocalFields(
-        turns, errors, from_mean, from_neighbours, strains, strain_errors, spreads, strain_spreads
+        rotations,
+        errors,
+        from_mean,
+        from_neighbours,
+        strains,
+        strain_errors,
+        spreads,
+        strain_spreads,
     )
 
 
@@ -94,7 +101,7 @@ def _at_mean(
 
 
 def _kernel_mean(vectors: Array, labels: Array) -> Array:
-    """The mean angle to the face neighbours in the same grain. Small turns add like vectors."""
+    """The mean angle to the face neighbours in the same grain. Small rotations add up."""
     total, count = np.zeros((2, *labels.shape), np.float32)
     for axis in range(3):
         same = np.diff(labels, axis=axis) == 0

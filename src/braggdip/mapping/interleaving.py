@@ -14,7 +14,7 @@ from braggdip._helpers.threads import map_in_threads
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.grain import Grain
 from braggdip.model.occupancy import Occupancy, Space
-from braggdip.search.rebuilding import CEILING, Projections
+from braggdip.refine.rebuilding import CEILING, Projections
 
 _OVERFILLED = 1.2  # the bodies' sum, over half of a grain. Noise and blur give less
 _SMALL = 0.5  # of `Moments.trust`, beyond which a grain has no room for sheets

@@ -1,7 +1,7 @@
 """The strain that one beam direction fixes: the mean along each ray, in the crystal frame.
 
-The crystal's turn about the beam is unknown. So in the laboratory only the strain along the beam
-is fixed, and the mean of those across it.
+The crystal's rotation about the beam is unknown. So in the laboratory only the strain along the
+beam is fixed, and the mean of those across it.
 """
 
 from collections.abc import Sequence
@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip.fitting.fit import Fit
 from braggdip.model.lattice import DISTORTIONS, STRAIN_PRIOR, STRAINS, tensors_of
-from braggdip.model.render import change_of, levers_of
+from braggdip.model.render import change_of, jacobian_of
+from braggdip.refine.fit import Fit
 
 _SHIFT_PRIOR = 0.01  # Å, as far as an uncalibrated time offset may be off
 _DEVIATORIC = np.linalg.svd(STRAINS @ np.eye(3).reshape(9, 1))[0][:, 1:].T  # [5, 6]
@@ -22,7 +22,7 @@ class RayEquations(NamedTuple):
     """Normal equations of one ray, by `DISTORTIONS` and last by a shift of all wavelengths."""
 
     matrix: Array  # [10, 10]
-    pull: Array  # [10]
+    gradient: Array  # [10]
 
 
 class RayStrain(NamedTuple):
@@ -59,8 +59,8 @@ class RayStrain(NamedTuple):
 def ray_equations(fitted: Fit) -> list[RayEquations]:
     """For each spectrum of a fit to places that lie apart."""
     (dips, coverage, _), pattern = fitted.overlay, fitted.pattern
-    levers = np.c_[levers_of(fitted.grain, pattern.sampling, dips), np.ones(len(dips.centre))]
-    slopes = (change_of(dips, np.ascontiguousarray(levers.T)) * coverage.scale).swapaxes(0, 1)
+    jacobian = np.c_[jacobian_of(fitted.grain, pattern.sampling, dips), np.ones(len(dips.centre))]
+    slopes = (change_of(dips, np.ascontiguousarray(jacobian.T)) * coverage.scale).swapaxes(0, 1)
     squares = np.vecdot(pattern.weight, coverage.residual**2)
     scatter = np.maximum(squares / np.count_nonzero(pattern.weight, axis=1).clip(1), 1)
     taps = slopes * (pattern.weight / scatter[:, None])[:, None]
@@ -69,12 +69,12 @@ def ray_equations(fitted: Fit) -> list[RayEquations]:
 
 def solve_rays(rays: Sequence[RayEquations]) -> RayStrain:
     """All share the shift, which would otherwise feign a strain along the beam."""
-    matrices, pulls = (np.array(parts, float) for parts in zip(*rays, strict=True))
+    matrices, gradients = (np.array(parts, float) for parts in zip(*rays, strict=True))
     covariance = np.linalg.inv(matrices[:, :9, :9] + np.eye(len(DISTORTIONS)) / STRAIN_PRIOR**2)
     values, by_shift = (
-        np.vecdot(covariance, one[:, None]) for one in (pulls[:, :9], matrices[:, 9, :9])
+        np.vecdot(covariance, one[:, None]) for one in (gradients[:, :9], matrices[:, 9, :9])
     )
     curvature = matrices[:, 9, 9].sum() - np.vdot(matrices[:, 9, :9], by_shift) + _SHIFT_PRIOR**-2
-    shift = (pulls[:, 9].sum() - np.vdot(matrices[:, 9, :9], values)) / curvature
+    shift = (gradients[:, 9].sum() - np.vdot(matrices[:, 9, :9], values)) / curvature
     shared = by_shift[:, :, None] * by_shift[:, None] / curvature
     return RayStrain(values - shift * by_shift, covariance + shared)

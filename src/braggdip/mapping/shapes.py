@@ -16,11 +16,11 @@ from braggdip.mapping.thickness import SolidBody, solid_body
 from braggdip.model.body import Body
 from braggdip.model.grain import Grain
 from braggdip.model.occupancy import Space, radius_of
+from braggdip.model.projector import local_matrices
+from braggdip.model.sight import sight_of
+from braggdip.refine.bodies import leaves_view
+from braggdip.refine.rebuilding import on_one_scale, with_occupancy
 from braggdip.schemas import Settings
-from braggdip.search import voxels
-from braggdip.search.bodies import leaves_view
-from braggdip.search.rebuilding import on_one_scale, with_occupancy
-from braggdip.search.sight import sight_of
 
 _MAX_SPLIT_VOXELS = 128**3  # below this many, each voxel is split in eight to smooth the edges
 MOST_CUT = 0.1  # of the volume, in grains that leave the view. One among many may be a fluke
@@ -43,14 +43,14 @@ class GrainShapes:
     volumes: Array  # [grain]
     volume_errors: Array  # [grain] NaN, as are those of its position, if it leaves the view
     leaves_view: Array  # [grain]
-    wander: float = 0.0  # of the shadows about their grains' places, over the grains' radii
+    wander: float = 0.0  # of the projections about their grains' places, over the grains' radii
     body: SolidBody | None = None  # of the sample, where it was needed to bound the grains
 
 
 def map_shapes(
-    grains: Sequence[Grain], shade: Array, instrument: Instrument, settings: Settings
+    grains: Sequence[Grain], attenuation: Array, instrument: Instrument, settings: Settings
 ) -> GrainShapes:
-    """`shade` [spectrum, row, column] is the share of the beam that is lost."""
+    """`attenuation` [spectrum, row, column] is the share of the beam that is lost."""
     placed = {n: grain.body for n, grain in enumerate(grains) if len(grain.body.hull)}
     positions, position_errors = np.full((2, len(grains), 3), np.nan)
     volumes, volume_errors = np.full((2, len(grains)), np.nan)
@@ -84,7 +84,7 @@ def map_shapes(
     # A sample that fills the view has no clear pixels beside it to compare with.
     is_outlined = masses @ cut[list(placed)] < MOST_CUT * masses.sum()
     body = solid_body(
-        rebuilt, shade if is_outlined else None, is_absolute, instrument, settings.threads
+        rebuilt, attenuation if is_outlined else None, is_absolute, instrument, settings.threads
     )
     coarse = np.median([part.moments.trust for part in rebuilt])
     empty = total < _FILLED + coarse * (_level_of_volume(total) - _FILLED)
@@ -97,7 +97,7 @@ def map_shapes(
         # The body's volume is surer than its place along the beams, so it cuts no grain off.
         empty = ~_with_cores(inside, np.where(empty, -1, labels), strongest, min(shrink, 1))
     grey = np.bincount(labels[np.abs(total - _FILLED) < _LEAST_FILLED], minlength=len(grains))
-    labels[_without_specks(empty, _SPECK_PIXELS * split**3)] = -1
+    labels[_real_gaps(empty, total, _SPECK_PIXELS * split**3)] = -1
 
     # Cropped to the sample and one empty voxel around it, so that its middle is the sample's.
     (box,) = ndimage.find_objects((labels >= 0).view(np.uint8)) or [(slice(0, 1),) * 3]
@@ -124,7 +124,7 @@ def map_shapes(
 
 def _is_cut(instrument: Instrument, body: Body) -> bool:
     """What one exposure cuts off, another that is shifted may show."""
-    if not leaves_view(body.shadow, instrument.pixels.shape):
+    if not leaves_view(body.projection, instrument.pixels.shape):
         return False
     inside, corner = mask_of(body.hull)
     rim = np.argwhere(ndimage.binary_dilation(inside) & ~inside) + corner
@@ -140,10 +140,15 @@ def _with_cores(inside: Array, labels: Array, density: Array, share: float) -> A
     return kept
 
 
-def _without_specks(mask: Array, least: int) -> Array:
-    """Without its parts of fewer voxels."""
-    parts = ndimage.label(mask)[0]
-    return mask & (np.bincount(parts.ravel()) >= least)[parts]
+def _real_gaps(empty: Array, density: Array, least: int) -> Array:
+    """Keep the parts of a mask that have `least` voxels, and a place that is nearly empty.
+
+    Saturated dips leave the middle of a thick crystal up to half as dense as its rim.
+    """
+    parts = ndimage.label(empty)[0]
+    is_real = np.zeros(parts.max() + 1, bool)
+    is_real[parts[density < _LEAST_FILLED]] = True
+    return empty & (is_real & (np.bincount(parts.ravel()) >= least))[parts]
 
 
 def _level_of_volume(total: Array) -> float:
@@ -153,14 +158,14 @@ def _level_of_volume(total: Array) -> float:
 
 
 def _wander(instrument: Instrument, body: Body) -> float:
-    """With the right geometry, a shadow's centroid follows the image of one point."""
+    """With the right geometry, a projection's centroid follows the image of one point."""
     whole = sight_of(instrument).shares_in_view(body.hull * instrument.pixels.pitch) == 1
     if not whole.any():
         return 0.0
-    images = np.maximum(body.shadow.amount[whole], 0) + 1e-12
+    images = np.maximum(body.projection.amount[whole], 0) + 1e-12
     cells = np.indices(images.shape[1:])
     centroids = np.einsum("ayx,cyx->ac", images, cells) / images.sum(axis=(1, 2))[:, None]
-    matrices = voxels.local_projections(instrument, body.shadow.corners)[whole]
+    matrices = local_matrices(instrument, body.projection.corners)[whole]
     design, target = matrices[:, :, :3].reshape(-1, 3), (centroids - matrices[:, :, 3]).ravel()
     misses = target - design @ np.linalg.lstsq(design, target)[0]
     return float(np.std(misses) / (radius_of(len(body.hull)) + 2))

@@ -1,8 +1,8 @@
 """The sample's own body where all beams come from one side, as a plate's do.
 
-Shadows then leave each grain blurred along the beams. But the sample is solid, and each ray's
+Projections then leave each grain blurred along the beams. But the sample is solid, and each ray's
 attenuation measures its thickness in an unknown unit. The right unit is that in which the solid
-body's edges cast the measured shade. The depth of the dips gives a rough one.
+body's edges cast the measured loss. The depth of the dips gives a rough one.
 """
 
 from collections.abc import Sequence
@@ -17,14 +17,16 @@ from braggdip._helpers.threads import map_in_threads
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.sampling import one_sided_axis
 from braggdip.model.occupancy import Occupancy, Space
-from braggdip.search import voxels
-from braggdip.search.outline import Outline, depth_of
-from braggdip.search.sight import sight_of
+from braggdip.model.outline import Outline, depth_of
+from braggdip.model.projector import forward_project, sart_pass
+from braggdip.model.sight import sight_of
 
 # The error of the logarithm of a volume that is taken from the dips' depth, on scans that others
 # simulated with several laws of extinction.
 _DEPTH_ERROR = 0.35
-_FREE_MISFITS = 30  # the shade's misfit is mostly the model's own, and as steady as so many values
+_FREE_MISFITS = (
+    30  # the attenuation's misfit is mostly the model's own, and as steady as so many values
+)
 _MARGIN, _BLUR = 4, 2.0  # pixels: room for a grain that was missed, and to even out the others
 _SPLIT, _PASSES = 3, 4  # parts of a voxel along the beams, and rounds that settle the lengths
 _PLATEAU, _FAINT = (
@@ -42,7 +44,7 @@ class SolidBody:
 
 def solid_body(
     parts: Sequence[Occupancy],
-    shade: Array | None,
+    attenuation: Array | None,
     is_absolute: bool,
     instrument: Instrument,
     threads: int | None,
@@ -51,24 +53,24 @@ def solid_body(
 
     Args:
         parts: The grains.
-        shade: [spectrum, row, column] the share of the beam that is lost, if some passes by.
+        attenuation: [spectrum, row, column] the share of the beam that is lost, if some passes by.
         is_absolute: Whether the grains' masses are in mm, as they are for phases with atoms.
     """
     if (axis := one_sided_axis(instrument.sampling.beams)) is None:
         return None
-    if shade is not None and depth_of(-np.log1p(-shade.clip(max=0.95))) is None:
-        shade = None
-    if shade is None and not is_absolute:
+    if attenuation is not None and depth_of(-np.log1p(-attenuation.clip(max=0.95))) is None:
+        attenuation = None
+    if attenuation is None and not is_absolute:
         return None
     pitch, space = instrument.pixels.pitch, Space(parts)
     values = [ratio(part.values * part.mass / pitch, part.values.sum()[None]) for part in parts]
     total = np.pad(space.sum(values if is_absolute else [one.values for one in parts]), _MARGIN)
     columns, corner = _Columns(total, axis), space.corner - _MARGIN
-    if shade is None:
+    if attenuation is None:
         filling, error = columns.filled(columns.smooth_lengths), _DEPTH_ERROR
     else:
-        shaded = _ShadedColumns(columns, corner, shade, instrument)
-        filling, error = shaded.likeliest(_DEPTH_ERROR * (1 if is_absolute else 2), threads)
+        back_projected = _ShadedColumns(columns, corner, attenuation, instrument)
+        filling, error = back_projected.likeliest(_DEPTH_ERROR * (1 if is_absolute else 2), threads)
     return SolidBody(Outline(filling, corner * pitch, pitch), error)
 
 
@@ -100,13 +102,13 @@ class _Columns:
 
 class _ShadedColumns:
     def __init__(
-        self, columns: _Columns, corner: Array, shade: Array, instrument: Instrument
+        self, columns: _Columns, corner: Array, attenuation: Array, instrument: Instrument
     ) -> None:
         views, self._columns = sight_of(instrument).views, columns
-        self._matrices = instrument.projections[views]
+        self._matrices = instrument.projection_matrices[views]
         self._points = (np.argwhere(columns.allowed) + corner) * instrument.pixels.pitch
-        lost = -np.log1p(-shade[views].clip(max=0.95))
-        self._cast = partial(voxels.cast, self._matrices, self._points, lost.shape[1:])
+        lost = -np.log1p(-attenuation[views].clip(max=0.95))
+        self._cast = partial(forward_project, self._matrices, self._points, lost.shape[1:])
         self._covered = self._cast(np.ones(len(self._points))) > 0
         for image, covered in zip(lost, self._covered, strict=True):
             image -= 0 if covered.all() else np.median(image[~covered])
@@ -139,7 +141,7 @@ class _ShadedColumns:
         for _ in range(_PASSES):
             values = columns.filled(columns.lengths_of(density))[columns.allowed].astype("f4")
             paths = self._paths * np.float32(scale)
-            voxels.reconstruct(self._matrices, paths, self._points, values, np.inf, order)
+            sart_pass(self._matrices, paths, self._points, values, np.inf, order)
             density = np.zeros_like(density)
             density[columns.allowed] = values
         return columns.lengths_of(density)

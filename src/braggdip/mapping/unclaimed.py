@@ -8,7 +8,7 @@ from scipy import ndimage
 from braggdip._helpers.arrays import Array
 from braggdip.instrument.instrument import Instrument
 from braggdip.mapping.shapes import MOST_CUT, GrainShapes
-from braggdip.search.outline import outline_of
+from braggdip.model.outline import outline_of
 
 _FILLED = 0.6  # of the grains' density. A blurred edge lies at half, and a doubt counts as empty
 _THINNEST_PIXELS = 2  # a thinner gap is the blur between two outlines
@@ -21,14 +21,14 @@ class Unclaimed:
 
 
 def with_unclaimed(
-    shapes: GrainShapes, shade: Array, instrument: Instrument
+    shapes: GrainShapes, attenuation: Array, instrument: Instrument
 ) -> tuple[GrainShapes, Unclaimed]:
     """From the share [spectrum, row, column] of the beam that is lost. The map grows to hold it."""
     unknown = shapes, Unclaimed(np.zeros(shapes.labels.shape, bool))
     # A sample that fills the view has no clear pixels beside it to compare with.
     if not np.nansum(shapes.volumes[shapes.leaves_view]) < MOST_CUT * np.nansum(shapes.volumes):
         return unknown
-    outline = shapes.body.filling if shapes.body else outline_of(shade, instrument)
+    outline = shapes.body.filling if shapes.body else outline_of(attenuation, instrument)
     if instrument.sampling.is_short or not outline:
         return unknown
     density, origin, step = outline

@@ -1,1 +1,1 @@
-"""The dips that a crystal gives on an instrument. The only place that draws one."""
+"""The dips and the images that a grain gives on an instrument. The only place that draws either."""

@@ -39,15 +39,15 @@ class DipShape:
     thickness: float  # effective path through the crystal, mm
     mosaic: float  # standard deviation, radians
     ceiling: float = 1.0  # the depth at which a dip of a small Bragg angle saturates
-    motion: float = 0.0  # mean square displacement of the atoms beyond the phase's own, Å²
+    debye_waller: float = 0.0  # mean square displacement of the atoms beyond the phase's own, Å²
 
     def blur(self, pulse: Pulse) -> float:
-        """A dip's typical standard deviation over its wavelength, which is also one in radians."""
+        """Give a dip's typical standard deviation over its wavelength, which is one in radians."""
         return math.hypot(self.mosaic, pulse.blur)
 
 
 class Scatterers(NamedTuple):
-    """A `Grain` as kernels take it."""
+    """A `Crystal` as kernels take it."""
 
     g: Array  # [reflection, 3] one of each Friedel pair, in the sample frame, 1/Å
     power: Array  # [reflection] |F|²/V², 1/Å⁴
@@ -73,13 +73,13 @@ class Optics(NamedTuple):
 def optics_of(sampling: Sampling) -> Optics:
     pulse, axis = sampling.pulse, sampling.axis
     lengths = pulse.resolution, pulse.tail, pulse.storage * bool(pulse.stored)
-    course = np.array(
+    pulse_terms = np.array(
         [*lengths, pulse.resolution_exponent, pulse.tail_exponent, pulse.stored], float
     )
     decay = np.exp(-axis.widths / pulse.storage_at(axis.centres)) if pulse.stored else np.zeros(0)
     sweeps = np.zeros((0, 3)) if sampling.sweeps is None else sampling.sweeps
     tables = _saturation_table(), _pulse_table()
-    return Optics(sampling.beams, sweeps, axis.edges, *axis.lookup, course, decay, *tables)
+    return Optics(sampling.beams, sweeps, axis.edges, *axis.lookup, pulse_terms, decay, *tables)
 
 
 class Outlines(NamedTuple):
@@ -96,7 +96,7 @@ class Outlines(NamedTuple):
 
 @cache
 def _saturation_table() -> Array:
-    """By the logarithm of the peak optical thickness: area over depth, variance, and spacing."""
+    """Tabulate a dip's area over depth, variance and spacing by its log peak optical thickness."""
     log_peak = np.arange(_THINNEST, _THICKEST, 1 / _STEPS_PER_E_FOLD)
     u = np.linspace(-9, 9, 181)  # in mosaic widths
     optical = np.exp(log_peak[:, None] - u**2 / 2)
@@ -110,7 +110,7 @@ def _saturation_table() -> Array:
 
 @cache
 def _pulse_table() -> Array:
-    """[skew, position, 8] of profiles with mean 0 and variance 1.
+    """Tabulate profiles [skew, position, 8] with mean 0 and variance 1.
 
     The integral and the density, their steps to the next position, and all four's to the next skew.
     """
@@ -127,7 +127,7 @@ def _pulse_table() -> Array:
 
 @kernel
 def optical_thickness(power: Any, cutoff: Any, wavelength: Any, spread: Any) -> Any:
-    """Per mm, at the middle of a dip `spread` Å wide, from |F|²/V² in 1/Å⁴ and 2d in Å."""
+    """Give x per mm at the middle of a dip `spread` Å wide, from |F|²/V² in 1/Å⁴ and 2d in Å."""
     area = power / ANGSTROM * (cutoff * wavelength) ** 2 / 2
     return area / (spread * math.sqrt(2 * math.pi))
 
@@ -135,7 +135,12 @@ def optical_thickness(power: Any, cutoff: Any, wavelength: Any, spread: Any) -> 
 @part_of_kernel
 def outlines_of(model: Scatterers, optics: Optics) -> Outlines:
     g, power, sizes = model.g, model.power, model.sizes
-    beams, edges, course, saturation = optics.beams, optics.edges, optics.pulse, optics.saturation
+    beams, edges, pulse_terms, saturation = (
+        optics.beams,
+        optics.edges,
+        optics.pulse,
+        optics.saturation,
+    )
     signed, cutoffs, count = np.empty((len(beams), len(g))), np.empty(len(g)), 0
     for r in range(len(g)):
         squared = g[r, 0] ** 2 + g[r, 1] ** 2 + g[r, 2] ** 2
@@ -162,9 +167,9 @@ def outlines_of(model: Scatterers, optics: Optics) -> Outlines:
             place = (math.log(peak + 1e-30) - _THINNEST) * _STEPS_PER_E_FOLD
             place = min(max(place, 0.0), len(saturation) - 1.001)
             area = _between(saturation, place, 0) * spread * deepest * peak / (1 + peak)
-            resolution = course[0] * _along_band(wavelength, course[3])
-            decay = _along_band(wavelength, course[4])
-            tail, spacing = course[1] * decay, _between(saturation, place, 2) * spread
+            resolution = pulse_terms[0] * _along_band(wavelength, pulse_terms[3])
+            decay = _along_band(wavelength, pulse_terms[4])
+            tail, spacing = pulse_terms[1] * decay, _between(saturation, place, 2) * spread
             variance = _between(saturation, place, 1) * spread**2 + resolution**2 + tail**2
             if len(optics.sweeps):  # an even smear has the cumulants swept²/12 and −swept⁴/120
                 sweep = optics.sweeps[a]
@@ -179,7 +184,7 @@ def outlines_of(model: Scatterers, optics: Optics) -> Outlines:
             values[0, n], values[1, n], values[2, n] = wavelength, whole, area
             parts[n, 0], parts[n, 1] = spacing, width
             parts[n, 2] = min(tail / width, _MAX_SKEW - 1e-6)
-            parts[n, 3] = _STORED_LENGTHS * course[2] * decay
+            parts[n, 3] = _STORED_LENGTHS * pulse_terms[2] * decay
             n += 1
     return Outlines(rows[0], rows[1], rows[2], values[0], values[1], values[2], parts)
 
@@ -192,13 +197,13 @@ def _between(table: Array, place: float, column: int) -> float:
 
 @part_of_kernel
 def _along_band(wavelength: float, exponent: float) -> float:
-    """What turns one of the `Pulse`'s lengths into Å."""
+    """Give the factor that turns one of the `Pulse`'s lengths into Å."""
     return wavelength * (wavelength / REFERENCE_WAVELENGTH) ** exponent if exponent else wavelength
 
 
 @part_of_kernel
 def profiles_of(dips: Outlines, optics: Optics) -> tuple[Array, Array, Array, Array]:
-    """`first`, `offsets`, `profile` and `slope` of a `Rendering`.
+    """Draw the dips, as the `first`, `offsets`, `profile` and `slope` of a `Rendering`.
 
     Each profile is averaged over its bins, so that a dip narrower than a bin keeps its area.
     """
@@ -243,7 +248,7 @@ def profiles_of(dips: Outlines, optics: Optics) -> tuple[Array, Array, Array, Ar
 
 @part_of_kernel
 def _looked_up(cells: Array, position: Any, end: Any, mix: Any) -> tuple[Any, Any]:
-    """The integral and the density, from one skew of `_pulse_table` and `mix` of the next."""
+    """Interpolate the integral and the density between two skews of `_pulse_table`."""
     position = min(max(position, np.float32(0)), end)
     whole = np.int32(position)
     along, at = position - np.float32(whole), np.uint32(8 * whole)

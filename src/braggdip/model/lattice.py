@@ -19,16 +19,16 @@ MAX_STRAIN = 0.015  # a flight path that is 1% off and a slow pulse's delay both
 _TRANSPOSE = np.eye(9)[np.arange(9).reshape(3, 3).T.ravel()]  # of a flattened matrix
 SYMMETRIC_PART, ANTISYMMETRIC_PART = (np.eye(9) + _TRANSPOSE) / 2, (np.eye(9) - _TRANSPOSE) / 2
 DEVIATORIC_PART = SYMMETRIC_PART - np.outer(np.eye(3), np.eye(3)) / 3
-TURNS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # E of a turn about each axis
+ROTATIONS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # E of a rotation about each axis
 # E of six strains that are orthonormal as tensors: xx, yy, zz, yz, xz, xy. They shrink g.
 STRAINS = -unit(SYMMETRIC_PART[[0, 4, 8, 5, 2, 1]])
-DISTORTIONS = np.r_[TURNS, STRAINS]  # the nine values of a field at one place
+DISTORTIONS = np.r_[ROTATIONS, STRAINS]  # the nine values of a field at one place
 LATTICE_PRIOR = SYMMETRIC_PART / STRAIN_PRIOR**2 + ANTISYMMETRIC_PART / _ROTATION_PRIOR**2
 
 
 @dataclass(frozen=True, eq=False)
 class LatticeFit:
-    """How well its dips fix a lattice."""
+    """How well a grain's dips fix its lattice."""
 
     covariance: Array  # [9, 9] of the change that leads to the truth
     residual: float  # weighted root mean square, Å
@@ -41,8 +41,8 @@ class LatticeFit:
 
     @property
     def orientation_covariance(self) -> Array:
-        """[3, 3] of the rotation vector to the truth, in degrees squared."""
-        return np.degrees(TURNS / 2) @ self.covariance @ np.degrees(TURNS / 2).T
+        """The covariance [3, 3] of the rotation vector to the truth, in degrees squared."""
+        return np.degrees(ROTATIONS / 2) @ self.covariance @ np.degrees(ROTATIONS / 2).T
 
     @property
     def hydrostatic_error(self) -> float:
@@ -63,18 +63,18 @@ UNFITTED = LatticeFit(np.full((9, 9), np.nan), np.nan, 0)
 
 
 def tensors_of(strains: Array) -> Array:
-    """[..., 3, 3] from the amounts [..., 6] of `STRAINS`."""
+    """Build tensors [..., 3, 3] from the amounts [..., 6] of `STRAINS`."""
     return (strains @ -STRAINS).reshape(*strains.shape[:-1], 3, 3)
 
 
 def invert(vectors: Array) -> Array:
-    """d = −2g/|g|² from g, and equally g from d."""
+    """Give d = −2g/|g|² from g, or equally g from d."""
     return vectors * (-2 / np.vecdot(vectors, vectors))[..., None]
 
 
 @kernel
 def wavelengths_and_jacobian(g: Array, beams: Array) -> tuple[Array, Array]:
-    """λ [n] of signed g [n, 3], and its change [n, 9] with the flattened E of (1 + E) @ g."""
+    """Give λ [n] of signed g [n, 3], and its Jacobian [n, 9] by the flat E of (1 + E) @ g."""
     wavelengths, jacobian = np.empty(len(g)), np.empty((len(g), 9))
     for n in range(len(g)):
         scale = -2 / (g[n, 0] ** 2 + g[n, 1] ** 2 + g[n, 2] ** 2)

@@ -15,17 +15,17 @@ _FAINTEST = 1e-5  # an optical thickness that is as good as none
 
 
 class Parts(NamedTuple):
-    """A bent grain's parts along rays. Part p moves dip n by changes[p] · motion[:, n] bins."""
+    """A bent grain's parts along rays. Part p moves dip n by changes[p] · shifts[:, n] bins."""
 
     dips: Array  # [ray, 2] the first of its spectrum's, and the end
     starts: Array  # [ray + 1] its first part
     shares: Array  # [part] of the ray's path
     changes: Array  # [part, 3 or 9]
-    motion: Array  # [3 or 9, dip] `padded`
+    shifts: Array  # [3 or 9, dip] `padded`
 
 
 def padded(values: Array) -> Array:
-    """[n, dip] with zeros for a last stretch of `LANES` to run into."""
+    """Pad values [n, dip] with zeros for a last stretch of `LANES` to run into."""
     wider = np.zeros((len(values), values.shape[1] + LANES), np.float32)
     wider[:, :-LANES] = values
     return wider
@@ -53,14 +53,14 @@ def mixed(dips: "Rendering", parts: Parts) -> Array:
 
 
 @kernel
-def part_pulls(
-    dips: "Rendering", parts: Parts, levers: Array, wanted: Array, stiffness: Array
+def part_gradients(
+    dips: "Rendering", parts: Parts, jacobian: Array, wanted: Array, stiffness: Array
 ) -> Array:
     bins, one, optical = dips.depth.shape[1], np.float32(1), _optical(dips.profile)
     slope, sharpness = _optical_slope(dips, optical), np.empty_like(optical)
     for at in range(len(optical)):
         sharpness[at] = slope[at] ** 2 / (optical[at] + np.float32(_FAINTEST))
-    pulls, lines = np.empty((len(parts.shares), 4, 3)), _lines(8, bins)
+    gradients, lines = np.empty((len(parts.shares), 4, 3)), _lines(8, bins)
     histogram, total, want, stiff = lines[0], lines[1], lines[2], lines[3]
     forces, holds, wants, stiffs = lines[4], lines[5], lines[6], lines[7]
     offsets, firsts, depth = dips.offsets, dips.first, dips.depth
@@ -74,7 +74,7 @@ def part_pulls(
             wants[np.uint64(2 * bins) + b] = wanted[ray, b] * through
             stiffs[np.uint64(2 * bins) + b] = stiffness[ray, b] * through * through * lost
         lags, first = _lags(parts, ray, bins), parts.dips[ray, 0]
-        pull, held = np.zeros_like(lags), np.zeros_like(lags)
+        gradient, held = np.zeros_like(lags), np.zeros_like(lags)
         for dip in range(first, parts.dips[ray, 1]):
             at, length = offsets[dip], offsets[dip + 1] - offsets[dip]
             least, end = _gather(lags, parts.shares, parts.starts[ray], dip - first, histogram)
@@ -91,22 +91,24 @@ def part_pulls(
                 whole = np.int32(lags[part, n])
                 near, far = np.uint32(whole), np.uint32(whole + 1)
                 beyond = lags[part, n] - np.float32(whole)
-                pull[part, n] = forces[near] + beyond * (forces[far] - forces[near])
+                gradient[part, n] = forces[near] + beyond * (forces[far] - forces[near])
                 held[part, n] = holds[near] + beyond * (holds[far] - holds[near])
         for part in range(len(lags)):
-            _sum_levers(pull, held, part, levers, first, pulls, parts.starts[ray] + part)
-    return pulls
+            _sum_jacobian(
+                gradient, held, part, jacobian, first, gradients, parts.starts[ray] + part
+            )
+    return gradients
 
 
 @part_of_kernel
-def _sum_levers(
-    pull: Array, held: Array, part: int, levers: Array, first: int, sums: Array, row: int
+def _sum_jacobian(
+    gradient: Array, held: Array, part: int, jacobian: Array, first: int, sums: Array, row: int
 ) -> None:
-    """Fill a `row` [4, 3] from one part's pull and curvature [dip], from the `first` dip on."""
+    """Fill a `row` [4, 3] from one part's gradient and curvature [dip], from dip `first` on."""
     xx = xy = xz = yy = yz = zz = px = py = pz = np.float32(0)
-    for n in range(np.uint64(pull.shape[1])):
-        dip, force, hold = np.uint64(first) + n, pull[part, n], held[part, n]
-        x, y, z = levers[0, dip], levers[1, dip], levers[2, dip]
+    for n in range(np.uint64(gradient.shape[1])):
+        dip, force, hold = np.uint64(first) + n, gradient[part, n], held[part, n]
+        x, y, z = jacobian[0, dip], jacobian[1, dip], jacobian[2, dip]
         xx, xy, xz = xx + hold * x * x, xy + hold * x * y, xz + hold * x * z
         yy, yz, zz = yy + hold * y * y, yz + hold * y * z, zz + hold * z * z
         px, py, pz = px + force * x, py + force * y, pz + force * z
@@ -115,11 +117,15 @@ def _sum_levers(
 
 
 @kernel
-def dip_pulls(dips: "Rendering", parts: Parts, wanted: Array, stiffness: Array) -> Array:
+def dip_gradients(dips: "Rendering", parts: Parts, wanted: Array, stiffness: Array) -> Array:
     bins, one, optical = dips.depth.shape[1], np.float32(1), _optical(dips.profile)
     slope, lines = _optical_slope(dips, optical), _lines(5, bins)
     histogram, total, change, wants, stiffs = lines[0], lines[1], lines[2], lines[3], lines[4]
-    pulls, offsets, firsts = np.zeros((2, len(wanted), len(dips.centre))), dips.offsets, dips.first
+    gradients, offsets, firsts = (
+        np.zeros((2, len(wanted), len(dips.centre))),
+        dips.offsets,
+        dips.first,
+    )
     for ray in range(len(wanted)):
         for b in range(np.uint64(bins)):
             through = one - dips.depth[ray, b]
@@ -138,8 +144,8 @@ def dip_pulls(dips: "Rendering", parts: Parts, wanted: Array, stiffness: Array) 
                     hold + felt * felt * stiffs[start + b],
                 )
             _clear(histogram, least, end)
-            pulls[0, ray, dip], pulls[1, ray, dip] = force, hold
-    return pulls
+            gradients[0, ray, dip], gradients[1, ray, dip] = force, hold
+    return gradients
 
 
 @part_of_kernel
@@ -160,19 +166,19 @@ def _optical_slope(dips: "Rendering", optical: Array) -> Array:
 
 @part_of_kernel
 def _lines(count: int, bins: int) -> Array:
-    """Of zeros, in which bin 0 lies at 2 `bins`. No dip can be moved or spread beyond them."""
+    """Make lines of zeros with bin 0 at 2 `bins`, so that no dip can move or spread beyond them."""
     return np.zeros((count, 5 * bins + 4 * LANES), np.float32)
 
 
 @part_of_kernel
 def _lags(parts: Parts, ray: int, bins: int) -> Array:
-    """[part, dip and some to spare] a ray's moves in bins, counted from −2 `bins`."""
+    """Give a ray's shifts [part, dip and some to spare] in bins, counted from −2 `bins`."""
     (start, stop), (first, end) = parts.starts[ray : ray + 2], parts.dips[ray]
     lags = np.empty((stop - start, -((first - end) // LANES) * LANES), np.float32)
-    flat, (count, step), at, most = lags.ravel(), parts.motion.shape, 0, np.float32(bins)
+    flat, (count, step), at, most = lags.ravel(), parts.shifts.shape, 0, np.float32(bins)
     for part in range(start, stop):
         for dip in range(first, end, LANES):
-            correlate(flat, at, parts.changes, part * count, count, parts.motion, dip, step)
+            correlate(flat, at, parts.changes, part * count, count, parts.shifts, dip, step)
             at += LANES
     for n in range(len(flat)):
         flat[n] = most + most + (min(flat[n], most) if flat[n] > -most else -most)  # not for NaN

@@ -1,4 +1,4 @@
-"""How far a grain fills each voxel, and the moments that its shadows give it."""
+"""How far a grain fills each voxel, and the moments that its projections give it."""
 
 import math
 from collections.abc import Sequence
@@ -18,17 +18,17 @@ _VOLUME_ERROR, _BLUR_PIXELS, _SURFACE_PIXELS = 0.17, 1.3, 0.2
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """In the sample frame, with lengths in pixels."""
+    """A body's moments in the sample frame, with lengths in pixels."""
 
     centre: Array  # [3]
     centre_errors: Array  # [3]
     spread: Array  # [3, 3] second moments about that
     uncertainty: float  # of the volume, relative
-    of_hull: bool = False  # since the detector's edge cuts the shadows
+    of_hull: bool = False  # since the detector's edge cuts the projections
 
     @property
     def volume(self) -> float:
-        """If the grain is compact. One with hollows has less."""
+        """The volume of a compact grain with these moments. One with hollows has less."""
         return _COMPACT * float(np.sqrt(np.linalg.det(self.spread)))
 
     @property
@@ -40,14 +40,14 @@ class Moments:
         return blurred**2 / (blurred**2 + _VOLUME_ERROR**2 + self.uncertainty**2)
 
     def error_of(self, volume: float) -> float:
-        """The relative error of the grain's volume in the map; NaN if it has none there."""
+        """Give the relative error of the grain's volume in the map; NaN if it has none there."""
         # Noise and missing neighbours show in how far the two disagree.
         apart = max(abs(np.log(volume / self.volume)) - _VOLUME_ERROR, 0) * (not self.of_hull)
         surface = _SURFACE_PIXELS / radius_of(volume)
         return math.hypot(surface, self.uncertainty, self.trust * _VOLUME_ERROR, apart / 2)
 
     def centre_beside(self, mapped: Array) -> tuple[Array, Array]:
-        """The grain's centre and its errors, given the centre that it has in the map."""
+        """Give the grain's centre and its errors, given the centre that it has in the map."""
         # A sound map is the finer. Further apart than its surface may err, either may be wrong.
         apart = float(np.linalg.norm(self.centre - mapped))
         share = (1 - (_SURFACE_PIXELS / max(apart, _SURFACE_PIXELS)) ** 2) / 2
@@ -55,7 +55,7 @@ class Moments:
         return mapped + share * (self.centre - mapped), errors
 
     def radii_to(self, points: Array) -> Array:
-        """How far points [n, 3] lie from the centre, where 1 is an ellipsoid's surface."""
+        """Give how far points [n, 3] lie from the centre, where 1 is the ellipsoid's surface."""
         offsets = points - self.centre
         return np.sqrt(np.vecdot(offsets @ np.linalg.inv(5 * self.spread), offsets))
 
@@ -83,7 +83,7 @@ class Space:
         self.shape = np.max(ends, axis=0)
 
     def sum(self, values: Sequence[Array]) -> Array:
-        """Of an array for each body, on its own grid."""
+        """Add up an array for each body, each of which is on its body's own grid."""
         total = np.zeros(self.shape, np.float32)
         for box, its in zip(self.boxes, values, strict=True):
             total[box] += its

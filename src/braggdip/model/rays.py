@@ -8,6 +8,7 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel, part_of_kernel
 from braggdip.instrument.sampling import Crossings, Sampling
 from braggdip.model.field import LatticeField
+from braggdip.model.projector import place_of
 from braggdip.reduction.imprints import SIGNAL_STEP
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.reduction.reduced import Reduction
@@ -16,7 +17,7 @@ _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))  # whose multiples never fall into step
 
 
 class Rays:
-    """Each is a square of pixels as wide as a node. With `most`, only about so many are kept."""
+    """Rays through a field, each a square of pixels as wide as a node; about `most` at most."""
 
     def __init__(
         self, reduction: Reduction, field: LatticeField, views: Array, most: int | None = None
@@ -25,7 +26,7 @@ class Rays:
         span, (rows, columns) = round(field.step / instrument.pixels.pitch), instrument.pixels.shape
         # With an upright axis, layers of nodes lie on pixels' edges. They fall each way in turn.
         rounding = 0.5 + 0.1 * np.cos(_GOLDEN_ANGLE * views)
-        matrices, points = instrument.projections[views], field.points
+        matrices, points = instrument.projection_matrices[views], field.points
         self.of_pixel, spectrum, starts, nodes, self.of_part, shares = _cross(
             matrices, rounding, points, field.weights, span, rows, columns, most or 0
         )
@@ -41,12 +42,12 @@ class Rays:
         return len(self.crossings.spectrum)
 
     def means(self, values: Array) -> Array:
-        """[ray, c] along each, of values [node, c]."""
+        """Average values [node, c] along each ray."""
         _, starts, nodes, shares, _ = self.crossings
         return _means(starts, nodes, shares, values)
 
     def sampling(self, whole: Sampling) -> Sampling:
-        """From that of all the scan's spectra."""
+        """Derive the rays' sampling from that of all the scan's spectra."""
         return replace(whole.subset(tuple(self.views.tolist())), crossings=self.crossings)
 
     def pattern(self, whole: Sampling) -> FlattenedPattern:
@@ -57,14 +58,14 @@ class Rays:
         )
 
     def measured(self, weights: Array | None = None) -> tuple[Array, Array]:
-        """The signal [ray, bin], and its counts [ray] over the flux.
+        """Give the signal [ray, bin], and its counts [ray] over the flux.
 
         Pixels count as their counts do, times any `weights` [view, row, column].
         """
         return self._summed(np.ones(self.of_pixel.shape, "f4") if weights is None else weights)
 
     def counts(self) -> Array:
-        """[ray] over the flux."""
+        """Give each ray's counts over the flux."""
         return self._summed(np.ones(self.of_pixel.shape, "f4"), with_signal=False)[1]
 
     def _summed(self, weights: Array, with_signal: bool = True) -> tuple[Array, Array]:
@@ -110,7 +111,7 @@ def _cross(
     columns: int,
     most: int,
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """Each pixel's ray or −1; each ray's view and first part; each part's node, ray and share."""
+    """Give each pixel's ray or −1, each ray's view and first part, and each part's details."""
     squares, counts, lit = _squares(matrices, rounding, points, span, rows, columns)
     stride, seen, rays = max(lit // most, 1) if most else 1, 0, 0
     spectrum, starts = np.empty(lit, np.int64), np.zeros(lit + 1, np.int64)
@@ -145,18 +146,16 @@ def _cross(
 def _squares(
     matrices: Array, rounding: Array, points: Array, span: int, rows: int, columns: int
 ) -> tuple[Array, Array, int]:
-    """[view, node] the flat index of the square that each lies behind, or −1.
+    """Give the flat index [view, node] of the square that each node lies behind, or −1.
 
     Also how many lie behind each square, and how many squares have any.
     """
     squares, lit = np.empty((len(matrices), len(points)), np.int64), 0
     counts = np.zeros(len(matrices) * rows * columns, np.int64)
     for a in range(len(matrices)):
-        m = matrices[a]
         for n in range(len(points)):
-            x, y, z, squares[a, n] = points[n, 0], points[n, 1], points[n, 2], -1
-            row = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3] + rounding[a]
-            column = m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3] + rounding[a]
+            row, column = place_of(matrices, a, points, n)
+            row, column, squares[a, n] = row + rounding[a], column + rounding[a], -1
             if 0 <= row < rows and 0 <= column < columns:
                 squares[a, n] = (a * rows + int(row) // span) * columns + int(column) // span
                 lit += not counts[squares[a, n]]

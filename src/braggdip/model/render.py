@@ -12,10 +12,10 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel
 from braggdip.instrument.sampling import Sampling
+from braggdip.model.crystal import Crystal
 from braggdip.model.dips import Optics, Scatterers, optics_of, outlines_of, profiles_of
-from braggdip.model.grain import Grain
 from braggdip.model.lattice import DISTORTIONS, invert, wavelengths_and_jacobian
-from braggdip.model.mixing import Parts, dip_pulls, mixed, padded, part_pulls
+from braggdip.model.mixing import Parts, dip_gradients, mixed, padded, part_gradients
 
 
 class Rendering(NamedTuple):
@@ -33,35 +33,35 @@ class Rendering(NamedTuple):
     depth: Array  # [spectrum or ray, bin] of all dips together
 
 
-def render(grain: Grain, sampling: Sampling) -> Rendering:
-    """With `sampling.crossings`, the depth is that on each of those rays through its field."""
-    dips = _render(grain.scatterers(sampling), optics_of(sampling))
+def render(crystal: Crystal, sampling: Sampling) -> Rendering:
+    """Draw a crystal's dips. With `sampling.crossings`, draw them on rays through its field."""
+    dips = _render(crystal.scatterers(sampling), optics_of(sampling))
     if not sampling.crossings:
         return dips
-    return dips._replace(depth=mixed(dips, _parts(grain, sampling, dips)))
+    return dips._replace(depth=mixed(dips, _parts(crystal, sampling, dips)))
 
 
-def d_of(grain: Grain, dips: Rendering) -> Array:
-    """[dip, 3] the change of its centre with the beam's direction, in Å."""
-    return invert(grain.g_of(dips.reflection, dips.sign))
+def d_of(crystal: Crystal, dips: Rendering) -> Array:
+    """Give the derivatives [dip, 3] of the dips' centres by the beam's direction, in Å."""
+    return invert(crystal.g_of(dips.reflection, dips.sign))
 
 
-def levers_of(grain: Grain, sampling: Sampling, dips: Rendering) -> Array:
-    """[dip, 9] the change of its centre with each of `DISTORTIONS`, in Å."""
-    g, beams = grain.g_of(dips.reflection, dips.sign), sampling.beams.take(dips.spectrum, 0)
+def jacobian_of(crystal: Crystal, sampling: Sampling, dips: Rendering) -> Array:
+    """Give the derivatives [dip, 9] of the dips' centres by each of `DISTORTIONS`, in Å."""
+    g, beams = crystal.g_of(dips.reflection, dips.sign), sampling.beams.take(dips.spectrum, 0)
     return wavelengths_and_jacobian(g, beams)[1] @ DISTORTIONS.T
 
 
-def motion_of(grain: Grain, sampling: Sampling, dips: Rendering) -> Array:
-    """[dip, 3 or 9] the change of its centre with each of its field's `changes_in`, in Å."""
-    if not (grain.field and grain.field.strain):
-        return d_of(grain, dips)
-    return np.c_[d_of(grain, dips), levers_of(grain, sampling, dips)[:, 3:]]
+def shifts_of(crystal: Crystal, sampling: Sampling, dips: Rendering) -> Array:
+    """Give the derivatives [dip, 3 or 9] of the centres by the field's `changes_in`, in Å."""
+    if not (crystal.field and crystal.field.strain):
+        return d_of(crystal, dips)
+    return np.c_[d_of(crystal, dips), jacobian_of(crystal, sampling, dips)[:, 3:]]
 
 
 @kernel
 def change_of(dips: Rendering, moves: Array) -> Array:
-    """[n, spectrum, bin] the depth's derivatives by values that each move the dips [n, dip] Å."""
+    """Give the depth's derivatives [n, spectrum, bin] by values that move the dips [n, dip] Å."""
     changes, one = np.zeros((len(moves), *dips.depth.shape), np.float32), np.float32(1)
     for n in range(len(moves)):
         for dip, a in enumerate(dips.spectrum):
@@ -74,48 +74,48 @@ def change_of(dips: Rendering, moves: Array) -> Array:
     return changes
 
 
-def pulls_on(
-    grain: Grain, sampling: Sampling, dips: Rendering, wanted: Array, stiffness: Array
+def rotation_gradients(
+    crystal: Crystal, sampling: Sampling, dips: Rendering, wanted: Array, stiffness: Array
 ) -> Array:
-    """The derivatives by a field's turns, already summed over the bins, since they are so many.
+    """Give a misfit's gradient by a field's rotations, summed over the bins, which are so many.
 
     Args:
-        grain, sampling, dips: A rendering with crossings, and what gave it.
+        crystal, sampling, dips: A rendering with crossings, and what gave it.
         wanted: [ray, bin] how fast a misfit falls as the depth grows.
         stiffness: [ray, bin] the misfit's curvature by the depth.
 
     Returns:
-        [part, 4, 3] a curvature so large that all parts may follow their pulls at once, and below
-        it the pull on the part's turn.
+        [part, 4, 3] a curvature so large that all parts may follow their gradients at once, and
+        below it the gradient by the part's rotation.
     """
-    parts = _parts(grain, sampling, dips)
-    levers = padded(levers_of(grain, sampling, dips)[:, :3].T)
-    return part_pulls(dips, parts, levers, wanted, stiffness) * parts.shares[:, None, None]
+    parts = _parts(crystal, sampling, dips)
+    jacobian = padded(jacobian_of(crystal, sampling, dips)[:, :3].T)
+    return part_gradients(dips, parts, jacobian, wanted, stiffness) * parts.shares[:, None, None]
 
 
-def pulls_on_dips(
-    grain: Grain, sampling: Sampling, dips: Rendering, wanted: Array, stiffness: Array
+def shift_gradients(
+    crystal: Crystal, sampling: Sampling, dips: Rendering, wanted: Array, stiffness: Array
 ) -> Array:
-    """[2, ray, dip] the pull on each dip to move along a whole ray, per Å, and its curvature.
+    """Give a misfit's gradient and curvature [2, ray, dip] by each dip's shift on a ray, in Å.
 
-    The arguments are those of `pulls_on`.
+    The arguments are those of `rotation_gradients`.
     """
-    return dip_pulls(dips, _parts(grain, sampling, dips), wanted, stiffness)
+    return dip_gradients(dips, _parts(crystal, sampling, dips), wanted, stiffness)
 
 
-def _parts(grain: Grain, sampling: Sampling, dips: Rendering) -> Parts:
+def _parts(crystal: Crystal, sampling: Sampling, dips: Rendering) -> Parts:
     crossings, axis = sampling.crossings, sampling.axis
     assert crossings
-    assert grain.field
-    changes = grain.field.changes_in(crossings, sampling.beams)
-    motion = motion_of(grain, sampling, dips).T / axis.widths[axis.bin_of(dips.centre)]
+    assert crystal.field
+    changes = crystal.field.changes_in(crossings, sampling.beams)
+    shifts = shifts_of(crystal, sampling, dips).T / axis.widths[axis.bin_of(dips.centre)]
     bounds = np.searchsorted(dips.spectrum, crossings.spectrum[:, None] + [0, 1])
-    return Parts(bounds, crossings.starts, crossings.shares.astype("f4"), changes, padded(motion))
+    return Parts(bounds, crossings.starts, crossings.shares.astype("f4"), changes, padded(shifts))
 
 
 @kernel
-def _render(grain: Scatterers, optics: Optics) -> Rendering:
-    dips = outlines_of(grain, optics)
+def _render(scatterers: Scatterers, optics: Optics) -> Rendering:
+    dips = outlines_of(scatterers, optics)
     first, offsets, profile, slope = profiles_of(dips, optics)
     depth = np.zeros((len(optics.beams), len(optics.edges) - 1), np.float32)
     spectrum, reflection, sign, centre, width, _, _ = dips

@@ -1,10 +1,8 @@
-"""A grain's dips as the reduced signal holds them: to measure its shadow, and to take it out."""
+"""A grain's dips as the reduced signal holds them: to find its projection, and take it out."""
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -12,42 +10,45 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.compiled import kernel
 from braggdip._helpers.threads import map_if_idle
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.body import NO_BODY, Body, Shadow
-from braggdip.model.grain import Grain
+from braggdip.model.crystal import Crystal
+from braggdip.model.projection import Projection
 from braggdip.model.rays import Rays
 from braggdip.model.render import render
 from braggdip.reduction.baseline import Baseline, baselines_of
-from braggdip.reduction.imprints import Drawing, Imprint, add_imprints
+from braggdip.reduction.imprints import Drawing, Imprint
 from braggdip.reduction.reduced import Patches, Reduction
 
 _THINNER = math.exp(-0.5)  # a step that spans the paths through a grain, and not just its mean one
 _RIDGE = 0.01  # weak dips keep their shape at any thickness, which leaves `skew` undetermined
-_IMPRINTS_AT_ONCE = 24  # bounds the memory of drawings that had been forgotten
 
 
 class Templates:
-    """A perfect grain has one for each spectrum, which is kept. A bent one has one for each ray."""
+    """A crystal's drawn dips: kept for each spectrum if it is perfect, and by ray if it is bent."""
 
-    def __init__(self, grain: Grain, sampling: Sampling, weight: Array, room: float = 0) -> None:
+    def __init__(
+        self, crystal: Crystal, sampling: Sampling, weight: Array, room: float = 0
+    ) -> None:
         """`weight` [bin] is 1 / variance, as it runs along λ in every pixel and at every angle.
 
         A field's drawings may fill so many bytes of `room`, until it gives that up.
         """
-        self.grain, self.sampling, self.weight = replace(grain, body=NO_BODY), sampling, weight
-        self.views = np.zeros(0, int)  # in which its shadow has been measured
+        # A copy, since a grain's body would keep its earlier templates alive.
+        self.crystal = Crystal(crystal.reflections, crystal.ub, crystal.shape, crystal.field)
+        self.sampling, self.weight = sampling, weight
+        self.views = np.zeros(0, int)  # in which its projection has been measured
         self.kept: Drawing | None = None
         self._room, self._by_view = room, dict[int, Drawing]()
 
     def whole(self, reduction: Reduction) -> Drawing:
-        """Of a perfect grain, in its `views`."""
+        """Draw a perfect crystal in all its `views`, unless that drawing is kept."""
         if self.kept is None:
             drawn = self._drawn(reduction, self.sampling.at(self.views), reduction.flux[self.views])
             self.kept = Drawing.by_view(*drawn, self.views)
         return self.kept
 
     def for_each(self, reduction: Reduction, views: Array, use: Callable[[Drawing], None]) -> None:
-        """In drawings that cover those views. A field's may be too large to hold all at once."""
-        if (field := self.grain.field) is None:
+        """Call `use` on drawings that cover those views. A field's may be too large to hold."""
+        if (field := self.crystal.field) is None:
             return use(self.whole(reduction))
 
         def use_one(view: int) -> None:
@@ -72,8 +73,8 @@ class Templates:
             self.views, self.kept = views, None
         return wanted
 
-    def measure(self, reduction: Reduction, window: Patches) -> Shadow:
-        """The grain's shadow within a window."""
+    def measure(self, reduction: Reduction, window: Patches) -> Projection:
+        """Measure the grain's projection within a window, by a matched filter in each pixel."""
         both = np.zeros((2, *window.values.shape), np.float32)
         likeness = np.zeros(len(window.values), np.float32)
 
@@ -81,7 +82,7 @@ class Templates:
             views, ray_of, dips, change = drawing
             weight = self.weight * (reduction.flux[views] > 0)
             first, second, its = _filters_for(dips, change, weight, reduction.baselines.fine)
-            if self.grain.field:  # whose rays must share one likeness
+            if self.crystal.field:  # whose rays must share one likeness
                 likeness[views] = its.sum() / max(len(its), 1)
                 first += (likeness[views] - its)[:, None] * second
             else:
@@ -91,64 +92,37 @@ class Templates:
 
         if len(wanted := self.cover(window)):
             self.for_each(reduction, wanted, measure_in)
-        return Shadow(window.corners, both[0], both[1], likeness)
+        return Projection(window.corners, both[0], both[1], likeness)
 
     def _drawn(self, reduction: Reduction, sampling: Sampling, flux: Array) -> tuple[Array, Array]:
-        """[ray, bin] the dips, and their change with the thickness, relative to that."""
-        grain, shape = self.grain, self.grain.shape
-        thinner = replace(grain, shape=replace(shape, thickness=shape.thickness * _THINNER))
+        """Draw the dips [ray, bin], and their derivative by the logarithm of the thickness."""
+        crystal, shape = self.crystal, self.crystal.shape
+        thinner = replace(crystal, shape=replace(shape, thickness=shape.thickness * _THINNER))
         dips, less = map_if_idle(
             lambda one: reduction.baselines.coarse.divided(render(one, sampling).depth, flux),
-            [grain, thinner],
+            [crystal, thinner],
         )
         less -= dips
         less /= np.float32(_THINNER - 1)
         return dips, less
 
 
-def imprint_of(shadow: Shadow, drawing: Drawing) -> Imprint:
+def imprint_of(projection: Projection, drawing: Drawing) -> Imprint:
     views = drawing.views
-    amount, skew = shadow.amount[views], shadow.skew[views]
+    amount, skew = projection.amount[views], projection.skew[views]
     return Imprint(
-        shadow.corners[views], amount - shadow.likeness[views, None, None] * skew, skew, drawing
+        projection.corners[views],
+        amount - projection.likeness[views, None, None] * skew,
+        skew,
+        drawing,
     )
-
-
-def exchange(reduction: Reduction, put_back: Sequence[Body], take_out: Sequence[Body]) -> None:
-    """Change the signal in place. Putting back undoes taking out exactly, in any order."""
-    # In turn, since a grain that replaces another finds its pixels still in the cache.
-    pairs = itertools.zip_longest(put_back, take_out)
-    signed = [
-        (one, sign)
-        for pair in pairs
-        for one, sign in zip(pair, (1, -1), strict=True)
-        if one and len(one.templates.views)
-    ]
-
-    def add(body: Body, sign: int, drawing: Drawing) -> None:
-        add_imprints(reduction.signal, [(imprint_of(body.shadow, drawing), sign)])
-
-    for body, sign in signed:
-        if body.templates.grain.field:
-            body.templates.for_each(reduction, body.templates.views, partial(add, body, sign))
-    perfect = [(body, sign) for body, sign in signed if not body.templates.grain.field]
-    for first in range(0, len(perfect), _IMPRINTS_AT_ONCE):
-        some = perfect[first : first + _IMPRINTS_AT_ONCE]
-        map_if_idle(
-            lambda one: one.whole(reduction),
-            [one.templates for one, _ in some if not one.templates.kept],
-        )
-        imprints = [
-            (imprint_of(body.shadow, body.templates.whole(reduction)), sign) for body, sign in some
-        ]
-        add_imprints(reduction.signal, imprints)
 
 
 @kernel
 def _filters_for(
     dips: Array, change: Array, weight: Array, baseline: Baseline
 ) -> tuple[Array, Array, Array]:
-    """For templates [n, bin], the filters that give `amount` and `skew`, and their `likeness`."""
+    """Give the matched filters [n, bin] for `amount` and `skew`, and the templates' `likeness`."""
     first, second = baselines_of(dips, weight, baseline), baselines_of(change, weight, baseline)
     likeness, zero = np.zeros(len(dips), np.float32), np.float32(0)
     for a in range(len(dips)):

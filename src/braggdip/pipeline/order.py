@@ -4,6 +4,7 @@ from pathlib import Path
 
 from braggdip._helpers.files import check_output
 from braggdip._helpers.threads import in_background
+from braggdip.alignment.calibration import calibration_of
 from braggdip.configuration import Configuration
 from braggdip.pipeline import stages, writing
 from braggdip.pipeline.outputs import IndexedGrains, MappedGrains, OpenedScan
@@ -12,7 +13,6 @@ from braggdip.results.listing import report_beside
 from braggdip.results.model import Result
 from braggdip.results.replacing import REPORT, check_result_path
 from braggdip.schemas import Calibration
-from braggdip.search.alignment.calibration import calibration_of
 
 
 def process_file(path: Path, out: Path | None, configuration: Configuration, run: Runner) -> Result:

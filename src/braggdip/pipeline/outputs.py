@@ -10,9 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from braggdip._helpers.arrays import Array
+from braggdip.alignment.diagnosis import Cause
+from braggdip.alignment.procedure import Survey
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.lattice.bravais import Lattice
+from braggdip.fitting.overview import Overview
+from braggdip.fitting.proposal import Proposal
 from braggdip.fitting.region import TracedRegion
 from braggdip.fitting.spectra.judging import IndexedProfile
 from braggdip.fitting.spectra.outcome import Match
@@ -26,12 +30,8 @@ from braggdip.pipeline.cache import checksums
 from braggdip.pipeline.start import FreshStart
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import InputFile, StageRun
-from braggdip.search.alignment.diagnosis import Cause
-from braggdip.search.alignment.procedure import Survey
 from braggdip.search.apertures import searchable_reflections
 from braggdip.search.grains import clearest_regions
-from braggdip.search.overview import Overview
-from braggdip.search.proposal import Proposal
 
 
 class StageOutput:
@@ -85,11 +85,13 @@ class FoundRegions(ReducedScan):
         self.phases, self.lattices = phases, lattices  # the scan's phases, or else the best lattice
         self.instrument, self.survey = proposal.instrument, survey
         self.regions, self.explained = proposal.regions, proposal.explained
-        self.power_left = proposal.power_left
+        self.power_left, self.rejected = proposal.power_left, proposal.rejected
 
     @property
     def proposal(self) -> Proposal:
-        return Proposal(self.instrument, self.regions, self.explained, self.power_left)
+        return Proposal(
+            self.instrument, self.regions, self.explained, self.power_left, self.rejected
+        )
 
     @property
     def is_calibrated(self) -> bool:
@@ -133,6 +135,7 @@ class IndexedGrains(RegionSinusoids):
             clearest < 0, -1, self.region_of_grain.searchsorted(clearest)
         )
         self.grains = [regions[n].grain for n in self.region_of_grain]
+        self.rejected += tuple(one for region in regions for one in region.rejected)
 
 
 class MappedGrains(IndexedGrains):

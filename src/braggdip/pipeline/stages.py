@@ -11,11 +11,15 @@ from numpy.typing import ArrayLike
 
 from braggdip._helpers.errors import InputError
 from braggdip._helpers.threads import map_in_threads
+from braggdip.alignment.diagnosis import likeliest_cause
+from braggdip.alignment.procedure import Survey, align
 from braggdip.configuration import GIVEN_DIRECTLY, Configuration, configure
 from braggdip.crystal.loading import load_phase
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.stiffness import stiffness_of
 from braggdip.fitting.lattice.bravais import Lattice
+from braggdip.fitting.overview import Overview
+from braggdip.fitting.proposal import Proposal
 from braggdip.fitting.region import trace_region
 from braggdip.io import assemble
 from braggdip.io.regions import MAX_REGIONS, MaskRegion
@@ -34,12 +38,9 @@ from braggdip.pipeline.outputs import (
 from braggdip.pipeline.running import caller, stage
 from braggdip.pipeline.start import FreshStart, earlier_result
 from braggdip.schemas import Settings
-from braggdip.search.alignment.diagnosis import likeliest_cause
-from braggdip.search.alignment.procedure import Survey, align
 from braggdip.search.grains import index_regions
 from braggdip.search.lattice import find_lattice
-from braggdip.search.overview import Overview
-from braggdip.search.proposal import Proposal
+from braggdip.select.rules import Criteria
 
 Phases = str | Path | Sequence[str | Path]
 
@@ -169,8 +170,10 @@ def index_grains(sinusoids: RegionSinusoids) -> IndexedGrains:
     """
     phases, overview, settings = sinusoids.reflections, sinusoids.overview, sinusoids.settings
     instrument, geometry = sinusoids.instrument, sinusoids.survey.geometry
+    criteria = Criteria.of(overview.reduction, settings)
     found = IndexedGrains(
-        sinusoids, index_regions(sinusoids.regions, phases, instrument, geometry, settings)
+        sinusoids,
+        index_regions(sinusoids.regions, phases, instrument, geometry, criteria, settings.threads),
     )
     if found.scan.phases and not (found.grains or found.start.is_early(found.instrument)):
         # To say what is wrong, or what is there.
@@ -191,9 +194,9 @@ def map_grains(grains: IndexedGrains) -> MappedGrains:
     Example:
         >>> mapped = tasks.map_grains(grains)
     """
-    shade = grains.reduction.shade()
-    shapes = map_shapes(grains.grains, shade, grains.instrument, grains.settings)
-    shapes, unclaimed = with_unclaimed(shapes, shade, grains.instrument)
+    attenuation = grains.reduction.attenuation()
+    shapes = map_shapes(grains.grains, attenuation, grains.instrument, grains.settings)
+    shapes, unclaimed = with_unclaimed(shapes, attenuation, grains.instrument)
     centred, fields = map_fields(
         grains.grains, shapes, grains.instrument.sampling, as_measured=bool(grains.scan.regions)
     )

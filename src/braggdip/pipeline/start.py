@@ -4,6 +4,8 @@ from collections.abc import Collection, Sequence
 
 from braggdip._helpers.progress import Progress
 from braggdip.crystal.phase import Phase
+from braggdip.fitting.overview import Overview
+from braggdip.fitting.proposal import Proposal
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.sampling import ENOUGH_DIRECTIONS
 from braggdip.io.scan import Scan
@@ -17,8 +19,6 @@ from braggdip.schemas import Settings
 from braggdip.search.apertures import propose_regions, searchable_reflections
 from braggdip.search.continuing import ContinuingSearch
 from braggdip.search.expecting import propose_expected
-from braggdip.search.overview import Overview
-from braggdip.search.proposal import Proposal
 
 
 def earlier_result(settings: Settings) -> Result | None:

@@ -11,7 +11,7 @@ from braggdip._helpers.errors import InputError
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
-from braggdip.instrument.goniometer import beams_in_sample, tilted_turntable, turn_terms
+from braggdip.instrument.goniometer import beams_in_sample, rotation_terms, tilted_turntable
 from braggdip.instrument.sampling import one_sided_axis, visible_directions
 from braggdip.planning import precision
 from braggdip.planning.course import Course
@@ -123,7 +123,7 @@ def continue_scan(result: Result, next_angles: int = 5) -> Plan:
     edges = result.patterns.wavelength_edges
     band = max(float(edges[0]), 0.1), float(edges[-1])
     grains = [(grain.phase, grain.ub_matrix) for grain in result.grains[:_MOST_GRAINS]]
-    known, wanted = turn_terms(angles), turn_terms(_CANDIDATE_ANGLES)
+    known, wanted = rotation_terms(angles), rotation_terms(_CANDIDATE_ANGLES)
     if np.linalg.matrix_rank(known) < 3:
         tilt = np.nan_to_num(result.quality.used_tilt, nan=BEST_TILT_DEG)
         return plan_scan(result.phases[0], band, angles.tolist(), tilt, next_angles=next_angles)

@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from braggdip._helpers.arrays import Array
-from braggdip._helpers.compiled import part_of_kernel
+from braggdip._helpers.compiled import kernel, part_of_kernel
+from braggdip.instrument.sampling import Sampling
 
 _NOISE_WIDTHS, _NOISE_BINS = 20, 32  # to each side: many dips, so that none stands out in it
 _TRIMMED_SIGMAS = 4  # beyond which a value is a dip, and not noise
+_UNRELATED_WIDTHS = 4  # by which the beam must turn before the dips are in other places
 
 
 @part_of_kernel
@@ -56,3 +58,33 @@ def matched_filter(values: Array, weights: Array, width: float) -> Array:
         for b in range(bins):
             significance[a, b] = signal[b] / np.sqrt(variance[b]) if lit[b] > 0 else 0
     return significance
+
+
+@kernel
+def moving_part(values: Array, weight: Array, dips_move: bool) -> Array:
+    """Take out, in place, what all angles share, such as the Bragg edges of a powder."""
+    spectra, bins = values.shape
+    if not dips_move:
+        return values
+    sums, lit = np.zeros(bins, np.float32), np.zeros(bins, np.float32)
+    for a in range(spectra):
+        for b in range(bins):
+            sums[b] += values[a, b]
+            lit[b] += weight[a, b] > 0
+    for a in range(spectra):
+        for b in range(bins):
+            values[a, b] = values[a, b] - sums[b] / lit[b] if weight[a, b] > 0 else 0
+    return values
+
+
+def redundancy(sigmas: Array, sampling: Sampling, relative_width: float) -> float:
+    """Count how many spectra say the same, as they do where the steps are finer than the dips.
+
+    `sigmas` [spectrum, bin] is a matched filter's output.
+    """
+    beams, rows = sampling.beams, sampling.spaced
+    near = np.abs(beams[rows] @ beams.T) > math.cos(_UNRELATED_WIDTHS * relative_width)
+    if near.sum() == len(rows):
+        return 1.0
+    own = sigmas[rows]
+    return max(float(np.vdot(own, near @ sigmas) / (np.vdot(own, own) + 1e-30)), 1.0)

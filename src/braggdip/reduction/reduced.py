@@ -82,7 +82,7 @@ class Reduction:
         """What is left of that beside it and the search's working copy."""
         return SIGNAL_SHARE * memory_gb * 1e9 - 2 * self.signal.nbytes
 
-    def shade(self) -> Array:
+    def attenuation(self) -> Array:
         """[spectrum, row, column] the share of the beam that is lost, against the clear pixels."""
         lit = self.incident_image > 0
         passed = ratio(self.levels.mean(axis=-1), self.incident_image)

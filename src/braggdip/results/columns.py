@@ -54,9 +54,9 @@ def column(
 
 
 def later_column(
-    doc: str, units: str | None, shape: tuple[int, ...] = (), dtype: type = float, since: int = 2
+    doc: str, units: str | None, shape: tuple[int, ...] = (), dtype: type = float, *, since: int
 ) -> Any:
-    """A column that a public type gained in a later version, and that callers may leave out."""
+    """Declare a column that is unknown until a later step fills it in, or in an older file."""
     stored = Column(doc, units, dtype, shape, since)
     return field(
         default_factory=lambda: stored.unknown(1)[0] if shape else stored.unknown(1).item(),

@@ -8,6 +8,7 @@ DEFINITION = "NXbraggdip"
 # Groups under /entry whose fields are the columns of a type, by the attribute of `Result`.
 TABLES: dict[str, type] = {
     "regions": model.Regions,
+    "rejected": model.Rejected,
     "candidates": model.Candidates,
     "beam_map": model.BeamMap,
     "spectra": model.Spectra,

@@ -92,7 +92,7 @@ def read_result(path: Path, with_patterns: bool) -> Result:
             **{
                 name: table(**_columns(entry[name], table, version))
                 for name, table in TABLES.items()
-                if version >= min(column.since for column in columns_of(table).values())
+                if name in entry or min(one.since for one in columns_of(table).values()) == 1
             },
         )
     if version < 4:  # whose errors lack the calibration's
@@ -123,7 +123,7 @@ def _columns(group: h5py.Group, table: type, version: int) -> dict[str, Any]:
 def _grain(phase: Phase, columns: dict[str, Any], row: int) -> ReportedGrain:
     described = columns_of(ReportedGrain).items()
     return ReportedGrain(
-        phase, **{name: one.unpadded(_plain(columns[name][row])) for name, one in described}
+        phase=phase, **{name: one.unpadded(_plain(columns[name][row])) for name, one in described}
     )
 
 

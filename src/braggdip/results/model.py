@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from braggdip._helpers.arrays import Array
+from braggdip._helpers.display import Displayed
 from braggdip.crystal.orientation import orientation_of
 from braggdip.crystal.phase import Phase
 from braggdip.results.columns import ANY, DIMENSIONLESS, Column, column, empty, later_column
@@ -20,8 +21,8 @@ _MATRIX = (3, 3)
 _BY_ROW = ""  # the units of a column whose rows each name their own
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class ReportedGrain:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ReportedGrain(Displayed):
     """One accepted grain.
 
     Example:
@@ -53,63 +54,68 @@ class ReportedGrain:
     mosaic_spread: float = column("Full width at half maximum, at one place in it", "deg")
     completeness: float = column("Dips seen over dips clearly expected", DIMENSIONLESS)
     residual: float = column("Weighted root mean square misfit of the dip centres", _ANGSTROM)
-    significance: float = column("Standard deviations above chance", DIMENSIONLESS)
+    significance: float = column(
+        "√Δχ² of the fit without it, in counts that did not choose it", DIMENSIONLESS
+    )
     dip_count: int = column("Dips that the refinement used", dtype=int)
     ambiguous: bool = column("True where a second orientation fits as well", dtype=bool)
     alternative_ub_matrix: Array = column("That second orientation", _PER_ANGSTROM, shape=_MATRIX)
     region: int = column("Row in regions of the pattern that it was refined on", dtype=int)
-    deviatoric_strain: Array = later_column(
-        "The strain less its mean, which no flight path can feign", DIMENSIONLESS, _MATRIX
+    deviatoric_strain: Array = column(
+        "The strain less its mean, which no flight path can feign",
+        DIMENSIONLESS,
+        shape=_MATRIX,
+        since=2,
     )
-    deviatoric_strain_errors: Array = later_column(
-        "Its standard deviations, likewise", DIMENSIONLESS, _MATRIX
+    deviatoric_strain_errors: Array = column(
+        "Its standard deviations, likewise", DIMENSIONLESS, shape=_MATRIX, since=2
     )
-    hydrostatic_strain: float = later_column("The mean of the strain's diagonal", DIMENSIONLESS)
-    hydrostatic_strain_errors: float = later_column("Its standard deviation", DIMENSIONLESS)
-    hydrostatic_calibrated: bool = later_column(
-        "True where the scan rests on a calibration that still holds",
-        None,
-        dtype=bool,
+    hydrostatic_strain: float = column("The mean of the strain's diagonal", DIMENSIONLESS, since=2)
+    hydrostatic_strain_errors: float = column("Its standard deviation", DIMENSIONLESS, since=2)
+    hydrostatic_calibrated: bool = column(
+        "True where the scan rests on a calibration that still holds", dtype=bool, since=2
     )
-    leaves_view: bool = later_column("True where the detector's edge cuts it", None, dtype=bool)
-    orientation_spread: float = later_column(
-        "Mean angle of its voxels from ub_matrix; 0 where the dips show no bend", "deg"
+    leaves_view: bool = column("True where the detector's edge cuts it", dtype=bool, since=2)
+    orientation_spread: float = column(
+        "Mean angle of its voxels from ub_matrix; 0 where the dips show no bend", "deg", since=2
     )
-    rotation_incomplete: bool = later_column(
-        "True where it is bent, and the angles leave a part of that open", None, dtype=bool
+    rotation_incomplete: bool = column(
+        "True where it is bent, and the angles leave a part of that open", dtype=bool, since=2
     )
-    further_ub_matrices: Array = later_column(
+    further_ub_matrices: Array = column(
         "Any third and further orientations that fit as well; NaN beyond a grain's last",
         _PER_ANGSTROM,
-        (ANY, *_MATRIX),
+        shape=(ANY, *_MATRIX),
         since=3,
     )
-    orientation_covariance: Array = later_column(
+    orientation_covariance: Array = column(
         "Of the rotation vector to the truth. Its trace is orientation_errors squared",
         "deg^2",
-        _MATRIX,
+        shape=_MATRIX,
         since=3,
     )
-    position_errors: Array = later_column(
-        "Standard deviations of its position, over both readings of a mirror", "mm", (3,), since=3
+    position_errors: Array = column(
+        "Standard deviations of its position, over both readings of a mirror",
+        "mm",
+        shape=(3,),
+        since=3,
     )
-    volume_errors: float = later_column("That of its volume", "mm^3", since=3)
-    deviatoric_strain_precision: Array = later_column(
+    volume_errors: float = column("That of its volume", "mm^3", since=3)
+    deviatoric_strain_precision: Array = column(
         "What its errors would be if ub_matrix were known to be the true one of its orientations",
         DIMENSIONLESS,
-        _MATRIX,
+        shape=_MATRIX,
         since=3,
     )
-    strain_spread: float = later_column(
+    strain_spread: float = column(
         "Root mean square norm of its voxels' strain about the mean; 0 where the dips show none",
         DIMENSIONLESS,
         since=3,
     )
-    strain_field_open: Array = later_column(
+    strain_field_open: Array = column(
         "True for a component whose change along some direction the angles leave open",
-        None,
-        _MATRIX,
-        bool,
+        dtype=bool,
+        shape=_MATRIX,
         since=3,
     )
     stress: Array = later_column("From its whole strain and its stiffness", "MPa", _MATRIX, since=3)
@@ -119,8 +125,8 @@ class ReportedGrain:
         "Voigt's matrix in the crystal frame; NaN if the phase's is unknown", "GPa", (6, 6), since=3
     )
     stiffness_source: str = later_column("Where that is from", None, dtype=str, since=3)
-    number: int = later_column(
-        "Its row, unless it keeps the number that it has in start_from", None, dtype=int, since=3
+    number: int = column(
+        "Its row, unless it keeps the number that it has in start_from", dtype=int, since=3
     )
     hydrostatic_strain_precision: float = later_column(
         "Its error without scale_error, which cancels between grains", DIMENSIONLESS, since=4
@@ -169,11 +175,6 @@ class ReportedGrain:
     def __repr__(self) -> str:
         angles = ", ".join(f"{angle:.3f}°" for angle in self.euler_angles)
         return f"<Grain {self.number} of {self.phase.name} at {angles}>"
-
-    def _repr_html_(self) -> str:
-        from braggdip.results.report.notebook import grain_html
-
-        return grain_html(self)
 
 
 Grain = ReportedGrain  # its public name
@@ -227,6 +228,21 @@ class Candidates:
 
 
 @dataclass(frozen=True, eq=False)
+class Rejected:
+    """One row for each candidate that was examined and not kept, the most significant first."""
+
+    ub_matrix: Array = column("As far as it was refined", _PER_ANGSTROM, shape=_MATRIX, since=4)
+    phase: Array = column("Row in phases", dtype=int, since=4)
+    position: Array = column(
+        "The middle of its body; NaN if it has none", "mm", shape=(3,), since=4
+    )
+    significance: Array = column(
+        "As that of a grain, and so perhaps negative", DIMENSIONLESS, since=4
+    )
+    reason: Array = column("Why it is not among the grains", dtype=str, since=4)
+
+
+@dataclass(frozen=True, eq=False)
 class Spectra:
     """One row for each exposure that had beam."""
 
@@ -254,7 +270,7 @@ class Alignment:
     quantity: Array = column("Named like its setting, if it has one", dtype=str, since=2)
     unit: Array = column("Of the four numbers; a yes or no is 1 or 0", dtype=str, since=2)
     recorded: Array = column("By the file or the settings", _BY_ROW, since=2)
-    refined: Array = column("By the dips or the shadows", _BY_ROW, since=2)
+    refined: Array = column("By the dips or the projections", _BY_ROW, since=2)
     refined_errors: Array = column("Its standard deviation", _BY_ROW, since=2)
     used: Array = column("What the grains rest on", _BY_ROW, since=2)
 
@@ -483,7 +499,7 @@ MAP_FIELDS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Displayed):
     """All that was learnt from one scan. Its tables have the columns of the result file."""
 
     verdict: str  #: what was found or, if nothing, why
@@ -511,6 +527,7 @@ class Result:
     candidates: Candidates = field(default_factory=lambda: empty(Candidates))
     notes: tuple[str, ...] = ()  #: the routine corrections
     slips: Slips = field(default_factory=lambda: empty(Slips))
+    rejected: Rejected = field(default_factory=lambda: empty(Rejected))
 
     @property
     def scan(self) -> Path:
@@ -518,8 +535,3 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result of {self.scan.name}: {self.verdict}>"
-
-    def _repr_html_(self) -> str:
-        from braggdip.results.report.notebook import result_html
-
-        return result_html(self)

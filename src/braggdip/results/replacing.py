@@ -14,7 +14,7 @@ IDENTITY_DIGITS = 12
 RESULT_NAME = re.compile(rf".*\.(?:([0-9a-f]{{{IDENTITY_DIGITS}}})|provisional)\.nxs")
 
 
-def _is_result(path: Path) -> bool:
+def is_result(path: Path) -> bool:
     with contextlib.suppress(InputError), open_hdf5(path) as file:
         return "entry/summary/format_version" in file
     return False
@@ -25,7 +25,7 @@ def _is_report(path: Path) -> bool:
     return b'id="verdict"' in page and b"braggdip" in page
 
 
-RESULT, REPORT = Kind("result of braggdip", _is_result), Kind("report of braggdip", _is_report)
+RESULT, REPORT = Kind("result of braggdip", is_result), Kind("report of braggdip", _is_report)
 
 
 def check_result_path(path: Path, inputs: Iterable[Path]) -> None:

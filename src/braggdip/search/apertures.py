@@ -8,27 +8,29 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.progress import Progress, silent
+from braggdip.alignment.procedure import rereading
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import Reflections, list_reflections
+from braggdip.fitting.overview import Overview
+from braggdip.fitting.proposal import Proposal
 from braggdip.fitting.region import Region
 from braggdip.instrument.instrument import Instrument
 from braggdip.io.regions import GivenRegion
+from braggdip.model import voxels
+from braggdip.model.sight import sight_of
+from braggdip.propose.gaps import beyond_traces, empty_places, holes, sample_voxels
+from braggdip.propose.seeds import SearchedVoxels, aperture_radii, rank_places
+from braggdip.refine.bodies import Seed
 from braggdip.schemas import Settings
-from braggdip.search import tuning, voxels
-from braggdip.search.alignment.procedure import rereading
-from braggdip.search.bodies import Seed
-from braggdip.search.gaps import beyond_traces, empty_places, holes, sample_voxels
-from braggdip.search.ghosts import without_ghosts
+from braggdip.search import tuning
 from braggdip.search.given import place_given
-from braggdip.search.known import KnownGrains
-from braggdip.search.overview import Overview
-from braggdip.search.pairing import LIKELY
 from braggdip.search.partners import try_other_partners
 from braggdip.search.peeling import Peeler
-from braggdip.search.proposal import Proposal
-from braggdip.search.seeds import SearchedVoxels, aperture_radii, rank_places
-from braggdip.search.sight import sight_of
 from braggdip.search.tiles import place_tiles, with_beam_directions
+from braggdip.select.journal import Rejection
+from braggdip.select.known import KnownGrains
+from braggdip.select.pairing import LIKELY
+from braggdip.select.rules import BORROWED
 
 
 def propose_regions(
@@ -38,7 +40,7 @@ def propose_regions(
     settings: Settings,
     progress: Progress = silent,
 ) -> Proposal:
-    """The regions that were given or, without any, one for each grain."""
+    """Give the regions that were given or, without any, one for each grain."""
     instrument = overview.instrument
     reflections = searchable_reflections(instrument, phases)
     if instrument.sampling.rank == 1:  # which has no depth to search in, and no sinusoids
@@ -56,10 +58,10 @@ def propose_regions(
 def refined(
     peeler: Peeler, overview: Overview, recorded: Instrument, progress: Progress
 ) -> Proposal:
-    """The regions of all crystals, each fitted without the others, and of any in their holes."""
+    """Fit each crystal without the others, search their holes, and give the regions of all."""
     # A moderator's pulse and its delay are settled now, which spares the alignment a search.
     if peeler.peeled and not overview.is_aligned:
-        better = rereading(recorded, peeler.instrument, peeler.witnesses(), peeler.settings)
+        better = rereading(recorded, peeler.instrument, peeler.references(), peeler.settings)
         if better:
             peeler.move_to(*better)
     revisited = 0
@@ -77,7 +79,11 @@ def refined(
 def _pair_again(peeler: Peeler, overview: Overview, progress: Progress) -> None:
     """Put back what is doubtful or has likelier partners, and search what is left."""
     for _ in range(tuning.PAIRING_ROUNDS):
-        peeler.keep(likely := [one.verdict.pairing > LIKELY for one in peeler.peeled])
+        likely = [one.verdict.pairing > LIKELY for one in peeler.peeled]
+        peeler.journal += [
+            Rejection.of(one) for one in peeler.peeled if one.verdict.pairing <= LIKELY
+        ]
+        peeler.keep(likely)
         if not try_other_partners(peeler) and all(likely):
             return
         search_everywhere(peeler, overview, progress)
@@ -85,6 +91,32 @@ def _pair_again(peeler: Peeler, overview: Overview, progress: Progress) -> None:
 
 
 def search_everywhere(peeler: Peeler, overview: Overview, progress: Progress) -> None:
+    _search_apertures_and_gaps(peeler, overview, progress)
+    if peeler.instrument.sampling.is_short:
+        _search_without_contested(peeler, overview, progress)
+
+
+def _search_without_contested(peeler: Peeler, overview: Overview, progress: Progress) -> None:
+    """Let the neighbours be fitted first, wherever two crystals on a ray have the same spectrum.
+
+    A few spectra of several grains may fit one orientation by chance, and if that is taken out
+    first, it keeps them from those grains.
+    """
+    sampling = peeler.instrument.sampling
+    known = KnownGrains(peeler.peeled, sampling)
+    own = {one: known.own_spectra(one) for one in peeler.peeled}
+    if not (contested := [one for one in own if own[one] < len(sampling.spaced)]):
+        return
+    peeler.keep([one not in contested for one in peeler.peeled])
+    peeler.barred = contested
+    _search_apertures_and_gaps(peeler, overview, progress)
+    peeler.barred = []
+    for one in sorted(contested, key=lambda one: (-own[one], -one.verdict.pairing)):
+        if not peeler.confirm_again(one):
+            peeler.journal.append(Rejection.of(one, BORROWED))
+
+
+def _search_apertures_and_gaps(peeler: Peeler, overview: Overview, progress: Progress) -> None:
     instrument = overview.instrument
     everywhere = Seed(overview.footprint, *sight_of(instrument).ball)
     peeler.peel([everywhere])
@@ -101,21 +133,19 @@ def search_everywhere(peeler: Peeler, overview: Overview, progress: Progress) ->
 
 
 def regions_of(peeler: Peeler, overview: Overview) -> Proposal:
+    patterns, grains = peeler.patterns(), peeler.peeled
     regions = [
         Region(f"found {n}", pattern, grain)
-        for n, (pattern, grain) in enumerate(zip(peeler.patterns(), peeler.peeled, strict=True))
-        if grain.verdict.accepted
+        for n, (pattern, grain) in enumerate(zip(patterns, grains, strict=True))
+        if not grain.verdict.objection
     ]
-    if (sampling := peeler.instrument.sampling).is_short:
-        found = KnownGrains([one.grain for one in regions], sampling)
-        regions = [one for one in regions if not found.lend_to(one.grain)]
-    regions = without_ghosts(regions, sampling, peeler.settings)
-    proposed = overview.proposing(regions, peeler.power_left())
+    rejected = [*peeler.journal, *(Rejection.of(one) for one in grains if one.verdict.objection)]
+    proposed = overview.proposing(regions, peeler.power_left(), rejected)
     return proposed.on(peeler.instrument) if regions else proposed
 
 
 def searchable_reflections(instrument: Instrument, phases: Sequence[Phase]) -> list[Reflections]:
-    """Those of each phase that dips within the band; none if the scan can give no orientation."""
+    """List the reflections of each phase in the band, if the scan can give an orientation."""
     if instrument.sampling.rank < 2:
         return []
     listed = (list_reflections(phase, *instrument.axis.band) for phase in phases)
@@ -139,7 +169,7 @@ def _search_with_aperture(
 
 
 def _search_gaps(peeler: Peeler, overview: Overview, sample: Array) -> bool:
-    """Whether a crystal showed where the others leave the `sample` empty or badly explained."""
+    """Search where the grains leave the `sample` empty or badly explained. True if one showed."""
     instrument, known = overview.instrument, len(peeler.peeled)
     searched = SearchedVoxels(instrument)
     least = tuning.GAP_APERTURE_PIXELS * instrument.pixels.pitch
@@ -153,7 +183,7 @@ def _search_gaps(peeler: Peeler, overview: Overview, sample: Array) -> bool:
 
 
 def _search_holes(peeler: Peeler) -> None:
-    """Where the crystals' bodies, once refined, leave one."""
+    """Search the holes that the crystals' bodies leave once they are refined."""
     searched = SearchedVoxels(peeler.instrument)
     places = holes(peeler.rebuilt(), peeler.rest)
     radii = np.full(len(places), tuning.GAP_APERTURE_PIXELS * searched.pitch)
@@ -168,7 +198,7 @@ def _try_places(
     enough: float = np.inf,
     per_grain: float = tuning.PATIENCE_PER_GRAIN,
 ) -> None:
-    """In their order, until too many in a row have failed or there are `enough` crystals."""
+    """Try places in order, until too many in a row have failed or there are `enough` crystals."""
     failures, fruitful = 0, False
     while len(peeler.peeled) <= enough:
         patience = math.ceil(tuning.PATIENCE + per_grain * (len(peeler.peeled) - peeler.recognised))
@@ -189,5 +219,5 @@ def _try_places(
 
 
 def _grain_span(peeler: Peeler) -> float:
-    """Seeds this far apart seldom find the same grain."""
+    """Give the distance from which two seeds seldom find the same grain."""
     return 1.5 * peeler.peeled[-1].body.radius if peeler.peeled else 0.0

@@ -16,22 +16,24 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.progress import silent
 from braggdip._helpers.threads import copy_into
 from braggdip.crystal.reflections import Reflections
+from braggdip.fitting.overview import Overview
+from braggdip.fitting.proposal import Proposal
 from braggdip.instrument.instrument import Instrument
-from braggdip.model.body import NO_BODY, Shadow
+from braggdip.model import voxels
+from braggdip.model.body import NO_BODY, exchange
 from braggdip.model.grain import Grain
-from braggdip.model.templates import Templates, exchange
+from braggdip.model.projection import Projection
+from braggdip.model.templates import Templates
 from braggdip.reduction.imprints import Drawing
 from braggdip.reduction.reduced import Patches, Reduction
 from braggdip.schemas import Settings
-from braggdip.search import tuning, voxels
+from braggdip.search import tuning
 from braggdip.search.apertures import regions_of, search_everywhere
-from braggdip.search.overview import Overview
 from braggdip.search.peeling import Peeler
-from braggdip.search.proposal import Proposal
 
 
 class ContinuingSearch(Peeler):
-    """Its working copy has room for `capacity` spectra, and keeps the crystals out as it grows."""
+    """A search with room for `capacity` spectra, which keeps its crystals out as the scan grows."""
 
     def __init__(
         self, overview: Overview, phases: Sequence[Reflections], settings: Settings, capacity: int
@@ -47,7 +49,7 @@ class ContinuingSearch(Peeler):
         return self._regions(overview, share=1)
 
     def more_regions(self, overview: Overview) -> Proposal:
-        """From the overview of a reduction that begins with the spectra that it knows."""
+        """Go on with the overview of a reduction that begins with the spectra known so far."""
         known, count = len(self.whole.signal), len(overview.reduction.signal)
         overview = overview.on(_corrected(overview.instrument, self.instrument))
         self.keep([_can_continue(one) for one in self.peeled])
@@ -74,7 +76,7 @@ class ContinuingSearch(Peeler):
         return copy_into(self._room[: len(signal)], signal, self.settings.threads)
 
     def _regions(self, overview: Overview, share: float) -> Proposal:
-        """New crystals are fitted and traced again, with a share of those done longest ago."""
+        """Fit and trace the new crystals again, with a share of those done longest ago."""
         ages = self._traced_on
         oldest = sorted(range(len(ages)), key=ages.__getitem__)[: math.ceil(share * len(ages))]
         self._due = {*oldest, *range(len(ages), len(self.peeled))}
@@ -118,73 +120,73 @@ class ContinuingSearch(Peeler):
 
 
 class _NewViews:
-    """A known crystal at the new angles, where its hull says that its shadow must fall."""
+    """A known crystal at the new angles, where its hull says that its projection must fall."""
 
     def __init__(self, grain: Grain, fresh: Reduction) -> None:
         self._grain, self._fresh, old = grain, fresh, grain.body.templates
         window = voxels.aperture(fresh.instrument, grain.body.centre, grain.body.radius)
-        footprint, self._support = voxels.cast_shadow(fresh.instrument, window, grain.body.hull)
+        footprint, self._support = voxels.footprint_of(fresh.instrument, window, grain.body.hull)
         sampling = fresh.instrument.sampling_through(fresh.places_of(footprint))
-        templates = Templates(old.grain, sampling.with_pulse(old.sampling.pulse), old.weight)
+        templates = Templates(old.crystal, sampling.with_pulse(old.sampling.pulse), old.weight)
         self._body = replace(NO_BODY, footprint=footprint, traced_with=templates)
 
     def take_out(self) -> None:
         body, window = self._body, Patches(self._body.footprint.corners, self._support.astype("f4"))
-        exchange(self._fresh, [body] if len(body.shadow.amount) else [], [])
-        shadow = body.templates.measure(self._fresh, window).within(self._support)
-        self._body = replace(body, shadow=shadow)
+        exchange(self._fresh, [body] if len(body.projection.amount) else [], [])
+        projection = body.templates.measure(self._fresh, window).within(self._support)
+        self._body = replace(body, projection=projection)
         exchange(self._fresh, [], [self._body])
 
     def joined(self, rest: Reduction) -> Grain:
         old, new, detector = self._grain.body, self._body, rest.instrument.pixels.shape
-        shadows = (old.shadow, new.shadow)
+        projections = (old.projection, new.projection)
         footprint = _joined([old.footprint, new.footprint], detector)
         amount, skew = (
-            _joined([Patches(one.corners, getattr(one, name)) for one in shadows], detector)
+            _joined([Patches(one.corners, getattr(one, name)) for one in projections], detector)
             for name in ("amount", "skew")
         )
-        likeness = np.r_[old.shadow.likeness, new.shadow.likeness]
-        shadow = Shadow(amount.corners, amount.values, skew.values, likeness)
+        likeness = np.r_[old.projection.likeness, new.projection.likeness]
+        projection = Projection(amount.corners, amount.values, skew.values, likeness)
         # The very beams that each part was drawn with, so that it can be put back exactly.
         beams = np.r_[old.templates.sampling.beams, new.templates.sampling.beams]
         sampling = replace(
             rest.instrument.sampling, beams=beams, pulse=old.templates.sampling.pulse
         )
-        templates = Templates(old.templates.grain, sampling, old.templates.weight)
+        templates = Templates(old.templates.crystal, sampling, old.templates.weight)
         more = new.templates.views
-        templates.views = np.r_[old.templates.views, more + len(old.shadow.amount)]
+        templates.views = np.r_[old.templates.views, more + len(old.projection.amount)]
         if (before := old.templates.kept) and len(more):
             after = new.templates.whole(self._fresh)
             spectra = np.r_[before.first, after.first], np.r_[before.second, after.second]
             templates.kept = Drawing.by_view(*spectra, templates.views)
-        body = replace(old, shadow=shadow, footprint=footprint, traced_with=templates)
+        body = replace(old, projection=projection, footprint=footprint, traced_with=templates)
         return replace(self._grain, body=body)
 
 
 def _can_continue(traced: Grain) -> bool:
-    """A rotation field, or a crystal without a place, has to be found from all angles at once."""
+    """Say whether a grain can be carried on. A bent or placeless one needs all angles at once."""
     return traced.field is None and len(traced.body.hull) > 0
 
 
 def _corrected(recorded: Instrument, searched: Instrument) -> Instrument:
-    """The corrections of an instrument with fewer exposures, on one with all."""
+    """Carry the corrections of an instrument with fewer exposures over to one with all."""
     known = len(searched.poses)
-    more, leans, mounts = len(recorded.poses) - known, searched.leans, searched.mounts
+    more, beam_tilts, mounts = len(recorded.poses) - known, searched.beam_tilts, searched.mounts
     if not np.allclose(recorded.stage[:known], searched.stage, rtol=0, atol=1e-12):
         recorded = recorded.tilted_to(searched.tilt_deg)
-    if leans is not None:
-        leans = np.pad(leans, ((0, more), (0, 0)))
+    if beam_tilts is not None:
+        beam_tilts = np.pad(beam_tilts, ((0, more), (0, 0)))
     if mounts is not None:
         mounts = np.pad(mounts, ((0, more), (0, 0), (0, 0)), "edge")
     longer = replace(
         searched, angles_deg=recorded.angles_deg, poses=recorded.stage, sweeps=recorded.sweeps,
-        leans=leans, mounts=None,
+        beam_tilts=beam_tilts, mounts=None,
     ).with_mounts(mounts)  # fmt: skip
     return replace(longer, angle_error_deg=recorded.angle_error_deg)
 
 
 def _joined(parts: Sequence[Patches], detector: tuple[int, int]) -> Patches:
-    """One after the other, in windows that are large enough for all."""
+    """Join patches one after the other, in windows that are large enough for all."""
     shape = np.max([part.values.shape[1:] for part in parts], axis=0)
     own = np.concatenate([part.corners for part in parts])
     corners = np.minimum(own, detector - shape)

@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from braggdip._helpers.arrays import SIGMAS_PER_MEDIAN, Array, median, spread_points
 from braggdip._helpers.progress import Progress
-from braggdip.fitting.sinusoids.whitening import typical_dip_width
 from braggdip.instrument.instrument import Instrument
 from braggdip.io.scan import Scan
+from braggdip.propose.whitening import typical_dip_width
 from braggdip.reduction.incident import IncidentBeam
 from braggdip.reduction.power import dip_power, power_noise
 from braggdip.reduction.reduce import Reducer, assemble_reduction
@@ -19,8 +19,8 @@ from braggdip.schemas import Settings
 
 _WORTHWHILE = 1.5  # times finer
 _SEEN_SIGMAS, _EDGE_SIGMAS = 5.5, 3.0  # beyond chance in all pixels; and in a few
-_FAINTEST = 0.02  # of the deepest shade, since a sample also scatters onto the pixels around it
-# Coarse pixels around a shadow, whose edge is sharp if its middle is this clear in each.
+_FAINTEST = 0.02  # of the greatest attenuation, since a sample also scatters onto its sides
+# Coarse pixels around a projection, whose edge is sharp if its middle is this clear in each.
 _MARGIN, _SHARP_MARGIN, _SHARP_SIGMAS = 2.0, 0.5, 20
 _LOST_SHARE, _LOST_SIGMAS = 0.01, 4  # of the dip signal, which may lie outside the windows
 _DIP_WIDTH_BINS = 2.0  # the standard deviation that a typical dip keeps
@@ -30,7 +30,7 @@ _FEWEST_ANGLES = 4  # two to each half that measures the dips' width
 
 
 def reduce_closely(scan: Scan, settings: Settings, progress: Progress) -> Reduction:
-    """A sample that stays in place is read once. One that orbits is first found in every view."""
+    """Reduce a scan in windows around the sample, after finding it in every view if it orbits."""
     reducer = Reducer(scan, settings)
     if settings.pixel_binning or reducer.zoom.factor < _WORTHWHILE:
         return assemble_reduction(scan, reducer.reduce(scan, progress))
@@ -45,7 +45,7 @@ def reduce_closely(scan: Scan, settings: Settings, progress: Progress) -> Reduct
 def _steady_zoom(
     scan: Scan, reducer: Reducer, settings: Settings, progress: Progress
 ) -> Zoom | None:
-    """From a few angles, if one window for all is as fine as one that follows the sample."""
+    """Choose a window from a few angles, if one for all is as fine as one that follows."""
     if (rows := _glanced_at(scan.instrument)) is None:
         return None
     if (glance := reducer.glance(scan, rows, progress)).beam_off.any():
@@ -65,19 +65,21 @@ def _steady_zoom(
 
 
 def _glanced_at(instrument: Instrument) -> Array | None:
-    """A few exposures near which all others lie, if the sample only turns about one axis."""
+    """Choose a few exposures near which all others lie, if the sample turns about one axis."""
     if np.isnan(instrument.tilt_deg) or np.ptp(instrument.poses[:, :3, 3], axis=0).any():
         return None
-    turns = instrument.poses[:, :3, :3].reshape(-1, 9)
+    rotations = instrument.poses[:, :3, :3].reshape(-1, 9)
     # Two rotations an angle θ apart differ by √8 sin(θ / 2) as matrices.
-    rows = spread_points(turns, np.sqrt(8) * np.sin(np.radians(_GLANCE_DEG / 4)), len(turns))
-    return np.sort(rows) if _FEWEST_GLANCES <= len(rows) <= _GLANCE_SHARE * len(turns) else None
+    rows = spread_points(
+        rotations, np.sqrt(8) * np.sin(np.radians(_GLANCE_DEG / 4)), len(rotations)
+    )
+    return np.sort(rows) if _FEWEST_GLANCES <= len(rows) <= _GLANCE_SHARE * len(rotations) else None
 
 
 def _closer_zoom(
     scan: Scan, incident: IncidentBeam, coarse: Reduction, settings: Settings
 ) -> Zoom | None:
-    """Windows that follow the sample, and time bins as wide as its dips allow, for finer pixels."""
+    """Choose windows that follow the sample, and the widest time bins that its dips allow."""
     instrument = coarse.instrument
     if (
         not instrument.is_image
@@ -86,7 +88,7 @@ def _closer_zoom(
     ):
         return None
     image = coarse.incident_image[0]
-    darkness = _in_sigmas(coarse.shade() * np.sqrt(image), image > 0)
+    darkness = _in_sigmas(coarse.attenuation() * np.sqrt(image), image > 0)
     is_sharp = np.median(darkness.max(axis=(1, 2))) > _SHARP_SIGMAS
     margin, merged = _SHARP_MARGIN if is_sharp else _MARGIN, _mergeable_bins(coarse, darkness)
 
@@ -98,17 +100,21 @@ def _closer_zoom(
         is_finer = instrument.binning >= _WORTHWHILE * zoom.factor
         return replace(zoom, corners=every) if is_finer else None
 
-    # The shadow costs nothing to find, and mostly settles that there is nothing to gain.
-    shaded = _stands_out(darkness, image > 0)
-    if shaded.any() and zoom_on(shaded) is None:
+    # The projection costs nothing to find, and mostly settles that there is nothing to gain.
+    back_projected = _stands_out(darkness, image > 0)
+    if back_projected.any() and zoom_on(back_projected) is None:
         return None
     power = dip_power(coarse, settings.threads).values
-    zoom = zoom_on(shaded | _stands_out(_in_sigmas(power * image, image > 0), image > 0))
-    return zoom if zoom and _holds_the_dips(zoom, power, coarse) else zoom_on(np.ones_like(shaded))
+    zoom = zoom_on(back_projected | _stands_out(_in_sigmas(power * image, image > 0), image > 0))
+    return (
+        zoom
+        if zoom and _holds_the_dips(zoom, power, coarse)
+        else zoom_on(np.ones_like(back_projected))
+    )
 
 
 def _in_sigmas(images: Array, lit: Array) -> Array:
-    """Over the scatter of the clear pixels, which also holds any drift of the beam.
+    """Divide images by the scatter of the clear pixels, which holds any drift of the beam.
 
     The sample may cover most of the others, so those are sought from the lowest values up.
     """
@@ -123,7 +129,7 @@ def _in_sigmas(images: Array, lit: Array) -> Array:
 
 
 def _stands_out(sigmas: Array, lit: Array) -> Array:
-    """Smoothing shows what is faint, and the pixels themselves where it ends."""
+    """Mask what stands out. Smoothing shows what is faint, and the pixels where it ends."""
     smooth = _in_sigmas(ndimage.gaussian_filter(sigmas, (0, 1, 1), mode="constant"), lit)
     return (smooth > max(_SEEN_SIGMAS, _FAINTEST * smooth.max())) & (sigmas > _EDGE_SIGMAS)
 
@@ -131,7 +137,7 @@ def _stands_out(sigmas: Array, lit: Array) -> Array:
 def _windows(
     seen: Array, margin: float, binning: int, detector: tuple[int, int]
 ) -> tuple[Array, tuple[int, int]]:
-    """Corners [spectrum, 2] and shape in raw pixels. A view that shows nothing keeps them all."""
+    """Give corners [spectrum, 2] and a shape in raw pixels. An empty view keeps them all."""
     first, end = _bounds_of(seen)
     shape = np.ceil(((end - first).max(axis=0) + 2 * margin) * binning).astype(int)
     shape = np.minimum(shape, detector)
@@ -151,7 +157,7 @@ def _holds_the_dips(zoom: Zoom, power: Array, coarse: Reduction) -> bool:
 
 
 def _mergeable_bins(coarse: Reduction, darkness: Array) -> int:
-    """By single pixels, since a bend widens the dips of a whole crystal."""
+    """Count the bins that may be merged, by single pixels, since a bend widens a crystal's dips."""
     darkest = darkness.reshape(len(darkness), -1).argmax(axis=1)
     corners = np.stack(np.unravel_index(darkest, darkness.shape[1:]), axis=1)
     pixel, views = Patches(corners, np.ones((len(corners), 1, 1), "f4")), np.arange(len(corners))
@@ -161,7 +167,7 @@ def _mergeable_bins(coarse: Reduction, darkness: Array) -> int:
 
 
 def _bounds_of(masks: Array) -> tuple[Array, Array]:
-    """[view, 2] the first row and column in each mask, and the ends. An empty one spans all."""
+    """Give the first row and column [view, 2] of each mask, and the ends; all, if empty."""
     lines = [np.asarray(masks.any(axis=axis)) for axis in (2, 1)]
     first = np.stack([line.argmax(axis=1) for line in lines], axis=1)
     return first, np.stack([line.shape[1] - line[:, ::-1].argmax(axis=1) for line in lines], axis=1)

@@ -1,25 +1,27 @@
 """The regions that the user gave."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import fit
+from braggdip.fitting.overview import Overview
+from braggdip.fitting.proposal import Proposal
 from braggdip.fitting.region import Region
 from braggdip.io.regions import GivenRegion, MaskRegion, PointRegion
-from braggdip.model.grain import NO_GRAIN, Grain
+from braggdip.model import voxels
+from braggdip.model.grain import NO_GRAIN, Grain, Verdict
+from braggdip.model.sight import sight_of
 from braggdip.reduction.pattern import FlattenedPattern
 from braggdip.reduction.reduced import Reduction
 from braggdip.reduction.zoom import binned_like
+from braggdip.refine.bodies import Seed
+from braggdip.refine.fit import fit
+from braggdip.refine.profiles import Free
 from braggdip.schemas import Settings
-from braggdip.search import tuning, voxels
-from braggdip.search.bodies import Seed
-from braggdip.search.overview import Overview
+from braggdip.search import tuning
 from braggdip.search.peeling import Peeler
-from braggdip.search.proposal import Proposal
-from braggdip.search.sight import sight_of
 
 
 def place_given(
@@ -28,7 +30,7 @@ def place_given(
     given: Sequence[GivenRegion],
     settings: Settings,
 ) -> Proposal:
-    """Each region's pattern as measured, and the clearest crystal in it."""
+    """Give each region's pattern as measured, and the clearest crystal in it."""
     peeler, regions = Peeler(overview, phases, settings), []
     for place in given:
         seed = _seed_of(place, overview.reduction)
@@ -37,7 +39,7 @@ def place_given(
         centre = place.centre if isinstance(place, PointRegion) else None
         regions.append(Region(place.name, pattern, grain, centre))
     peeler.forget_drawings()
-    return overview.proposing(regions, peeler.power_left()).on(peeler.instrument)
+    return overview.proposing(regions, peeler.power_left(), peeler.journal).on(peeler.instrument)
 
 
 def _seed_of(place: GivenRegion, reduction: Reduction) -> Seed:
@@ -55,11 +57,14 @@ def _seed_of(place: GivenRegion, reduction: Reduction) -> Seed:
 
 
 def _grain_in(flattened: FlattenedPattern, seed: Seed, peeler: Peeler) -> Grain:
-    found = peeler.examiner().examine_in(flattened.with_pulse(peeler.instrument.pulse), seed)
+    found = peeler.examiner().examine_in(
+        flattened.with_pulse(peeler.instrument.pulse), seed, peeler.journal
+    )
     if isinstance(found, int):
         grain = peeler.peeled[found]
     elif peeler.adopt([found])[0]:
         grain = peeler.with_any_field(len(peeler.peeled) - 1)
     else:
         return NO_GRAIN
+    grain = replace(grain, verdict=Verdict())  # which was not given in this region
     return fit(flattened.with_pulse(peeler.instrument.pulse), grain, Free.LATTICE, 2).grain

@@ -7,14 +7,14 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.threads import map_in_threads
+from braggdip.alignment.geometry import Geometry
 from braggdip.crystal.reflections import Reflections
 from braggdip.fitting.region import Region, TracedRegion, index_region
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.sampling import Sampling
-from braggdip.model.lattice import TURNS
-from braggdip.schemas import Settings
-from braggdip.search.alignment.geometry import Geometry
-from braggdip.search.known import KnownGrains
+from braggdip.model.lattice import ROTATIONS
+from braggdip.select.known import KnownGrains
+from braggdip.select.rules import Criteria
 
 
 def index_regions(
@@ -22,13 +22,14 @@ def index_regions(
     phases: Sequence[Reflections],
     instrument: Instrument,
     geometry: Geometry | None,
-    settings: Settings,
+    criteria: Criteria,
+    threads: int | None,
 ) -> list[TracedRegion]:
     def judged(traced: TracedRegion) -> TracedRegion:
-        region = index_region(traced, phases, settings)
+        region = index_region(traced, phases, criteria)
         if not region.grain:
             return region
-        added = np.outer(*[instrument.turn_doubt @ TURNS] * 2)
+        added = np.outer(*[instrument.rotation_doubt @ ROTATIONS] * 2)
         if geometry:
             added += geometry.lattice_covariance(
                 region.pattern.sampling, region.grain, region.located.dips
@@ -37,11 +38,11 @@ def index_regions(
         others = tuple(shrunk * ub for ub in grain.alternatives)
         return replace(region, grain=replace(grain, ub=shrunk * grain.ub, alternatives=others))
 
-    return map_in_threads(judged, regions, settings.threads)
+    return map_in_threads(judged, regions, threads)
 
 
 def clearest_regions(regions: Sequence[Region], sampling: Sampling) -> Array:
-    """[region] the one in which its grain is clearest, or −1."""
+    """Give for each region the one in which its grain is clearest, or −1."""
     found = [n for n, region in enumerate(regions) if region.grain]
     found.sort(key=lambda n: -regions[n].grain.verdict.significance)
     known = KnownGrains([regions[n].grain for n in found], sampling)

@@ -1,16 +1,18 @@
 """Find a sample's lattice from its clearest grains."""
 
 from braggdip.crystal.reflections import list_reflections
-from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import fit
-from braggdip.fitting.indexing.identify import identify
 from braggdip.fitting.lattice.bravais import Lattice, find_lattices
+from braggdip.fitting.overview import Overview
 from braggdip.fitting.sinusoids.unguided import trace_unguided
-from braggdip.fitting.sinusoids.whitening import may_hold_sinusoids, whiten
 from braggdip.model.dips import DipShape
+from braggdip.model.grain import Verdict
+from braggdip.propose.identify import identify
+from braggdip.propose.whitening import may_hold_sinusoids, whiten
 from braggdip.reduction.pattern import FlattenedPattern
+from braggdip.refine.fit import fit
+from braggdip.refine.profiles import Free
 from braggdip.schemas import Settings
-from braggdip.search.overview import Overview
+from braggdip.select.rules import Criteria, judge
 
 _PROBES_PER_APERTURE = 3  # the brightest place may be a twin or a boundary
 _CONVINCING_COMPLETENESS = 0.9  # which the common cell of two twins does not reach
@@ -18,11 +20,12 @@ _MIN_ERROR = 3e-4  # relative: no dip has exactly the model's centre
 
 
 def find_lattice(overview: Overview, settings: Settings) -> list[Lattice]:
-    """Ranked lattices from the probe whose best lattice predicts its own pattern most fully."""
+    """Rank the lattices of the probe whose best lattice predicts its own pattern most fully."""
     best: list[Lattice] = []
     best_merit = 0.0
     if overview.instrument.sampling.rank < 3:
         return best
+    criteria = Criteria.of(overview.reduction, settings)
     for probe in filter(may_hold_sinusoids, overview.probes(_PROBES_PER_APERTURE)):
         model, flattened = trace_unguided(probe.flattened())
         if not model:
@@ -31,10 +34,11 @@ def find_lattice(overview: Overview, settings: Settings) -> list[Lattice]:
         lattices = find_lattices(model.g, max(0.4 * blur, _MIN_ERROR))
         if not lattices:
             continue
-        sigmas, completeness = _put_to_the_test(flattened, lattices[0], model.shape)
+        verdict = _put_to_the_test(flattened, lattices[0], model.shape, criteria)
+        sigmas, completeness = verdict.significance, verdict.completeness
         # Twins together fit a larger cell, but leave much of it empty.
         merit = sigmas * completeness**2
-        if sigmas >= settings.min_significance and merit > best_merit:
+        if sigmas >= criteria.significance and merit > best_merit:
             best, best_merit = lattices, merit
             if completeness > _CONVINCING_COMPLETENESS:
                 break
@@ -42,10 +46,8 @@ def find_lattice(overview: Overview, settings: Settings) -> list[Lattice]:
 
 
 def _put_to_the_test(
-    flattened: FlattenedPattern, lattice: Lattice, shape: DipShape
-) -> tuple[float, float]:
+    flattened: FlattenedPattern, lattice: Lattice, shape: DipShape, criteria: Criteria
+) -> Verdict:
     reflections = list_reflections(lattice.as_phase(), *flattened.sampling.axis.band)
-    crystal, sigmas = identify(whiten(flattened), [reflections], shape, scale=1.0)
-    if not crystal:
-        return 0.0, 0.0
-    return sigmas, fit(flattened, crystal, Free.LATTICE).located.completeness
+    crystal, _ = identify(whiten(flattened), [reflections], shape, scale=1.0)
+    return judge(fit(flattened, crystal, Free.LATTICE), criteria) if crystal else Verdict()

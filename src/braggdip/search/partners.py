@@ -11,17 +11,19 @@ import numpy as np
 from braggdip._helpers.arrays import Array, unit
 from braggdip.instrument.instrument import Instrument
 from braggdip.model.grain import Grain
+from braggdip.model.sight import sight_of
 from braggdip.reduction.reduced import Patches
-from braggdip.search.bodies import Seed
-from braggdip.search.known import KnownGrains
+from braggdip.refine.bodies import Seed
 from braggdip.search.peeling import Peeler
-from braggdip.search.sight import sight_of
+from braggdip.select.journal import Rejection
+from braggdip.select.known import KnownGrains
+from braggdip.select.rules import OUTPAIRED
 
 _LEFT_OVER = 0.15  # of a crystal's dip power: less in its slices is no partner of its size
 
 
 def try_other_partners(peeler: Peeler) -> bool:
-    """Whether any crystal gave way to likelier pairs of its spectra with those left over."""
+    """Let crystals give way to likelier pairs of their spectra, and say whether any did."""
     instrument, changed = peeler.instrument, False
     for grain in [one for one in peeler.peeled if len(one.body.hull) and not one.field]:
         left = peeler.power_left().values
@@ -35,6 +37,7 @@ def try_other_partners(peeler: Peeler) -> bool:
             if rest[~is_own].sum() > _LEFT_OVER * own[is_own].sum():
                 rivals += _rival(peeler, grain, np.where(is_own[:, None, None], own, rest))
         if rivals and math.prod(one.verdict.pairing for one in rivals) > grain.verdict.pairing:
+            peeler.journal.append(Rejection.of(grain, OUTPAIRED))
             changed |= any(peeler.adopt(rivals))
         else:
             peeler.take_back(grain, place)
@@ -42,17 +45,17 @@ def try_other_partners(peeler: Peeler) -> bool:
 
 
 def _rival(peeler: Peeler, grain: Grain, power: Array) -> list[Grain]:
-    """Another crystal, if one shows under those images."""
+    """Find another crystal under those images, if one shows."""
     weights = power / (power.max(axis=(1, 2), keepdims=True) + 1e-30)
     footprint = Patches(peeler.power_left().corners, weights.astype(np.float32))
-    found = peeler.examiner().examine(Seed(footprint, *sight_of(peeler.instrument).ball))
+    found = peeler.examiner().examine(Seed(footprint, *sight_of(peeler.instrument).ball), [])
     known = KnownGrains([grain], peeler.instrument.sampling)
     return [found] if isinstance(found, Grain) and known.first_like(found) is None else []
 
 
 def _slices_of(grain: Grain, instrument: Instrument) -> Array:
-    """[spectrum, row, column] the pixels of those planes through it that hold both beams."""
-    sampling, matrices = instrument.sampling, instrument.projections
+    """Mask the pixels [spectrum, row, column] of a grain's slices that hold both beams."""
+    sampling, matrices = instrument.sampling, instrument.projection_matrices
     normal = unit(np.cross(*sampling.beams[sampling.spaced]))
     heights = grain.body.hull @ normal
     cells = np.moveaxis(np.indices(instrument.pixels.shape), 0, -1) - matrices[:, None, None, :, 3]

@@ -1,4 +1,4 @@
-"""Take crystals out of the signal one by one, so that fainter ones come to light."""
+"""Matching pursuit: take crystals out of the signal one by one, so that fainter ones show."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -11,33 +11,37 @@ from braggdip._helpers.arrays import Array
 from braggdip._helpers.progress import Progress
 from braggdip._helpers.spilling import release, room_for
 from braggdip._helpers.threads import Item, Outcome, copy_into, map_in_threads
+from braggdip.alignment.tuning import REFERENCE_GRAINS
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import fit
-from braggdip.fitting.indexing.ambiguity import best_readings
+from braggdip.deformation.detection import looks_strained, tested_for_bend
+from braggdip.deformation.procedure import with_field
+from braggdip.deformation.straightening import straightened
+from braggdip.fitting.overview import Overview
 from braggdip.fitting.region import Region
 from braggdip.instrument.instrument import Instrument
 from braggdip.instrument.pulse import Pulse
-from braggdip.model.grain import Grain
-from braggdip.model.templates import Templates, exchange, imprint_of
+from braggdip.model.body import exchange
+from braggdip.model.grain import Grain, Verdict
+from braggdip.model.templates import Templates, imprint_of
 from braggdip.reduction.pattern import Pattern
 from braggdip.reduction.power import dip_power
 from braggdip.reduction.reduced import Patches, Reduction
+from braggdip.refine.bodies import Seed, plain_aperture, with_body
+from braggdip.refine.fit import PULSE_GRAINS, Fit, fit, pulse_of
+from braggdip.refine.profiles import Free
+from braggdip.refine.rebuilding import with_occupancy
 from braggdip.schemas import Settings
 from braggdip.search import tuning
-from braggdip.search.bodies import Seed, with_body
-from braggdip.search.deformation.detection import looks_strained, tested_for_bend
-from braggdip.search.deformation.procedure import with_field
-from braggdip.search.deformation.straightening import straightened
-from braggdip.search.examining import Examiner, is_stray, pulse_of, shows_in_a_disc
-from braggdip.search.known import KnownGrains
-from braggdip.search.overview import Overview
-from braggdip.search.pairing import SURE, pairing_odds
-from braggdip.search.rebuilding import with_occupancy
+from braggdip.search.examining import Examiner, Journal, parted
+from braggdip.select.ambiguity import best_readings
+from braggdip.select.journal import Rejection
+from braggdip.select.known import KnownGrains
+from braggdip.select.pairing import SURE, pairing_odds
+from braggdip.select.rules import REPEATED, Criteria, judge, with_pairing
 
 
 class Peeler:
-    """Owns a working copy of the signal, less the crystals found so far."""
+    """A working copy of the signal, less the crystals found so far."""
 
     def __init__(
         self, overview: Overview, phases: Sequence[Reflections], settings: Settings
@@ -45,7 +49,10 @@ class Peeler:
         self.phases, self.settings = phases, settings
         self.whole = overview.reduction
         self.rest = replace(self.whole, signal=self._working_copy(self.whole.signal))
+        self.criteria = Criteria.of(self.whole, settings)
         self.peeled: list[Grain] = []
+        self.journal: Journal = []
+        self.barred: list[Grain] = []  # which the search is not to find, for now
         self.recognised = 0  # of those, from an earlier scan, which had the patience to find them
         self._outdated: WeakSet[Templates] = WeakSet()  # drawn on an earlier instrument
         self._straightened: WeakKeyDictionary[Templates, Pattern] = WeakKeyDictionary()
@@ -58,21 +65,23 @@ class Peeler:
 
     @property
     def batch_size(self) -> int:
-        """By the grains found, not by the threads, so that those change no number."""
+        """The seeds to examine at once. It follows the grains, so the threads change no number."""
         return min(1 + len(self.peeled) // tuning.GRAINS_PER_SEED, tuning.LARGEST_BATCH)
 
     def power_left(self) -> Patches:
-        """Images of the dip signal that is still unexplained."""
+        """Give images of the dip signal that is still unexplained."""
         if self._power_left[0] != self.peeled:
             self._power_left = list(self.peeled), dip_power(self.rest, self.settings.threads)
         return self._power_left[1]
 
     def peel(self, seeds: Sequence[Seed]) -> list[Grain | None]:
-        """For each seed, the new crystal that showed there and was taken out, if any.
+        """Give for each seed the new crystal that showed there and was taken out, if any.
 
         The seeds are examined at the same time, and only then is the signal changed.
         """
-        examined = self._at_once(self.examiner().examine, seeds)
+        examiner, work = self.examiner(), [(seed, Journal()) for seed in seeds]
+        examined = self._at_once(lambda one: examiner.examine(*one), work)
+        self.journal += [rejection for _, journal in work for rejection in journal]
         for seed, found in zip(seeds, examined, strict=True):
             if isinstance(found, int):
                 self._extend(found, seed)
@@ -80,7 +89,10 @@ class Peeler:
 
     def revisit(self, progress: Progress, first: int = 0) -> None:
         """Fit each crystal from the `first` on again, without the others."""
-        self._power_left = [], self._power_left[1]  # or it keeps each crystal's old shadow alive
+        self._power_left = (
+            [],
+            self._power_left[1],
+        )  # or it keeps each crystal's old projection alive
         done = first
         for batch in self._revisiting_order(first):
             progress("Refining", done / len(self.peeled))
@@ -92,7 +104,7 @@ class Peeler:
             done += len(batch)
 
     def patterns(self) -> list[Pattern]:
-        """Each crystal's without the others' dips, so they are clearest once all are revisited."""
+        """Give each crystal's pattern without the others' dips. Revisit them all first."""
         for index, grain in enumerate(self.peeled):
             if grain.field and grain.body.templates not in self._straightened:  # since it grew
                 self._refit_uneven(index)
@@ -116,23 +128,25 @@ class Peeler:
             release(room)
         return patterns
 
-    def witnesses(self) -> list[Region]:
-        """The first crystals with their patterns, each without the others' dips."""
-        first = enumerate(self.peeled[: tuning.WITNESSES])
+    def references(self) -> list[Region]:
+        """Give the first crystals with their patterns, as reference grains for the alignment."""
+        first = enumerate(self.peeled[:REFERENCE_GRAINS])
         return [
-            self._witness(one) for n, one in first if n < tuning.FIELD_WITNESSES or not one.field
+            self._reference(one) for n, one in first if n < tuning.FIELD_REFERENCES or not one.field
         ]
 
-    def _witness(self, grain: Grain) -> Region:
+    def _reference(self, grain: Grain) -> Region:
         if not grain.field:
-            return Region("witness", self._with_dips_of(grain).pattern(grain.body.footprint), grain)
+            return Region(
+                "reference", self._with_dips_of(grain).pattern(grain.body.footprint), grain
+            )
         self._exchange([grain], [])
-        region = Region("witness", *straightened(grain, self.rest))
+        region = Region("reference", *straightened(grain, self.rest))
         self._exchange([], [grain])
         return region
 
     def move_to(self, instrument: Instrument, growth: float) -> None:
-        """One that only reads the dips differently, so that all cells seem larger by `growth`.
+        """Take an instrument that only reads the dips differently, so that cells grow by `growth`.
 
         Perfect crystals are drawn anew, or what they leave would mar their neighbours' last fits.
         """
@@ -146,7 +160,7 @@ class Peeler:
             self._settle(batch)
 
     def rebuilt(self) -> list[Grain]:
-        """The crystals with their occupancies, which they keep for the map."""
+        """Give the crystals with their occupancies, which they keep for the map."""
         self.peeled = self._at_once(lambda one: with_occupancy(one, self.instrument), self.peeled)
         return self.peeled
 
@@ -157,6 +171,8 @@ class Peeler:
         for candidate in candidates:
             later = self._known(self.peeled[first:])
             if not candidate or earlier.hold(candidate) or later.hold(candidate):
+                if candidate and not _hit_twice(candidate, later):
+                    self.journal.append(Rejection.of(candidate, REPEATED))
                 adopted.append(None)
                 continue
             self.peeled.append(candidate)
@@ -166,6 +182,7 @@ class Peeler:
                 self._fit_field(len(self.peeled) - 1, is_last=False)
                 same = earlier.first_like(self.peeled[-1]) if self.peeled[-1].field else None
                 if same is not None and len(self.peeled[same].body.hull):
+                    self.journal.append(Rejection.of(candidate, REPEATED))
                     self._join(same, self.peeled.pop())
                     adopted.append(None)
                     continue
@@ -176,37 +193,52 @@ class Peeler:
         return adopted
 
     def with_any_field(self, index: int) -> Grain:
-        """One that will not be revisited."""
+        """Fit any field to a grain that will not be revisited."""
         if self._is_uneven(index):
             self._refit_uneven(index)
         return self.peeled[index]
 
     def keep(self, kept: Sequence[bool]) -> None:
-        """The others go back into the signal, where the search may find them again."""
+        """Keep those grains, and put the others back, where the search may find them again."""
         self._exchange([one for one, stays in zip(self.peeled, kept, strict=True) if not stays], [])
         self.peeled = list(itertools.compress(self.peeled, kept))
 
+    def confirm_again(self, grain: Grain) -> bool:
+        """Take out one that was not kept, if the counts that are left there still bear it out."""
+        left = self.rest.pattern(grain.body.footprint).flattened()
+        found = self.examiner().confirm(grain, left, Seed.of(grain.body))
+        return not found.verdict.objection and any(self.adopt([found]))
+
     def take_back(self, grain: Grain, index: int) -> None:
-        """One that was not kept, just as it was."""
+        """Take out again, just as it was, a grain that was not kept."""
         self.peeled.insert(index, grain)
         self._exchange([], [grain])
 
     def forget_drawings(self) -> None:
-        """For the end of the search, since the grains outlive it."""
+        """Free the templates' memory at the end of the search, since the grains outlive it."""
         for grain in self.peeled:
             grain.body.templates.kept = None
             grain.body.templates.give_up_room()
 
     def examiner(self) -> Examiner:
         known, dilation = self._known(self.peeled), self._expected_dilation
-        return Examiner(self.whole, self.rest, known, self.phases, dilation, self.settings)
+        return Examiner(
+            self.whole,
+            self.rest,
+            known,
+            self.phases,
+            dilation,
+            self.settings,
+            self.criteria,
+            self.barred,
+        )
 
     def _known(self, grains: Sequence[Grain]) -> KnownGrains:
         return KnownGrains(grains, self.instrument.sampling)
 
     @property
     def _spare_bytes(self) -> float:
-        """For the crystals' templates, and as much again for their patterns."""
+        """The memory for the crystals' templates. Their patterns get as much again."""
         return tuning.SPARE_SHARE * self.rest.spare_bytes(self.settings.memory_gb)
 
     def _working_copy(self, signal: Array) -> Array:
@@ -214,12 +246,14 @@ class Peeler:
 
     def _with_dips_of(self, perfect: Grain) -> Reduction:
         body = perfect.body
-        return replace(self.rest, restored=imprint_of(body.shadow, body.templates.whole(self.rest)))
+        return replace(
+            self.rest, restored=imprint_of(body.projection, body.templates.whole(self.rest))
+        )
 
     def _exchange(self, put_back: Sequence[Grain], take_out: Sequence[Grain]) -> None:
         exchange(self.rest, [one.body for one in put_back], [one.body for one in take_out])
         for grain in take_out:
-            if grain not in self.peeled[: tuning.FIELD_WITNESSES]:  # which soon come back
+            if grain not in self.peeled[: tuning.FIELD_REFERENCES]:  # which soon come back
                 grain.body.templates.give_up_room()
 
     def _refit_perfect(self, batch: Sequence[int]) -> None:
@@ -231,17 +265,17 @@ class Peeler:
             self.peeled[index] = new
 
     def _settle(self, changed: Sequence[int]) -> None:
-        """Templates that do not fit in memory are drawn again when they are needed."""
+        """Drop templates that do not fit in memory, and follow any change of the pulse."""
         for index in changed:
             templates = self.peeled[index].body.templates
             if 2 * self.rest.flux[0].nbytes * len(templates.views) * index > self._spare_bytes:
                 templates.kept = None
-        if changed and changed[0] < tuning.PULSE_GRAINS:
+        if changed and changed[0] < PULSE_GRAINS:
             self._update_pulse()
 
     def _revisiting_order(self, first: int) -> list[list[int]]:
         count = len(self.peeled)
-        alone = [[index] for index in range(first, min(count, tuning.PULSE_GRAINS))]
+        alone = [[index] for index in range(first, min(count, PULSE_GRAINS))]
         # Those found one after another may be twins, which must not be fitted together.
         turns = -(-(count - first - len(alone)) // self.batch_size)
         return alone + [list(range(first + len(alone) + n, count, turns)) for n in range(turns)]
@@ -255,9 +289,9 @@ class Peeler:
         fitted = fit(flattened, crystal, Free.GRAIN | pulse_of(index, self.settings))
         traced = with_body(seen, fitted, Seed.of(old.body))
         odds = pairing_odds(fitted, traced.body, seen, is_first=len(self.peeled) == 1)
-        is_real = odds > SURE and shows_in_a_disc(traced, seen, self.settings)
-        is_real = is_real and not is_stray(traced.body, old.verdict, self.peeled)
-        verdict = replace(old.verdict, accepted=is_real, pairing=odds)
+        own, neighbours = parted(self.whole, seen, plain_aperture(traced.body, self.instrument))
+        plain = Fit(own.with_pulse(fitted.pattern.sampling.pulse), fitted.grain)
+        verdict = with_pairing(judge(plain, self.criteria, neighbours), odds, SURE)
         # Here its Python runs beside other threads' kernels, and not beside more of the same.
         rebuilt = with_occupancy(traced, self.instrument)
         return replace(tested_for_bend(rebuilt, seen), verdict=verdict)
@@ -271,10 +305,12 @@ class Peeler:
         self._exchange([], [self.peeled[index]])
 
     def _extend(self, index: int, seed: Seed) -> None:
-        """A known crystal shows outside its body: trace it again in a ball that holds both."""
+        """Trace a known crystal again, in a ball that also holds a seed at which it showed."""
         old = self.peeled[index]
         apart = float(np.linalg.norm(seed.centre - old.body.centre))
         if apart > old.body.radius and len(old.body.hull) and not old.field:
+            there = replace(old, body=replace(old.body, centre=seed.centre), verdict=Verdict())
+            self.journal.append(Rejection.of(there, REPEATED))
             self._exchange([old], [])
             own = self.rest.pattern(old.body.footprint).flattened()
             fitted = fit(own, old, Free.LATTICE)
@@ -284,7 +320,7 @@ class Peeler:
             self._settle([index])
 
     def _join(self, index: int, part: Grain) -> None:
-        """A field shows that a crystal is a part of a known one, which was traced without it."""
+        """Fit a known grain's field again, with a part that it was traced without."""
         old = self.peeled[index]
         self._exchange([old], [])
         apart = float(np.linalg.norm(part.body.centre - old.body.centre))
@@ -302,7 +338,7 @@ class Peeler:
         return bool(grain.field) or grain.body.looks_bent or looks_strained(grain, self.rest)
 
     def _fit_field(self, index: int, is_last: bool) -> None:
-        """For a crystal whose dips are in the signal."""
+        """Fit a field to a crystal whose dips are in the signal."""
         pulse = pulse_of(index, self.settings)
         grain = self.peeled[index]
         (old := grain.body.templates).give_up_room()
@@ -310,18 +346,26 @@ class Peeler:
             sampling = self.instrument.sampling_through(self.rest.places_of(grain.body.footprint))
             body = replace(grain.body, traced_with=Templates(grain, sampling, old.weight))
             grain = replace(grain, body=body)
-        room = self._spare_bytes / (1 + min(index, tuning.FIELD_WITNESSES))
+        room = self._spare_bytes / (1 + min(index, tuning.FIELD_REFERENCES))
         self.peeled[index] = with_field(grain, self.rest, pulse, is_last, room)
 
     def _at_once(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         return map_in_threads(function, items, self.settings.threads)
 
     def _update_pulse(self) -> None:
-        """The instrument's is the median of those that the first crystals were drawn with."""
-        first = (one.body.templates for one in self.peeled[: tuning.PULSE_GRAINS])
+        """Give the instrument the median of the pulses that the first crystals were drawn with."""
+        first = (one.body.templates for one in self.peeled[:PULSE_GRAINS])
         fitted = (
             self.instrument.pulse if one in self._outdated else one.sampling.pulse for one in first
         )
         pulse = Pulse(*np.median(list(map(astuple, fitted)), axis=0).tolist())
         if pulse != self.instrument.pulse:
             self.rest = replace(self.rest, instrument=replace(self.instrument, pulse=pulse))
+
+
+def _hit_twice(candidate: Grain, batch: KnownGrains) -> bool:
+    """Say whether another seed of its batch found the same crystal in the same place."""
+    if (row := batch.first_like(candidate)) is None:
+        return False
+    body = batch.grains[row].body
+    return bool(np.linalg.norm(candidate.body.centre - body.centre) <= body.radius)

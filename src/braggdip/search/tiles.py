@@ -8,19 +8,20 @@ import numpy as np
 from braggdip._helpers.arrays import ratio
 from braggdip._helpers.threads import map_in_threads
 from braggdip.crystal.phase import Phase
+from braggdip.fitting.overview import Overview
+from braggdip.fitting.proposal import Proposal
 from braggdip.fitting.region import Region
 from braggdip.fitting.spectra.finalists import is_among
 from braggdip.fitting.spectra.judging import IndexedProfile
 from braggdip.fitting.spectra.matching import match_spectrum
 from braggdip.fitting.spectra.outcome import Match
 from braggdip.io.spectrum import Spectrum
+from braggdip.model import voxels
+from braggdip.model.sight import sight_of
 from braggdip.reduction.pattern import Pattern
 from braggdip.schemas import Settings
-from braggdip.search import tuning, voxels
-from braggdip.search.known import CLOSEST
-from braggdip.search.overview import Overview
-from braggdip.search.proposal import Proposal
-from braggdip.search.sight import sight_of
+from braggdip.search import tuning
+from braggdip.select.known import CLOSEST
 
 _LARGEST_BATCH = 16  # its tiles cannot learn from each other
 

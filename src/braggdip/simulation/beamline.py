@@ -91,8 +91,14 @@ class SimulatedBeamline:
         through = np.exp(-np.outer(paths.sum(axis=1), self._attenuation).astype(np.float32))
         for n, grain in enumerate(self.specimen.grains):
             pieces = np.flatnonzero(self.specimen.owners == n)
-            turns = Rotation.from_rotvec(self.specimen.turns[pieces], degrees=True).as_matrix()
-            ubs = turns @ np.linalg.inv(np.eye(3) + self.specimen.strains[pieces]) @ grain.ub_matrix
+            rotations = Rotation.from_rotvec(
+                self.specimen.rotations[pieces], degrees=True
+            ).as_matrix()
+            ubs = (
+                rotations
+                @ np.linalg.inv(np.eye(3) + self.specimen.strains[pieces])
+                @ grain.ub_matrix
+            )
             for lit, beam in self._bundles(step, paths[:, pieces].sum(axis=1)):
                 removal = np.array([self._removal_per_mm(grain.phase, ub, beam) for ub in ubs])
                 through[lit] *= self._let_through(paths[lit][:, pieces], removal)
@@ -102,8 +108,10 @@ class SimulatedBeamline:
         simulation = self.simulation
         poses = tilted_turntable(self.angles_deg, simulation.tilt_deg)
         slips = np.random.default_rng([simulation.seed, 3]).normal(size=(len(poses), 3))
-        turns = Rotation.from_rotvec(simulation.pose_error_deg * slips, degrees=True).as_matrix()
-        poses[:, :3, :3] = turns @ poses[:, :3, :3]
+        rotations = Rotation.from_rotvec(
+            simulation.pose_error_deg * slips, degrees=True
+        ).as_matrix()
+        poses[:, :3, :3] = rotations @ poses[:, :3, :3]
         poses[:, :2, 3] = self.shifts_mm or 0
         return poses
 
@@ -119,15 +127,17 @@ class SimulatedBeamline:
 
     def _bundles(self, step: int, lengths: Array) -> Iterator[tuple[Array, Array]]:
         """Pixels behind a grain whose rays are as good as parallel, and that ray in the sample."""
-        lit, turn = np.flatnonzero(lengths), self.poses[step, :3, :3]
-        leans = self._in_laboratory(np.zeros(1))[lit] / 1e3 / (self.simulation.pinhole_m or np.inf)
-        steps = (leans - leans.min(axis=0, initial=1)) // (
+        lit, rotation = np.flatnonzero(lengths), self.poses[step, :3, :3]
+        beam_tilts = (
+            self._in_laboratory(np.zeros(1))[lit] / 1e3 / (self.simulation.pinhole_m or np.inf)
+        )
+        steps = (beam_tilts - beam_tilts.min(axis=0, initial=1)) // (
             np.radians(self.simulation.mosaic_deg) / 8
         )
         for bundle in np.unique(steps, axis=0):
             ours = (steps == bundle).all(axis=1)
-            lean = np.average(leans[ours], axis=0, weights=lengths[lit[ours]])
-            yield lit[ours], unit(np.r_[lean, 1]) @ turn
+            beam_tilt = np.average(beam_tilts[ours], axis=0, weights=lengths[lit[ours]])
+            yield lit[ours], unit(np.r_[beam_tilt, 1]) @ rotation
 
     def _in_laboratory(self, within: Array) -> Array:
         """The true x and y [n, 2] of a grid with these offsets each way from every pixel."""
@@ -156,10 +166,10 @@ class SimulatedBeamline:
         spacing = 1 / np.linalg.norm(g, axis=1)
         glancing = np.arcsin(np.minimum(np.abs(g @ beam) * spacing, 1))
         near = 2 * spacing * np.sin(glancing) > 0.95 * shortest
-        lean = np.linspace(-4.5, 4.5, _MOSAIC_BLOCKS)
-        share = np.exp(-(lean**2) / 2) / np.exp(-(lean**2) / 2).sum()
+        beam_tilt = np.linspace(-4.5, 4.5, _MOSAIC_BLOCKS)
+        share = np.exp(-(beam_tilt**2) / 2) / np.exp(-(beam_tilt**2) / 2).sum()
         sigma = np.radians(self.simulation.mosaic_deg) / np.sqrt(8 * np.log(2))
-        wavelengths = 2 * spacing[near, None] * np.sin(glancing[near, None] + sigma * lean)
+        wavelengths = 2 * spacing[near, None] * np.sin(glancing[near, None] + sigma * beam_tilt)
         areas = 2 * (spacing**2 * reflections.power)[near, None] * wavelengths**2 * share
         # Each block is shared between its two nearest fine bins, which keeps the centroid exact.
         place = np.log(wavelengths.clip(1e-3) / shortest).ravel() / _LOG_STEP - 0.5

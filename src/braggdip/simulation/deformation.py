@@ -31,7 +31,7 @@ def cut_into_pieces(
     )
     columns = _dendrites(simulation, body, turning) if simulation.dendrites else None
     levels, gradients = np.c_[owner, np.zeros((len(body), 3), int)], []
-    turns, strains = np.zeros(body.shape), np.zeros((len(body), 3, 3))
+    rotations, strains = np.zeros(body.shape), np.zeros((len(body), 3, 3))
     for n in range(owner.max() + 1):
         places = body[own := owner == n]
         if columns:
@@ -41,22 +41,22 @@ def cut_into_pieces(
             bend = _ramp(places, direction, simulation.bend_deg * axis, slabs)
         strain = _strain(simulation, places, straining, slabs)
         # A beam's planes stay normal to its axis, so they turn along it as its fibres stretch.
-        turn = np.degrees(strain.gradient[1, 1, 0]) * np.ptp(places[:, 1]) * is_beam
-        curve = _ramp(places, np.eye(3)[1], np.array([0, 0, turn]), slabs)
+        rotation = np.degrees(strain.gradient[1, 1, 0]) * np.ptp(places[:, 1]) * is_beam
+        curve = _ramp(places, np.eye(3)[1], np.array([0, 0, rotation]), slabs)
         levels[own, 1:] = np.c_[bend.level, strain.level, curve.level]
-        turns[own], strains[own] = bend.values + curve.values, strain.values
-        turns[own] -= turns[own].mean(axis=0)
+        rotations[own], strains[own] = bend.values + curve.values, strain.values
+        rotations[own] -= rotations[own].mean(axis=0)
         strains[own] -= strains[own].mean(axis=0)
         gradients.append((bend.gradient + curve.gradient, strain.gradient))
     _, first, piece = np.unique(np.ravel_multi_index(levels.T, levels.max(axis=0) + 1), True, True)
-    return piece, turns[first], strains[first], gradients
+    return piece, rotations[first], strains[first], gradients
 
 
 def _dendrites(simulation: Simulation, body: Array, rng: np.random.Generator) -> _Deformation:
     across, count = body[:, [0, 2]], simulation.dendrites
     column = KDTree(rng.choice(across, count, replace=False)).query(across)[1]
-    turns = rng.normal(0, simulation.bend_deg / np.sqrt(3), (count, 3))
-    return _Deformation(column, turns[column], np.zeros((3, 3)))
+    rotations = rng.normal(0, simulation.bend_deg / np.sqrt(3), (count, 3))
+    return _Deformation(column, rotations[column], np.zeros((3, 3)))
 
 
 def _strain(

@@ -36,14 +36,14 @@ class Specimen:
     grains: tuple[TrueGrain, ...]
     labels: Array  # [x, y, z]: 0 outside, and piece n as n + 1
     owners: Array  # [piece] its grain; a perfect grain is one piece
-    turns: Array  # [piece, 3] rotation vectors from that grain's mean, in degrees
+    rotations: Array  # [piece, 3] rotation vectors from that grain's mean, in degrees
     strains: Array  # [piece, 3, 3] less that mean's
     corner: Array  # of the first voxel, mm
     voxel: float
 
-    def turns_at(self, points: Array) -> Array:
+    def rotations_at(self, points: Array) -> Array:
         """Rotation vectors [n, 3] at points [n, 3]; NaN outside."""
-        return np.r_[[[np.nan] * 3], self.turns][self._labels_at(points)]
+        return np.r_[[[np.nan] * 3], self.rotations][self._labels_at(points)]
 
     def strains_at(self, points: Array) -> Array:
         """[n, 3, 3] likewise."""
@@ -84,22 +84,24 @@ def make_specimen(simulation: Simulation, orientations: Array | None) -> Specime
     body = points[inside] + simulation.offset_mm
     seeds = body[rng.choice(len(body), max(count, 1), replace=False)]
     owner = KDTree(seeds).query(body)[1] if count > 1 else np.zeros(len(body), int)
-    piece, turns, strains, gradients = cut_into_pieces(simulation, body, owner)
-    labels, owners = np.zeros(shape, np.int32), np.zeros(len(turns), int)
+    piece, rotations, strains, gradients = cut_into_pieces(simulation, body, owner)
+    labels, owners = np.zeros(shape, np.int32), np.zeros(len(rotations), int)
     labels[inside], owners[piece] = piece + 1, owner
 
     phases = [load_phase(name) for name in simulation.phases]
     grains = []
     for n in range(count):
-        turn = Rotation.random(rng=rng).as_matrix()
+        rotation = Rotation.random(rng=rng).as_matrix()
         strain = np.triu(rng.normal(0, simulation.strain, (3, 3)))
         strain += np.triu(strain, 1).T
         phase, members = phases[n % len(phases)], body[owner == n]
         direct = (
-            (np.eye(3) + strain) @ (turn if orientations is None else orientations[n]) @ phase.basis
+            (np.eye(3) + strain)
+            @ (rotation if orientations is None else orientations[n])
+            @ phase.basis
         )
         ub = np.linalg.inv(direct).T
         position, volume = members.mean(axis=0), len(members) * voxel**3
         grains.append(TrueGrain(phase, ub, strain, position, volume, *gradients[n]))
     corner = simulation.offset_mm - shape / 2 * voxel
-    return Specimen(tuple(grains), labels, owners, turns, strains, corner, voxel)
+    return Specimen(tuple(grains), labels, owners, rotations, strains, corner, voxel)

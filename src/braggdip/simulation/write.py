@@ -43,20 +43,22 @@ def simulate(
     """
     simulation, path = simulation or Simulation(), Path(path)
     check_output(path, [], SIMULATION)
-    turns = None if orientations is None else np.reshape(orientations, (simulation.grains, 3, 3))
+    rotations = (
+        None if orientations is None else np.reshape(orientations, (simulation.grains, 3, 3))
+    )
     with (
         atomic_path(path) as temporary,
         h5py.File(temporary, "w") as file,
         threadpool_limits(1, "blas"),  # the frames have threads of their own
     ):
         if simulation.step_seconds:
-            scan = MovingScan(simulation, turns)
+            scan = MovingScan(simulation, rotations)
             scan.lay_out(file)
             for step in range(scan.steps):
                 scan.take(file, step)
             beamline = scan.beamline
         else:
-            write_histograms(file, beamline := SimulatedBeamline(simulation, turns))
+            write_histograms(file, beamline := SimulatedBeamline(simulation, rotations))
     write_truth(path, beamline)
     return beamline.specimen.grains
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array
 from braggdip.crystal.reflections import Reflections
-from braggdip.fitting.indexing.identify import clearest_lengths
 from braggdip.fitting.indexing.vectors import index_vectors
 from braggdip.fitting.sinusoids.fit import FittedSinusoids
 from braggdip.instrument.sampling import Sampling
 from braggdip.model.lattice import invert
+from braggdip.propose.identify import clearest_lengths
 
 _SHARP = 0.003  # error of d over its length, up to which a component counts as measured
 _MOST_SHARP, _ENOUGH_SHARP, _MOST_BLURRED = 14, 6, 10  # the time goes as their cube
@@ -21,7 +21,7 @@ _UNSEEN = 1e4  # Å², the variance of a component that the beams do not see
 def index_sinusoids(
     curves: FittedSinusoids, sampling: Sampling, reflections: Reflections, dilation: float = 1.0
 ) -> tuple[Array | None, int]:
-    """The UB matrix that indexes the most of the clearest sinusoids, and how many.
+    """Give the UB matrix that indexes the most of the clearest sinusoids, and how many.
 
     `dilation` is the size of the real cell over the phase's, where that is known.
     """
@@ -37,7 +37,7 @@ def index_sinusoids(
 
 
 def _vectors(curves: FittedSinusoids, sampling: Sampling, lengths: Array) -> tuple[Array, Array]:
-    """d [n, 3] of the clearest sinusoids, and the row of the sinusoid that each stands for.
+    """Give d [n, 3] of the clearest sinusoids, and the row of the sinusoid that each stands for.
 
     A short arc, or an axis across the beam, leaves one component of d open. Such a sinusoid
     stands for every d that it allows and that has one of the phase's lengths.
@@ -69,6 +69,6 @@ def _vectors(curves: FittedSinusoids, sampling: Sampling, lengths: Array) -> tup
 
 
 def _without_opposites(d: Array) -> Array:
-    """A mask that keeps the first of d and −d, since the second says nothing new."""
+    """Mask all but the first of d and −d, since the second says nothing new."""
     apart = np.linalg.norm(d[:, None] + d, axis=-1) / np.linalg.norm(d, axis=1)
     return np.asarray(~np.tril(apart < _SHARP).any(axis=1))

@@ -9,7 +9,7 @@ from braggdip._helpers.arrays import Array
 from braggdip.crystal.orientation import standard_setting
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
-from braggdip.fitting.indexing.proposals import candidates_of, fit_turn, propose
+from braggdip.propose.pairs import candidates_of, fit_rotation, propose
 
 # Errors grow as one of these powers of a vector's length: 2 for a sinusoid, 0 for a peak.
 _ERROR_POWERS = 0.0, 1.0, 2.0
@@ -60,8 +60,8 @@ def index_vectors(g: ArrayLike, phase: Phase, tolerance: float = 0.01) -> Indexi
         return None
     best = np.lexsort((proposals.misfits, -votes))[0]
     rows, (hkl, candidates) = proposals.rows[best], candidates_of(reflections, len(reflections))
-    fits = [fit_turn(vectors, candidates.h, rows, power) for power in _ERROR_POWERS]
-    found = max(fits, key=lambda fit: fit.likelihood).turn @ phase.reciprocal_basis
+    fits = [fit_rotation(vectors, candidates.h, rows, power) for power in _ERROR_POWERS]
+    found = max(fits, key=lambda fit: fit.likelihood).rotation @ phase.reciprocal_basis
     ub = standard_setting(found, phase)
     indices = np.rint(hkl[rows] @ np.linalg.solve(ub, found).T).astype(int)
     return Indexing(ub, indices * (rows >= 0)[:, None], float(proposals.misfits[best]))

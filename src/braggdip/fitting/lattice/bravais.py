@@ -69,7 +69,7 @@ def find_lattices(g: ArrayLike, error: float = 0.002) -> list[Lattice]:
 
 
 def _symmetries(primitive: PrimitiveLattice) -> list[Lattice]:
-    """The highest symmetry that the errors allow comes first."""
+    """List the symmetries that the errors allow, the highest first."""
     import spglib
 
     size = abs(np.linalg.det(primitive.basis)) ** (1 / 3)

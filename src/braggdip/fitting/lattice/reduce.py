@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from braggdip._helpers.arrays import Array, scattered_order, unit
-from braggdip.fitting.dips.robust import FOREIGN_SHARE
+from braggdip.refine.robust import FOREIGN_SHARE
 
 MIN_VECTORS = 6  # three fit any lattice, and as many again test it
 _PROPOSING, _TRIPLES, _SHORTLIST = 14, 80, 18  # which bound the time: it goes as a cube
@@ -31,7 +31,7 @@ class PrimitiveLattice:
 
 
 def primitive_lattices(g: Array, error: float, most: int) -> list[PrimitiveLattice]:
-    """Lattices of different volumes, the likeliest first. `error` is relative to each |g|."""
+    """Find lattices of different volumes, the likeliest first. `error` is relative to each |g|."""
     if len(g) < MIN_VECTORS:
         return []
     sigma = error * np.linalg.norm(g, axis=1)
@@ -87,7 +87,7 @@ def _direct_vectors(g: Array, sigma: Array) -> Array:
 
 
 def _scores(bases: Array, g: Array, sigma: Array) -> tuple[Array, Array]:
-    """The score of each basis [n, 3, 3], and which g it indexes."""
+    """Give the score of each basis [n, 3, 3], and which g it indexes."""
     hkl = (g @ bases).round()
     misses = np.linalg.norm(g - hkl @ np.linalg.inv(bases), axis=-1) / sigma
     indexed = (misses < _INDEXED_SIGMAS) & hkl.any(axis=-1)

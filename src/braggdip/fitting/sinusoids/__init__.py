@@ -1,1 +1,1 @@
-"""Find the curves λ = k̂·d in a pattern, and fit d to their dips."""
+"""Fit d to the dips along each curve λ = k̂·d."""

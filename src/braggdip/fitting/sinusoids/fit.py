@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from braggdip._helpers.arrays import Array
-from braggdip.fitting.dips.locate import LocatedDips
-from braggdip.fitting.dips.robust import OUTLIER_SIGMAS
 from braggdip.instrument.sampling import visible_directions
 from braggdip.model.lattice import invert
+from braggdip.refine.locate import LocatedDips
+from braggdip.refine.robust import OUTLIER_SIGMAS
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ def fit_sinusoid(
 
 
 def fit_all(dips: LocatedDips, beams: Array) -> FittedSinusoids:
-    """`fit_sinusoid` for every curve with dips enough, at once and with outliers played down."""
+    """Fit a sinusoid to every curve with dips enough, at once and with outliers played down."""
     visible = visible_directions(beams)
     rank, k = len(visible), (beams @ visible.T)[dips.spectrum]
     count = np.bincount(curve := dips.curve.astype(int))
@@ -103,7 +103,7 @@ def fit_all(dips: LocatedDips, beams: Array) -> FittedSinusoids:
 def _least_squares(
     k: Array, wavelengths: Array, errors: Array, curve: Array, rounds: int
 ) -> tuple[Array, Array, Array]:
-    """Each curve's d and covariance, and each dip's miss. Later rounds play outliers down.
+    """Give each curve's d and covariance, and each dip's miss. Later rounds play outliers down.
 
     The beams `k` [dip, rank], and so d, are within the directions that they can see.
     """
@@ -117,7 +117,7 @@ def _least_squares(
 
 
 def _sums(curve: Array, values: Array) -> Array:
-    """[curve, ...] of values [dip, ...]."""
+    """Sum values [dip, ...] by curve."""
     size = math.prod(values.shape[1:])
     cells = curve[:, None] * size + np.arange(size)
     return np.bincount(cells.ravel(), values.ravel()).reshape(-1, *values.shape[1:])

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from braggdip.fitting.dips.comparison import with_real_weight
-from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import Fit, first_guesses, fit
-from braggdip.fitting.sinusoids.curves import score_curves
-from braggdip.fitting.sinusoids.detect import detect_freely
 from braggdip.fitting.sinusoids.fit import fit_all
-from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.model.grain import NO_GRAIN, Grain
 from braggdip.model.lattice import invert
+from braggdip.propose.curves import score_curves
+from braggdip.propose.sinusoids import detect_freely
+from braggdip.propose.whitening import whiten
 from braggdip.reduction.pattern import FlattenedPattern
+from braggdip.refine.comparison import with_real_weight
+from braggdip.refine.fit import Fit, first_guesses, fit
+from braggdip.refine.profiles import Free
 
 _MOST = 60  # several grains' worth, and far more than a lattice needs
 # The best curve through simulated noise scores 5 to 6.7, whatever the number of angles.
@@ -22,7 +22,7 @@ _TYPICAL_POWER = 3e-11  # 1/Å⁴
 
 
 def trace_unguided(flattened: FlattenedPattern) -> tuple[Grain, FlattenedPattern]:
-    """A reflection for each sinusoid that stands above chance, and the pulse that fits them."""
+    """Make a reflection of each sinusoid that stands above chance, and fit the pulse to them."""
     sampling = flattened.sampling
     if not 2 <= sampling.rank < len(sampling.beams):
         return NO_GRAIN, flattened

@@ -42,7 +42,7 @@ class Contrast:
 
     @classmethod
     def of(cls, spectrum: Spectrum, phase: Phase) -> "Contrast | None":
-        """None if the spectrum shows nothing but noise."""
+        """Take a spectrum's contrast, or give None if it shows nothing but noise."""
         contrast = cls._for_width(spectrum, phase, _FIRST_WIDTH)
         for _ in range(2):  # the band and the baseline depend on the width, and it on them
             if contrast is not None:
@@ -89,24 +89,24 @@ class Contrast:
         return float(1 - self.weight @ self.noise / (self.weight @ self.values**2))
 
     def pattern(self, beam: Array, pulse: Pulse) -> FlattenedPattern:
-        """For a beam [3] in the crystal frame."""
+        """Give the contrast as a pattern, for a beam [3] in the crystal frame."""
         signal, weight = np.array([[self.values], [self.weight]], np.float32)
         return FlattenedPattern(
             Sampling(beam[None], self.axis, pulse), signal, weight, self.baselines
         )
 
     def drawn(self, grain: Grain, beams: Array, pulse: Pulse) -> Array:
-        """[n, bin] that of a grain which fills the ray, for beams [n, 3]."""
+        """Draw the contrast [n, bin] of a grain that fills the ray, for beams [n, 3]."""
         depth = render(grain, Sampling(beams, self.axis, pulse)).depth
         return self.baselines.fine.divided(depth, self.weight)
 
     def correlation(self, models: Array) -> Array:
-        """Weighted, with the contrast [n, bin] of each model."""
+        """Give the weighted correlation with the contrast [n, bin] of each model."""
         norms = (models**2 @ self.weight) * (self.values**2 @ self.weight)
         return ratio(models @ (self.weight * self.values), np.sqrt(norms))
 
     def _measured_width(self) -> float:
-        """From how far even bins correlate with odd ones, which share dips but not noise."""
+        """Measure the width by how far even bins correlate with odd ones, which share no noise."""
         places, step = np.log(self.axis.centres), _NARROWEST / 2
         grid = np.arange(places[0], places[-1], step)
         whitened = self.values * np.sqrt(ratio(self.weight, self.shares))
@@ -123,5 +123,5 @@ class Contrast:
 
 
 def wavelength_above(dips: float, phase: Phase) -> float:
-    """The wavelength, in Å, above which a typical beam direction has this many dips."""
+    """Give the wavelength, in Å, above which a typical beam direction has this many dips."""
     return float(np.cbrt(4 * np.pi / 3 * phase.primitive_volume / dips))

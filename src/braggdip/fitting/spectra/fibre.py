@@ -40,7 +40,7 @@ class Fibre:
 
 
 def fibre_beside(contest: Contest) -> Fibre | None:
-    """The best fibre that the leading crystal could be one grain of, if any comes near its fit."""
+    """Fit the best fibre that the leading crystal could be a grain of, if any comes near."""
     crystal, contrast = contest.fits[0], contest.contrast
     model, phase = crystal.model, crystal.model.grain.phase
     hkl = model.grain.reflections.hkl[:_AXES]
@@ -62,7 +62,7 @@ def fibre_beside(contest: Contest) -> Fibre | None:
 
 
 def _spun(grain: Grain, axis: Array) -> Grain:
-    """With its reflections shared among even spins about an axis."""
+    """Share a grain's reflections among even spins about an axis."""
     listed, spins = grain.reflections, rotation_about(axis, np.arange(_SPINS) * 360 / _SPINS)
     copies = np.where(np.abs(unit(grain.g) @ axis) < 1 - 1e-9, _SPINS, 1)
     spin, row = np.nonzero(np.arange(_SPINS)[:, None] < copies)

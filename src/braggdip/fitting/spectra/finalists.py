@@ -10,11 +10,11 @@ from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import Reflections
 from braggdip.crystal.symmetry import symmetry_of
 from braggdip.fitting.spectra.contrast import Contrast
-from braggdip.fitting.spectra.direction_grid import DirectionScorer, distinct
 from braggdip.fitting.spectra.profile_fit import ProfileFit, Sighting, fit_profile
 from braggdip.instrument.pulse import Pulse
 from braggdip.model.dips import DipShape, optical_thickness
 from braggdip.model.grain import Grain
+from braggdip.propose.direction_grid import DirectionScorer, distinct
 
 _CANDIDATES, _FINALISTS = 240, 7  # those that are drawn, and those that are worth a fit
 FIRST_ROUNDS, _LAST_ROUNDS = 6, 20  # enough to rank a rival, and to settle the leader
@@ -22,7 +22,7 @@ SAME_WIDTHS = 4  # beams closer than this many dip widths are one solution
 
 
 def best_fits(contrast: Contrast, reflections: Reflections) -> list[ProfileFit]:
-    """The best direction, then its rivals, each fitted with the same freedom."""
+    """Give the best direction, then its rivals, each fitted with the same freedom."""
     roughly = partial(fit_profile, contrast, rounds=FIRST_ROUNDS)
     fits = map_if_idle(roughly, _starts(contrast, reflections))
     leader = max(fits, key=lambda fit: fit.correlation).model
@@ -36,12 +36,12 @@ def best_fits(contrast: Contrast, reflections: Reflections) -> list[ProfileFit]:
 
 
 def other_settings(beam: Array, phase: Phase) -> Array:
-    """The beam [n, 3] as each other setting of the lattice would index it."""
+    """Give the beam [n, 3] as each other setting of the lattice would index it."""
     return unit(phase.reciprocal_basis @ symmetry_of(phase).twin_laws @ phase.basis.T @ beam)
 
 
 def is_among(beam: Array, others: Array, phase: Phase, radians: float) -> bool:
-    """Whether a beam lies this close to an equivalent of one of the others [n, 3]."""
+    """Say whether a beam lies this close to an equivalent of one of the others [n, 3]."""
     return bool((np.abs(symmetry_of(phase).rotations @ beam @ others.T) > np.cos(radians)).any())
 
 
@@ -50,7 +50,7 @@ def _apart(contrast: Contrast, phase: Phase, beams: Array, most: int) -> list[in
 
 
 def _starts(contrast: Contrast, reflections: Reflections) -> list[Sighting]:
-    """The grid's favourites, ranked again by their drawn profiles, in which dips can blend."""
+    """Rank the grid's favourites again by their drawn profiles, in which dips can blend."""
     scorer = DirectionScorer(
         contrast.axis, contrast.values[None], contrast.weight, contrast.width, reflections
     )
@@ -67,7 +67,7 @@ def _starts(contrast: Contrast, reflections: Reflections) -> list[Sighting]:
 
 
 def _first_shape(contrast: Contrast, reflections: Reflections) -> tuple[DipShape, Pulse]:
-    """The dips' width shared between mosaic and pulse, and the stronger dips half saturated."""
+    """Share the dips' width between mosaic and pulse, and half saturate the stronger dips."""
     cutoffs, mosaic = 2 * reflections.spacing, 0.5 * contrast.width
     middle = min(
         np.exp(np.average(np.log(contrast.axis.centres), weights=contrast.weight)), cutoffs.max()

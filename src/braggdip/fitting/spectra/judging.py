@@ -1,7 +1,8 @@
 """Whether the best fit to a spectrum is more than chance.
 
-Some direction fits any spectrum a little. What chance can reach is therefore measured on the
-spectrum itself, by the rivals of the best direction.
+It must pass the measure of evidence, as any grain must. But one spectrum cannot show which dips are
+a powder's or another phase's, and those give every direction some. So the best direction is no more
+significant than its lead over its rivals.
 """
 
 from dataclasses import dataclass, field
@@ -12,20 +13,19 @@ import numpy as np
 from braggdip._helpers.arrays import Array, unit
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.symmetry import in_sector
-from braggdip.fitting.dips.profiles import WIDEST_MOSAIC
-from braggdip.fitting.fit import Fit
 from braggdip.fitting.spectra.contrast import Contrast
 from braggdip.fitting.spectra.finalists import SAME_WIDTHS, is_among, other_settings
 from braggdip.fitting.spectra.profile_fit import ProfileFit, Sighting
 from braggdip.io.spectrum import Spectrum
 from braggdip.model.dips import FWHM_PER_SIGMA
 from braggdip.model.lattice import invert
+from braggdip.refine.fit import Fit
+from braggdip.refine.profiles import WIDEST_MOSAIC
+from braggdip.select.evidence import evidence_for, threshold_for
 
-# The best of millions of chance matches beats the next ones by about a fifth of a deviation.
-SIGNIFICANT = 5.0
+SIGNIFICANT = threshold_for(2e6)  # directions, times the scales and widths that each may take
 DECISIVE = 2.0  # lead over another account of the same dips, in the same deviations
 _LEAST_COMPLETENESS = 0.6  # more than the third that a twin shares, with room for blends
-_FEWEST_DIPS = 4  # any three fit some direction and scale
 _PERFECT = 0.999  # no model is better than this correlation, however clean the spectrum
 _DARKEST = 0.05  # by which a spectrum is divided
 _RANDOM_BEAMS = unit(np.random.default_rng(0).normal(size=(200, 3)))
@@ -74,12 +74,12 @@ class Contest:
 
     @property
     def passed(self) -> Array:
-        """[bin of the spectrum] what the best fit's dips let through, over their baseline."""
+        """What the best fit's dips let through, over their baseline, in the spectrum's own bins."""
         centres, fitted = self.contrast.axis.centres, self.fits[0].fitted
         return np.interp(self.spectrum.axis.centres, centres, 1 - fitted, 1, 1).clip(_DARKEST)
 
     def lead(self, one: ProfileFit, other: ProfileFit) -> float:
-        """In standard deviations of the correlations of random directions."""
+        """Give one fit's lead, in standard deviations of the correlations of random directions."""
         # Fisher's transform makes a correlation's scatter the same at any level.
         ours, theirs = np.arctanh(np.clip([one.correlation, other.correlation], 0, _PERFECT))
         return float(ours - theirs) / self._deviation
@@ -97,7 +97,8 @@ class Contest:
         strangers = [one for one in rivals if not is_among(one.model.beam, settings, phase, near)]
         # The first of them may be a second crystal in the beam, so the next stands for chance.
         chance, rival = (strangers[:2] or [best])[-1], (rivals or [best])[0]
-        wavelengths, hkl, residuals, completeness = _single_dips(contrast, model)
+        seen = Fit(contrast.pattern(model.beam, model.pulse), model.grain)
+        wavelengths, hkl, residuals = _single_dips(seen)
         used = contrast.weight > 0
         fitted = (contrast.baseline * (1 - best.fitted))[used]
         return IndexedProfile(
@@ -111,8 +112,8 @@ class Contest:
             rival_direction=in_sector(rival.model.beam, phase),
             rival_correlation=rival.correlation,
             ambiguous=rival not in strangers and self.lead(best, rival) < DECISIVE,
-            significance=self.lead(best, chance),
-            completeness=completeness,
+            significance=min(evidence_for(seen).significance.item(), self.lead(best, chance)),
+            completeness=seen.located.completeness,
             dip_count=best.count_dips(contrast),
             fitted=np.interp(
                 spectrum.axis.centres, contrast.axis.centres[used], fitted, np.nan, np.nan
@@ -125,15 +126,13 @@ class Contest:
 
 
 def fault_of(found: IndexedProfile) -> str | None:
-    """Why its direction cannot be stated, if it cannot."""
+    """Say why a direction cannot be stated, if it cannot."""
     best = f"the best direction in {found.phase.name}"
     if not found.significance >= SIGNIFICANT:
         return (
             f"{best} correlates with the profile at {found.correlation:.2f} "
             f"and the next at {found.rival_correlation:.2f}, as they may by chance"
         )
-    if found.dip_count < _FEWEST_DIPS:
-        return f"{best} rests on only {found.dip_count} dips, and needs a wider band"
     if found.mosaic_deg > 0.99 * np.degrees(WIDEST_MOSAIC) * FWHM_PER_SIGMA:
         return f"{best} needs a spread of over {found.mosaic_deg:.1f}°, as a texture would"
     if found.completeness < _LEAST_COMPLETENESS:
@@ -145,11 +144,10 @@ def own_model(profile: IndexedProfile) -> Sighting:
     return profile._models[0]
 
 
-def _single_dips(contrast: Contrast, model: Sighting) -> tuple[Array, Array, Array, float]:
-    """Wavelengths, hkl and residuals of the dips, each located beside its neighbours."""
-    grain = model.grain
-    located = Fit(contrast.pattern(model.beam, model.pulse), model.grain).located
+def _single_dips(seen: Fit) -> tuple[Array, Array, Array]:
+    """Give the wavelengths, hkl and residuals of the dips, each located beside its neighbours."""
+    grain, located = seen.grain, seen.located
     dips = located.dips.select(np.argsort(-located.dips.wavelength))
-    calculated = np.abs(invert(grain.g[dips.reflection]) @ model.beam)
+    calculated = np.abs(invert(grain.g[dips.reflection]) @ seen.pattern.sampling.beams[0])
     hkl = grain.reflections.hkl[dips.reflection] * dips.sign[:, None]
-    return dips.wavelength, hkl, dips.wavelength - calculated, located.completeness
+    return dips.wavelength, hkl, dips.wavelength - calculated

@@ -75,7 +75,7 @@ def match_spectrum(
     known: Sequence[IndexedProfile] = (),
     seeks_two: bool = True,
 ) -> Match:
-    """The best crystals of any phase. One that is `known` from nearby spares the search."""
+    """Give the best crystals of any phase. One that is `known` from nearby spares the search."""
     if not phases:
         return Match("No crystal: no phase was given.")
     if not (contrasts := _contrasts(spectrum, phases)):
@@ -110,7 +110,7 @@ def _contrasts(spectrum: Spectrum, phases: Sequence[Phase]) -> dict[Phase, Contr
 def _search(
     spectrum: Spectrum, contrasts: dict[Phase, Contrast], beside: Contest | None = None
 ) -> Contest | None:
-    """That of the most significant phase, without the crystal that won `beside` it."""
+    """Give the contest of the most significant phase, without the crystal that won `beside` it."""
     contests = []
     for phase, contrast in contrasts.items():
         shortest, longest = contrast.axis.band
@@ -126,7 +126,7 @@ def _search(
 
 
 def _pair(first: Contest, phases: Sequence[Phase]) -> list[Contest]:
-    """Two crystals, each sought afresh with the other's dips divided out; or none."""
+    """Seek two crystals in turn, each with the other's dips divided out."""
     found = [first]
     for turn in range(1, _MOST_TURNS + 1):
         rest = first.spectrum.divided_by(found[-1].passed)
@@ -151,7 +151,7 @@ def _is_same(found: IndexedProfile, other: Contest) -> bool:
 
 
 def _voted_for(contest: Contest) -> bool:
-    """Without atoms the depths are guesses, so the dips' places alone may prove the direction."""
+    """Say whether the dips' places alone prove the direction. Without atoms, depths are guesses."""
     found, spectrum = contest.best, contest.spectrum
     if found.phase.sites:
         return False
@@ -165,7 +165,7 @@ def _voted_for(contest: Contest) -> bool:
 def _seen_again(
     spectrum: Spectrum, contrasts: dict[Phase, Contrast], known: Sequence[IndexedProfile]
 ) -> Contest | None:
-    """The known crystal that explains this spectrum wholly, if any, fitted to it afresh."""
+    """Give the known crystal that explains this spectrum wholly, if any, fitted to it afresh."""
 
     def likeness(one: IndexedProfile) -> float:
         contrast = contrasts[one.phase]

@@ -37,12 +37,12 @@ class Match:
 
     @property
     def candidates(self) -> list[tuple[IndexedProfile, bool]]:
-        """Each with whether it is accepted."""
+        """The crystals and the doubtful directions, each with whether it is accepted."""
         return [(one, one in self.crystals) for one in (*self.crystals, *self.doubtful)]
 
 
 def is_likely(contest: Contest) -> bool:
-    """Whether its direction is worth a mention, though it may be too doubtful to state."""
+    """Say whether its direction is worth a mention, though it may be too doubtful to state."""
     best = contest.best
     fits_well = min(contest.explained, 2 * best.correlation**2) > _MOSTLY_EXPLAINED
     return best.significance > DECISIVE or (fits_well and best.dip_count > 1)
@@ -94,7 +94,7 @@ def two_doubtful(pair: Sequence[IndexedProfile]) -> Match:
 
 
 def as_texture(contest: Contest, fibre: Fibre, is_real: bool) -> Match | None:
-    """None if the crystal, which `is_real` if it passed the tests, is the better account."""
+    """Name the texture, unless the crystal, which `is_real` if it passed, is the better account."""
     if is_real and fibre.is_on_axis:
         return None
     if is_real and abs(fibre.lead) < DECISIVE:  # the direction may be only one grain's
@@ -117,7 +117,7 @@ def _along(found: IndexedProfile) -> str:
 
 
 def unexplained_in(spectrum: Spectrum) -> str:
-    """A sentence to add, if there are dips in a spectrum that no crystal accounts for."""
+    """Give a sentence to add, if there are dips in a spectrum that no crystal accounts for."""
     if len(dips := deep_dips(spectrum)) < _SEVERAL_DIPS:
         return ""
     return (

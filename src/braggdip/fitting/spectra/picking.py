@@ -18,7 +18,7 @@ _LOPSIDED = 0.4  # of the rise on one side, which the other must reach: an edge 
 
 
 def pick_dips(wavelengths: ArrayLike, transmission: ArrayLike) -> Array:
-    """The centres of a spectrum's dips, found with no model of the crystal.
+    """Find the centres of a spectrum's dips, with no model of the crystal.
 
     Args:
         wavelengths: [n] centres of the bins, in any unit.
@@ -65,7 +65,7 @@ def pick_dips(wavelengths: ArrayLike, transmission: ArrayLike) -> Array:
 
 @kernel
 def peaks_of(values: Array, window: int) -> tuple[Array, Array, Array]:
-    """Each peak's place, its prominence within the window, and its middle at half of that.
+    """Give each peak's place, its prominence within the window, and its middle at half of that.
 
     They are those of scipy's `find_peaks`, which takes longer to import than a spectrum to index.
     """
@@ -95,7 +95,7 @@ def peaks_of(values: Array, window: int) -> tuple[Array, Array, Array]:
 
 
 def deep_dips(spectrum: Spectrum) -> Array:
-    """The wavelengths of those that no one would overlook, the deepest first. Edges are none."""
+    """Give the wavelengths of the dips that no one would overlook, the deepest first."""
     if not spectrum.usable.any():
         return np.zeros(0)
     part = spectrum.merged(spectrum.axis.centres[spectrum.usable][0], _DEEP_REACH / 10)

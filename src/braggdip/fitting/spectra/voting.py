@@ -17,8 +17,8 @@ from braggdip._helpers.compiled import kernel
 from braggdip.crystal.phase import Phase
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import family_leaders, in_sector
-from braggdip.fitting.dips.robust import FOREIGN_SHARE
 from braggdip.model.lattice import ELASTIC_STRAIN, invert
+from braggdip.refine.robust import FOREIGN_SHARE
 
 _VOTING_DIPS, _MOST_DIPS = 7, 60  # the longest, which the fewest reflections can explain
 _MOST_VOTING_PAIRS, _FINALISTS = 100, 12  # which bound the time
@@ -96,7 +96,7 @@ def index_spectrum(dip_wavelengths: ArrayLike, phase: Phase) -> BeamDirection | 
 
 
 def _votes(dips: Array, d: Array, reachable: Array, leaders: Array) -> Array:
-    """Unit vectors k̂ with k̂·d₁ = λ₁ and k̂·d₂ = λ₂."""
+    """Solve for the unit vectors k̂ with k̂·d₁ = λ₁ and k̂·d₂ = λ₂."""
     votes = [np.zeros((0, 3))]
     for first, second in itertools.combinations(np.flatnonzero(reachable)[:_VOTING_DIPS], 2):
         ones, others = (d[: min(reachable[n], _MOST_VOTING_PAIRS)] for n in (first, second))
@@ -121,7 +121,7 @@ class _Blends(NamedTuple):
     spread: Array  # [n] their standard deviation, Å
 
     def sigma(self, precision: Array) -> Array:
-        """Unequal depths pull a blend off its members' mean."""
+        """Give each blend's error, since unequal depths move it off its members' mean."""
         return np.hypot(precision, 0.5 * self.spread)
 
 
@@ -146,7 +146,7 @@ def _nearest_blends(beam: Array, d: Array, dips: Array, gap: float) -> _Blends:
 
 
 def _refine(beam: Array, d: Array, dips: Array, density: Array, gap: float) -> _Fit:
-    """The unknown is k̂ times the cell's scale, in which the wavelengths are linear."""
+    """Refine k̂ times the cell's scale, in which the wavelengths are linear."""
     best, blends = _Fit(-np.inf, beam, np.nan, np.nan, gap), _nearest_blends(beam, d, dips, gap)
     for precision in np.repeat(_PRECISIONS, 2):
         sigma, along = blends.sigma(precision * dips), unit(beam)

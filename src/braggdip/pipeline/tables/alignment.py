@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from braggdip._helpers.text import Remark
+from braggdip.alignment.diagnosis import Cause
+from braggdip.alignment.equations import BEND, SHIFT, TILT
+from braggdip.alignment.procedure import Survey
+from braggdip.alignment.tuning import BORNE_OUT
 from braggdip.instrument.goniometer import STEP_ERROR_DEG
 from braggdip.instrument.instrument import Instrument
 from braggdip.results import model
 from braggdip.results.columns import empty
-from braggdip.search.alignment.diagnosis import Cause
-from braggdip.search.alignment.equations import BEND, SHIFT, TILT
-from braggdip.search.alignment.procedure import Survey
-from braggdip.search.tuning import BORNE_OUT
 
 _Row = tuple[Any, ...]  # quantity, unit, recorded, refined, its error, used
 _USUAL_TILT_ERROR_DEG = 1.0  # more is a wrong record, and no slack in the stage
@@ -51,7 +51,14 @@ def _dip_rows(survey: Survey, used: Instrument) -> list[_Row]:
     return [
         *rows,
         ("tilt_deg", "deg", tilt, refined[TILT], errors[TILT], used.tilt_deg),
-        ("pose_scatter", "deg", 0, scatter, scatter_error, 0 if used.leans is None else scatter),
+        (
+            "pose_scatter",
+            "deg",
+            0,
+            scatter,
+            scatter_error,
+            0 if used.beam_tilts is None else scatter,
+        ),
         ("pinhole_m", "m", recorded.pinhole_m or np.nan, np.nan, np.nan, pinhole),
         ("pulse.bend", "1/angstrom", recorded.bend, refined[BEND], errors[BEND], used.bend),
     ]
@@ -99,7 +106,7 @@ def corrections(survey: Survey, used: Instrument) -> Iterator[Remark]:
             yield Remark(text, is_routine=True)
         else:
             yield Remark(f"{text} That is more than a pulse's delay: check the time offset.")
-    if geometry and used.leans is not None:
+    if geometry and used.beam_tilts is not None:
         yield Remark(
             f"The poses scatter by {geometry.scatter_deg:.3f}° about those recorded. Each was "
             "refined, and their unknown mean is in the stated errors.",
@@ -126,18 +133,22 @@ def slips_table(survey: Survey, used: Instrument) -> model.Slips:
 
 def _slips_in_words(survey: Survey, used: Instrument) -> Iterator[Remark]:
     table = slips_table(survey, used)
-    turns, shifts = (np.diff(one, axis=0, prepend=0) for one in (table.rotation, table.shift))
-    for first, turn, shift, error in zip(
-        table.spectrum, turns, np.linalg.norm(shifts, axis=1), table.rotation_errors, strict=True
+    rotations, shifts = (np.diff(one, axis=0, prepend=0) for one in (table.rotation, table.shift))
+    for first, rotation, shift, error in zip(
+        table.spectrum,
+        rotations,
+        np.linalg.norm(shifts, axis=1),
+        table.rotation_errors,
+        strict=True,
     ):
-        aside = np.linalg.norm(np.cross(turn, used.scan_axis))
+        aside = np.linalg.norm(np.cross(rotation, used.scan_axis))
         is_motor = not shift > 0 and aside < max(STEP_ERROR_DEG, BORNE_OUT * error)
         cause = "the motor lost steps" if is_motor else "the sample slipped on its mount"
         moved = f" and moved by {shift:.2f} mm" if shift > 0 else ""
         yield Remark(
             f"Before exposure {first}, counting from 0, at {used.angles_deg[first]:g}°, {cause}: "
-            f"it turned by {np.linalg.norm(turn):.2f}°{moved}. That was fitted, and all results "
-            "are in the frame of the first exposures."
+            f"it turned by {np.linalg.norm(rotation):.2f}°{moved}. That was fitted, and all "
+            "results are in the frame of the first exposures."
         )
 
 

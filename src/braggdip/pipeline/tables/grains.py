@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from braggdip._helpers.arrays import Array
+from braggdip.alignment.mounting import mirror_planes
 from braggdip.crystal.orientation import (
     cell_of,
     euler_angles_of,
@@ -14,7 +15,7 @@ from braggdip.crystal.orientation import (
     strain_of,
 )
 from braggdip.crystal.stiffness import Stiffness, stiffness_of, stress_per_strain
-from braggdip.fitting.indexing.ambiguity import NEARLY_FLAT, rivals_of
+from braggdip.instrument.sampling import NEARLY_FLAT
 from braggdip.model.dips import FWHM_PER_SIGMA
 from braggdip.model.grain import Grain
 from braggdip.model.lattice import DEVIATORIC_PART, LARGEST_STRAIN_ERROR, tensors_of
@@ -22,7 +23,7 @@ from braggdip.pipeline.outputs import MappedGrains
 from braggdip.results import model
 from braggdip.results.strain import deviator, von_mises_error, von_mises_stress
 from braggdip.schemas import Settings
-from braggdip.search.alignment.mounting import mirror_planes
+from braggdip.select.ambiguity import rivals_of
 
 
 def grains_of(findings: MappedGrains, settings: Settings) -> tuple[model.ReportedGrain, ...]:
@@ -40,7 +41,7 @@ def grains_of(findings: MappedGrains, settings: Settings) -> tuple[model.Reporte
 
 def _grain(findings: MappedGrains, row: int, indexed: Grain, mirrors: Array) -> model.ReportedGrain:
     phase, fit, inside = indexed.phase, indexed.fit, indexed.field and indexed.field.strain
-    spread, shapes = float(findings.fields.turn_spreads[row]), findings.shapes
+    spread, shapes = float(findings.fields.rotation_spreads[row]), findings.shapes
     others, places = indexed.alternatives, [shapes.positions[row]]
     if len(mirrors):
         # A lattice has a centre of symmetry, so to it a mirror is a half turn.
@@ -107,8 +108,8 @@ def _grain(findings: MappedGrains, row: int, indexed: Grain, mirrors: Array) -> 
 def _with_stress(
     grain: model.ReportedGrain, indexed: Grain, stiffness: Stiffness
 ) -> model.ReportedGrain:
-    turns = [orientation_of(ub, grain.phase) for ub in grain.ub_matrices]
-    matrices = np.array([stress_per_strain(stiffness.matrix, one) for one in turns])
+    rotations = [orientation_of(ub, grain.phase) for ub in grain.ub_matrices]
+    matrices = np.array([stress_per_strain(stiffness.matrix, one) for one in rotations])
     strains = np.array([strain_of(ub, grain.phase) for ub in grain.ub_matrices])
 
     def stresses_by(matrices: Array, stated: Array) -> tuple[Array, Array]:

@@ -18,8 +18,8 @@ def grain_map_of(findings: MappedGrains) -> GrainMap:
         start + shapes.voxel * np.arange(size)
         for start, size in zip(shapes.origin, shapes.labels.shape, strict=True)
     )
-    angles = fields.turns, fields.turn_errors, fields.from_mean, fields.from_neighbours
-    labels, turns, turn_errors, from_mean, from_neighbours, unclaimed = (
+    angles = fields.rotations, fields.rotation_errors, fields.from_mean, fields.from_neighbours
+    labels, rotations, rotation_errors, from_mean, from_neighbours, unclaimed = (
         np.ascontiguousarray(one.swapaxes(0, 2))
         for one in (shapes.labels, *angles, findings.unclaimed.mask)
     )
@@ -29,7 +29,17 @@ def grain_map_of(findings: MappedGrains) -> GrainMap:
         errors = to_bits(fields.strain_errors.swapaxes(0, 2), _ERROR_BITS)
         strain = to_bits(strain, _STRAIN_BITS)
     return GrainMap(
-        labels, x, y, z, turns, turn_errors, from_mean, from_neighbours, strain, errors, unclaimed
+        labels,
+        x,
+        y,
+        z,
+        rotations,
+        rotation_errors,
+        from_mean,
+        from_neighbours,
+        strain,
+        errors,
+        unclaimed,
     )
 
 
@@ -64,7 +74,7 @@ def beam_map_of(findings: MappedGrains) -> BeamMap:
 
 def radiographs_of(findings: MappedGrains) -> Radiographs:
     reduction, whole, left = findings.reduction, findings.dip_power, findings.power_left
-    through = np.where(reduction.incident_image > 0, 1 - reduction.shade(), np.nan)
+    through = np.where(reduction.incident_image > 0, 1 - reduction.attenuation(), np.nan)
     return Radiographs(
         to_bits(through, _TRANSMISSION_BITS),
         *(to_bits(power, _POWER_BITS) for power in (whole, left)),

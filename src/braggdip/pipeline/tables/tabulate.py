@@ -5,6 +5,8 @@ import numpy as np
 from braggdip._helpers.arrays import Array
 from braggdip._helpers.spilling import release, room_for
 from braggdip._helpers.threads import map_in_threads
+from braggdip.alignment.equations import TILT
+from braggdip.crystal.orientation import standard_setting
 from braggdip.mapping.neighbours import contacts, relations
 from braggdip.pipeline.outputs import MappedGrains
 from braggdip.pipeline.tables.alignment import alignment_table, slips_table
@@ -17,7 +19,7 @@ from braggdip.results.precision import scatter_over_errors, to_bits, within_erro
 from braggdip.results.scale import scale_error_of, with_scale_error
 from braggdip.schemas import Settings
 from braggdip.schemas.provenance import Provenance
-from braggdip.search.alignment.equations import TILT
+from braggdip.select.journal import journal_of
 
 # Rounding, in standard deviations and in binary digits. Half of one adds 1% to the noise.
 _PATTERN_STEP, _ERROR_BITS, _DIP_STEP, _DIP_BITS = 1 / 2, 5, 1 / 8, 8
@@ -42,7 +44,11 @@ def tabulate(findings: MappedGrains, provenance: Provenance) -> model.Result:
     geometry = findings.survey.geometry
     settings = provenance.settings
     grains = grains_of(findings, settings)
-    leans = np.zeros((len(instrument.poses), 2)) if instrument.leans is None else instrument.leans
+    beam_tilts = (
+        np.zeros((len(instrument.poses), 2))
+        if instrument.beam_tilts is None
+        else instrument.beam_tilts
+    )
     answered = bool(grains or findings.profiles)
     result = model.Result(
         verdict=verdict_of(findings, grains),
@@ -59,8 +65,8 @@ def tabulate(findings: MappedGrains, provenance: Provenance) -> model.Result:
         spectra=model.Spectra(
             instrument.angles_deg,
             instrument.sampling.beams,
-            np.degrees(leans),
-            instrument.projections * (1 if instrument.pixels.in_mm else np.nan),
+            np.degrees(beam_tilts),
+            instrument.projection_matrices * (1 if instrument.pixels.in_mm else np.nan),
             instrument.sweeps_deg,
         ),
         dips=_dips(findings),
@@ -86,6 +92,7 @@ def tabulate(findings: MappedGrains, provenance: Provenance) -> model.Result:
         provenance=provenance,
         profiles=_profiles(findings),
         radiographs=radiographs_of(findings),
+        rejected=_rejected(findings),
         candidates=_candidates(findings),
         beam_map=beam_map_of(findings),
         alignment=alignment_table(findings.survey, instrument, settings.pulse is not None),
@@ -119,6 +126,20 @@ def _regions(findings: MappedGrains) -> model.Regions:
     names = np.array([region.name for region in regions], object)
     doubted = np.array([region.disputed for region in findings.regions])
     return model.Regions(names, grain_of, phases, positions, disputed=doubted, **of_profile)
+
+
+def _rejected(findings: MappedGrains) -> model.Rejected:
+    instrument = findings.instrument
+    journal = journal_of(findings.rejected, findings.grains, instrument.sampling)
+    grains = [one.grain for one in journal]
+    places = np.reshape([one.position for one in journal], (-1, 3))
+    return model.Rejected(
+        ub_matrix=np.reshape([standard_setting(one.ub, one.phase) for one in grains], (-1, 3, 3)),
+        phase=np.array([findings.phases.index(one.phase) for one in grains], int),
+        position=places * (1 if instrument.pixels.in_mm else np.nan),
+        significance=np.array([one.verdict.significance for one in grains], float),
+        reason=np.array([one.verdict.objection for one in grains], object),
+    )
 
 
 def _candidates(findings: MappedGrains) -> model.Candidates:

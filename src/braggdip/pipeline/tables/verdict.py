@@ -29,13 +29,13 @@ def verdict_of(findings: MappedGrains, grains: Sequence[ReportedGrain]) -> str:
     found = " and ".join(f"{count_of(n, 'grain')} of {phase.name}" for n, phase in counts if n)
     error = np.median([grain.orientation_errors for grain in grains])
     verdict = f"Found {found}, oriented to {'about ' if len(grains) > 1 else ''}{error:.1g}°."
-    verdict += _weak_turn(grains)
+    verdict += _weak_rotation(grains)
     if not findings.scan.phases:
         verdict += f" No phase was given; the dips show {_best_lattice(findings)}."
     return verdict
 
 
-def _weak_turn(grains: Sequence[ReportedGrain]) -> str:
+def _weak_rotation(grains: Sequence[ReportedGrain]) -> str:
     """A turn about the beam moves no dip, so a short arc knows it far worse than the others."""
     shares = [grain.orientation_covariance / grain.orientation_errors**2 for grain in grains]
     variances, axes = np.linalg.eigh(np.mean(shares, axis=0))
@@ -122,7 +122,14 @@ def _why_no_grain(findings: MappedGrains) -> str:
 
 
 def notes_of(findings: MappedGrains) -> tuple[str, ...]:
-    return tuple(text for text, is_routine in _remarks(findings) if is_routine)
+    notes = [text for text, is_routine in _remarks(findings) if is_routine]
+    unchecked = sum(not findings.regions[n].is_borne_out for n in findings.region_of_grain)
+    if unchecked and not findings.instrument.sampling.is_short:
+        notes.append(
+            f"The dips of {count_of(unchecked, 'grain')} are too faint to be indexed one sinusoid "
+            "at a time, so that check was not possible."
+        )
+    return tuple(notes)
 
 
 def _remarks(findings: MappedGrains) -> list[Remark]:
@@ -147,7 +154,7 @@ def warnings_of(findings: MappedGrains, grains: Sequence[ReportedGrain]) -> tupl
             "Time zero has moved since the calibration, so the errors are those of an uncalibrated "
             "beamline. Calibrate it again."
         )
-    if not instrument.lean_known and instrument.sampling.rank == 3:
+    if not instrument.tilt_sign_known and instrument.sampling.rank == 3:
         warnings.append(
             "The dips cannot show which way the axis leans, so each grain fits as well when turned "
             "by 180° about it, and both orientations are given. Give --tilt to settle that."

@@ -4,7 +4,7 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, ratio
 from braggdip.crystal.reflections import list_reflections
-from braggdip.instrument.goniometer import turn_terms
+from braggdip.instrument.goniometer import rotation_terms
 from braggdip.instrument.wavelengths import edges_from_centres
 from braggdip.io.nexus.motors import JITTER
 from braggdip.model.lattice import invert
@@ -41,9 +41,9 @@ def smooth_path(result: Result, points: int) -> tuple[Array, Array]:
     """Closely spaced angles and their beams; the measured ones if they share no axis."""
     angles, beams = result.spectra.rotation_angle, result.spectra.beam
     fine = np.linspace(angles.min(), angles.max(), points)
-    terms, fit = turn_terms(angles), np.linalg.lstsq(turn_terms(angles), beams)[0]
+    terms, fit = rotation_terms(angles), np.linalg.lstsq(rotation_terms(angles), beams)[0]
     if np.linalg.matrix_rank(terms) == 3 and np.abs(terms @ fit - beams).max() < 1e-4:
-        return fine, turn_terms(fine) @ fit
+        return fine, rotation_terms(fine) @ fit
     return np.sort(angles), beams[np.argsort(angles)]
 
 

@@ -6,8 +6,6 @@ import numpy as np
 
 from braggdip._helpers.arrays import Array, median, ratio, unit
 from braggdip.crystal.reflections import list_reflections
-from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import Fit, first_guesses, fit
 from braggdip.instrument.pulse import Pulse
 from braggdip.instrument.sampling import Sampling
 from braggdip.instrument.wavelengths import WavelengthAxis
@@ -15,6 +13,8 @@ from braggdip.model.dips import FWHM_PER_SIGMA, DipShape
 from braggdip.model.grain import Grain
 from braggdip.reduction.baseline import Baselines
 from braggdip.reduction.pattern import FlattenedPattern, Pattern
+from braggdip.refine.fit import Fit, first_guesses, fit
+from braggdip.refine.profiles import Free
 from braggdip.results.model import ReportedGrain, Result
 from braggdip.results.report.curves import rows_of
 

@@ -17,7 +17,11 @@ _LABELS = {
 }  # fmt: skip
 
 
-def result_html(result: Result) -> str:
+def html_of(shown: Result | ReportedGrain) -> str:
+    return _result_html(shown) if isinstance(shown, Result) else _grain_html(shown)
+
+
+def _result_html(result: Result) -> str:
     headings, rows = (
         (tables.GRAIN_HEADINGS, tables.grain_lines(result))
         if result.grains
@@ -45,7 +49,7 @@ def _picture_of(result: Result) -> tuple[Figure, str]:
     return patterns.pattern(result), "The dips over angle and wavelength"
 
 
-def grain_html(grain: ReportedGrain) -> str:
+def _grain_html(grain: ReportedGrain) -> str:
     numbers = grain_numbers(grain)
     blocks = {label: numbers[name] for name, label in _LABELS.items()} | {
         "centre (mm)": [list(map(with_error, grain.position, grain.position_errors))],

@@ -12,9 +12,11 @@ from braggdip.results.replacing import REPORT
 from braggdip.results.report.tables import (
     DIRECTION_HEADINGS,
     GRAIN_HEADINGS,
+    REJECTED_HEADINGS,
     alignment_rows,
     direction_rows,
     grain_rows,
+    rejected_rows,
 )
 from braggdip.results.templates import page_file, render
 
@@ -44,6 +46,8 @@ def write_report(result: Result, path: str | Path) -> None:
         rows=grain_rows(result),
         direction_headings=DIRECTION_HEADINGS,
         directions=directions,
+        rejected_headings=REJECTED_HEADINGS,
+        rejected=rejected_rows(result),
         evidence=None if result.grains or directions else what_the_data_show(result),
         alignment=alignment_rows(result),
         stiffnesses={grain.phase.name: grain.stiffness_source for grain in result.grains},

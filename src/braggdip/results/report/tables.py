@@ -6,6 +6,7 @@ from itertools import zip_longest
 import numpy as np
 
 from braggdip._helpers.text import direction_label
+from braggdip.crystal.orientation import euler_angles_of
 from braggdip.results.model import Candidates, Regions, Result
 from braggdip.results.numbering import numbers_of
 from braggdip.results.readings import all_euler_angles
@@ -19,6 +20,23 @@ DIRECTION_HEADINGS = (
     "region", "phase", "beam in the crystal", "± (°)", "mosaic (°)", "λ scale", "correlation",
     "next best",
 )  # fmt: skip
+REJECTED_HEADINGS = (
+    "phase", "φ₁ (°)", "Φ (°)", "φ₂ (°)", "x (mm)", "y (mm)", "z (mm)", "significance", "reason",
+)  # fmt: skip
+
+
+def rejected_rows(result: Result) -> list[list[str]]:
+    table = result.rejected
+    return [
+        [
+            phase.name,
+            *(f"{angle:.2f}" for angle in euler_angles_of(table.ub_matrix[n], phase)),
+            *(_known(value, ".2f") for value in table.position[n]),
+            _known(table.significance[n], ".1f"),
+            str(table.reason[n]),
+        ]
+        for n, phase in enumerate(result.phases[row] for row in table.phase)
+    ]
 
 
 def direction_rows(result: Result) -> list[list[str]]:

@@ -1,1 +1,0 @@
-"""Lay a model's dips over a pattern, and locate them."""

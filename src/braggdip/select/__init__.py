@@ -1,0 +1,1 @@
+"""Which grains the counts support, and why each other candidate falls."""
