@@ -38,9 +38,9 @@ def test_the_public_names_are_these_and_are_documented():
         assert all(inspect.getdoc(getattr(module, name)) for name in names.split())
 
 
-def test_all_that_any_release_offered_is_still_there():
+def test_all_that_any_release_s_manual_showed_is_still_there():
     released = set((ROOT / "tests/data/surface.txt").read_text("utf-8").splitlines())
-    assert len(released) > 1000
+    assert "braggdip.process" in released
     assert released <= surface()
 
 
