@@ -10,9 +10,6 @@ import numpy as np
 import braggdip
 from braggdip.crystal.reflections import list_reflections
 from braggdip.crystal.symmetry import symmetry_of
-from braggdip.fitting.dips.comparison import with_real_weight
-from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import Fit, first_guesses, fit
 from braggdip.fitting.spectra.contrast import Contrast, wavelength_above
 from braggdip.instrument.sampling import Sampling
 from braggdip.io.spectrum import Spectrum
@@ -20,6 +17,9 @@ from braggdip.model.dips import FWHM_PER_SIGMA
 from braggdip.model.grain import Grain
 from braggdip.reduction.baseline import Baseline, Baselines
 from braggdip.reduction.pattern import Pattern
+from braggdip.refine.comparison import with_real_weight
+from braggdip.refine.fit import Fit, first_guesses, fit
+from braggdip.refine.profiles import Free
 
 
 def as_in_a_rotation_scan(spectrum, found):

@@ -10,12 +10,12 @@ from scipy.spatial.transform import Rotation
 
 import braggdip
 from braggdip.crystal.orientation import misorientation, orientation_of
-from braggdip.fitting.dips.profiles import Free
-from braggdip.fitting.fit import first_guesses, fit
-from braggdip.fitting.indexing.identify import identify
-from braggdip.fitting.sinusoids.whitening import whiten
 from braggdip.model.lattice import invert
 from braggdip.pipeline import stages
+from braggdip.propose.identify import identify
+from braggdip.propose.whitening import whiten
+from braggdip.refine.fit import first_guesses, fit
+from braggdip.refine.profiles import Free
 
 GRID_STEP_DEG = 0.6  # as in Cereser et al. (2017)
 FORWARD_PAIRS = 21  # {110}, {200} and {211}
